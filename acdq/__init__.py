@@ -1,0 +1,1 @@
+"""Estimation bias in reinforcement learning."""

@@ -1,0 +1,36 @@
+"""Writes that a crash or a full disk can't leave half done."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextmanager
+def replacing(path: Path, *, keep: Path | None = None, sync: bool = True) -> Iterator[BinaryIO]:
+    """Open a file that takes `path`'s place once it is whole; the old one moves to `keep`."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+        if keep and path.exists():
+            path.replace(keep)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    if sync:
+        with suppress(OSError):  # some file systems can't sync a directory
+            directory = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(directory)
+            finally:
+                os.close(directory)
+
+
+def write_text(path: Path, text: str, *, sync: bool = True) -> None:
+    with replacing(path, sync=sync) as file:
+        file.write(text.encode())

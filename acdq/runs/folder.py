@@ -1,0 +1,111 @@
+"""One run's folder: where its files are, and how they are read and written."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from acdq.errors import AcdqError
+from acdq.runs.files import write_text
+
+FORMAT = 1
+STATUSES = ("queued", "running", "interrupted", "failed", "finished")
+
+# A run's record, config or line of metrics, as JSON or YAML holds it.
+Data = dict[str, Any]
+
+_REQUIRED = ("status", "algo", "env", "estimator", "k", "seed", "step", "steps", "settings")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    @property
+    def record_file(self) -> Path:
+        return self.path / "run.json"
+
+    @property
+    def config_file(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def metrics_file(self) -> Path:
+        return self.path / "metrics.jsonl"
+
+    @property
+    def checkpoint_file(self) -> Path:
+        return self.path / "checkpoint.pt"
+
+    @property
+    def log_file(self) -> Path:
+        return self.path / "run.log"
+
+    def record(self) -> Data:
+        """The content of run.json; a damaged one, or one of a newer format, is an `AcdqError`."""
+        try:
+            record = json.loads(self.record_file.read_bytes())
+            if record["format"] > FORMAT:
+                raise AcdqError(
+                    f"{self.path} has format {record['format']}, and this acdq reads up to "
+                    f"{FORMAT}. Upgrade acdq."
+                )
+            if missing := [key for key in _REQUIRED if key not in record]:
+                raise KeyError(*missing)
+            if record["status"] not in STATUSES:
+                raise ValueError(f"status {record['status']}")
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise AcdqError(f"can't read {self.record_file}: {error!r}") from None
+        return record
+
+    def write_record(self, record: Data, *, sync: bool = True) -> None:
+        write_text(self.record_file, json.dumps(record, indent=1) + "\n", sync=sync)
+
+    def config(self) -> Data:
+        try:
+            config = yaml.safe_load(self.config_file.read_bytes())
+        except (OSError, yaml.YAMLError) as error:
+            raise AcdqError(f"can't read {self.config_file}: {error!r}") from None
+        if not isinstance(config, dict):
+            raise AcdqError(f"can't read {self.config_file}: it holds no settings")
+        return config
+
+    def write_config(self, config: Data, *, sync: bool = True) -> None:
+        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+        text = yaml.dump(config, Dumper=dumper, sort_keys=False, allow_unicode=True)
+        write_text(self.config_file, text, sync=sync)
+
+    def metrics(self) -> list[Data]:
+        """The whole lines of metrics.jsonl; a last line that is still being written is left out."""
+        try:
+            lines = self.metrics_file.read_bytes().split(b"\n")[:-1]
+            return json.loads(b"[" + b",".join(lines) + b"]")
+        except FileNotFoundError:
+            return []
+        except (OSError, ValueError) as error:
+            raise AcdqError(f"can't read {self.metrics_file}: {error!r}") from None
+
+
+def find_runs(path: Path) -> list[RunFolder]:
+    """The runs directly under `path`, or `path` itself if it is a run. None is an `AcdqError`."""
+
+    def is_run(folder: Path) -> bool:
+        return (folder / "run.json").exists() or (folder / "metrics.jsonl").exists()
+
+    try:
+        if not path.is_dir():
+            raise AcdqError(f"{path} is not a folder. Name the folder of runs (out=, default runs).")
+        if is_run(path):
+            return [RunFolder(path)]
+        runs = [RunFolder(child) for child in sorted(path.iterdir()) if is_run(child)]
+    except OSError as error:
+        raise AcdqError(f"can't read {error.filename}: {error.strerror}") from None
+    if not runs:
+        raise AcdqError(f"no runs in {path}. Name the folder of runs (out=, default runs).")
+    return runs
