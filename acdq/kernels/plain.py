@@ -1,0 +1,106 @@
+"""`Network` by autograd and torch.optim: any module, any device."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from acdq.kernels.network import Adam, RmsProp
+
+# Rows that are scored at once on a CPU, so that a layer of 256 units stays in a 1 MB cache.
+_CHUNK_ROWS = 512
+
+
+def score_densely(critic: Any, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
+    """`Network.around` by evaluating every candidate in full."""
+    k = offsets.shape[-1]
+    states = max(1, _CHUNK_ROWS // k) if state.is_cpu else len(state)
+    actions = (centre[..., None] + offsets).mT
+    chunks = [
+        critic(torch.cat([s[:, None].expand(-1, k, -1), a], dim=-1).flatten(0, 1))
+        for s, a in zip(state.split(states), actions.split(states), strict=True)
+    ]
+    return torch.cat(chunks).view(-1, k)
+
+
+class PlainNetwork:
+    def __init__(self, module: nn.Module, optimiser: Adam | RmsProp | None) -> None:
+        self._module, self._rule, self._updates = module, optimiser, 0
+        self._parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
+        self._device = next(module.parameters()).device
+        parameters = self._parameters.values()
+        self._optimiser: torch.optim.Optimizer
+        self._moments: dict[str, str] = {}  # our names for the optimiser's state, and torch's
+        match optimiser:
+            case Adam(lr, betas, eps):
+                self._optimiser = torch.optim.Adam(parameters, lr, betas, eps, fused=True)
+                self._moments = {"means": "exp_avg", "squares": "exp_avg_sq"}
+            case RmsProp(lr, alpha, eps):
+                self._optimiser = torch.optim.RMSprop(parameters, lr, alpha, eps, centered=True)
+                self._moments = {"means": "grad_avg", "squares": "square_avg"}
+
+    def _forward(self, x: Tensor, training: bool) -> Tensor:
+        if self._module.training != training:
+            self._module.train(training)
+        with torch.set_grad_enabled(training):
+            return self._module(x.float())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._forward(x, training=False)
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return self(torch.as_tensor(x, device=self._device)).cpu().numpy()
+
+    def around(self, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
+        return score_densely(self, state, centre, offsets)
+
+    def fit(self, x: Tensor, target: Tensor) -> float:
+        return self.minimise(functional.mse_loss(self.trace(x)[:, 0], target))
+
+    def fit_actions(self, x: Tensor, action: Tensor, target: Tensor) -> float:
+        taken = self.trace(x).gather(1, action[:, None])[:, 0]
+        return self.minimise(functional.huber_loss(taken, target))
+
+    def trace(self, x: Tensor) -> Tensor:
+        return self._forward(x, training=True)
+
+    def minimise(self, loss: Tensor) -> float:
+        self._optimiser.zero_grad()
+        loss.backward(inputs=list(self._parameters.values()))
+        self._optimiser.step()
+        self._updates += 1
+        return loss.item()
+
+    def frozen_copy(self) -> Self:
+        return type(self)(copy.deepcopy(self._module), None)
+
+    @torch.no_grad()
+    def follow(self, leader: Self, tau: float = 1.0) -> None:
+        ours, theirs = self._module, leader._module
+        for mine, other in zip(ours.parameters(), theirs.parameters(), strict=True):
+            mine.lerp_(other, tau)
+        for statistic, source in zip(ours.buffers(), theirs.buffers(), strict=True):
+            statistic.copy_(source)
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {"weights": dict(self._module.state_dict()), "updates": self._updates}
+        for ours, theirs in self._moments.items():
+            state[ours] = {
+                name: self._optimiser.state.get(p, {}).get(theirs, torch.zeros_like(p))
+                for name, p in self._parameters.items()
+            }
+        return state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._module.load_state_dict(state["weights"])
+        self._updates = state["updates"]
+        if self._rule:
+            moments = {
+                i: {theirs: state[ours][name].clone() for ours, theirs in self._moments.items()}
+                | {"step": torch.tensor(float(self._updates))}
+                for i, name in enumerate(self._parameters)
+            }
+            self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": moments})
