@@ -1,13 +1,31 @@
-"""The user's W&B login and settings, found as wandb finds them but without its slow import."""
+"""The user's W&B login. wandb is slow to import, so only a session imports it."""
 
 import configparser
 import netrc
 import os
-from contextlib import suppress
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
+from acdq.errors import AcdqError
+
+if TYPE_CHECKING:
+    import wandb
+
 HOW_TO_LOG_IN = "Run `wandb login`, or set WANDB_API_KEY."
+
+# The hosted service has two names, and a login for the older one serves both.
+_HOSTED = ("api.forge.coreweave.com", "api.wandb.ai")
+
+_ENVIRONMENT = {
+    "WANDB_ERROR_REPORTING": "false",  # also turns off wandb's OpenTelemetry export
+    "WANDB_SILENT": "true",
+    "WANDB_HTTP_TIMEOUT": "15",
+    "WANDB__GRAPHQL_RETRY_MAX": "2",  # by default a refused connection is retried for minutes
+}
 
 
 def setting(name: str) -> str | None:
@@ -26,9 +44,61 @@ def logged_in() -> bool:
     if setting("api_key") or setting("identity_token_file"):
         return True
     try:
-        host = urlsplit(setting("base_url") or "https://api.wandb.ai").netloc
+        host = urlsplit(setting("base_url") or f"https://{_HOSTED[0]}").netloc
         logins = netrc.netrc(Path(os.environ.get("NETRC") or "~/.netrc").expanduser())
     except (OSError, ValueError, netrc.NetrcParseError):
         return False
-    _, _, key = logins.authenticators(host) or ("", "", "")
-    return bool(key)
+    entries = map(logins.authenticators, _HOSTED if host == _HOSTED[0] else [host])
+    return any(entry and entry[2] for entry in entries)
+
+
+@contextmanager
+def session() -> Iterator[None]:
+    """A quiet wandb with a wandb-core of its own. Its files are complete when the block ends."""
+    import wandb
+
+    before = dict(os.environ)
+    with tempfile.TemporaryDirectory(prefix="acdq-wandb-", ignore_cleanup_errors=True) as scratch:
+        os.environ.update(_ENVIRONMENT | before, WANDB_DIR=scratch, WANDB_CACHE_DIR=scratch)
+        for inherited in ("WANDB_SERVICE", "WANDB_SWEEP_ID"):  # from a caller that uses W&B too
+            os.environ.pop(inherited, None)
+        try:
+            yield
+        finally:
+            with suppress(Exception, SystemExit):  # wandb-core may be dead already
+                wandb.teardown()
+            os.environ.clear()
+            os.environ.update(before)
+
+
+@contextmanager
+def connected() -> Iterator["wandb.Api"]:
+    """A session whose login the server has accepted. Any failure in it is an `AcdqError`."""
+    if not logged_in():  # wandb would prompt
+        raise AcdqError(f"not logged in to W&B. {HOW_TO_LOG_IN}")
+    import wandb
+
+    with session():
+        try:
+            api = wandb.Api()
+        except Exception as error:
+            raise AcdqError(
+                f"can't log in to W&B: {_reason(error)}\n"
+                "Check the connection, or run `wandb login --relogin`."
+            ) from None
+        try:
+            yield api
+        except AcdqError:
+            raise
+        except Exception as error:  # wandb's errors have no common base
+            raise AcdqError(f"W&B failed: {_reason(error)}") from None
+
+
+def default_entity(api: "wandb.Api") -> str:
+    if entity := api.settings["entity"] or api.default_entity:
+        return entity
+    raise AcdqError("this W&B account has no default team. Name one in WANDB_ENTITY.")
+
+
+def _reason(error: Exception) -> str:
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,0 +1,162 @@
+"""`acdq dashboard`: W&B workspaces for a folder of runs.
+
+A workspace's filter applies to all of its panels, so each environment gets a workspace.
+"""
+
+import hashlib
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+import wandb
+import wandb_workspaces.reports.v2 as wr
+import wandb_workspaces.workspaces as ws
+from wandb_workspaces.workspaces.internal import get_view_dict
+
+from acdq.errors import AcdqError
+from acdq.runs.folder import Data, find_runs
+from acdq.runs.login import connected, default_entity
+
+_MAX_LINES = 100
+
+# Titles and summary keys of each family's final scores.
+_SCORES = {
+    "deep": {"Return, last 30%": "return_last_30pct", "Bias, last 30%": "bias_last_30pct"},
+    "tabular": {"Reward, last 1,000 steps": "reward_last_1000", "Start value": "start_value"},
+    "bandit": {"Bias": "bias", "Bias²": "bias_squared", "Mean squared error": "mse"},
+}
+
+
+class _Place(NamedTuple):
+    entity: str | None
+    project: str
+    env: str
+
+
+def build_dashboard(directory: Path, entity: str | None = None, project: str | None = None) -> str:
+    """Create or update the workspace of each environment. Returns their URLs, one a line."""
+    places = _read(directory, entity, project)
+    urls = []
+    with connected() as api:
+        for place, records in places.items():
+            workspace = _workspace(place.entity or default_entity(api), place, records)
+            urls.append(_save(workspace, directory))
+    return "\n".join(urls)
+
+
+def _read(directory: Path, entity: str | None, project: str | None) -> dict[_Place, list[Data]]:
+    """One record for each setting, by the workspace that it belongs in."""
+    places, groups = defaultdict(list), set()
+    for folder in find_runs(directory):
+        try:
+            record = folder.record()
+            if record["group"] in groups:
+                continue
+            target = folder.config()["wandb"]
+        except AcdqError as error:
+            print(f"Left out: {error}", file=sys.stderr)
+            continue
+        if target["mode"] != "disabled":
+            groups.add(record["group"])
+            env = record["settings"]["env.id"] if record["env"] == "gym" else record["env"]
+            place = _Place(entity or target["entity"], project or target["project"], env)
+            places[place].append(record)
+    if not places:
+        raise AcdqError(f"every run in {directory} is unreadable or has wandb.mode=disabled.")
+    return places
+
+
+def _workspace(entity: str, place: _Place, records: list[Data]) -> ws.Workspace:
+    family = records[0]["family"]
+    varying = _varying(records)
+    sections = [_scores(family, records, varying)]
+    if family != "bandit":  # which has one step, and so no curves
+        sections = [_learning(family), *sections, _throughput()]
+    return ws.Workspace(
+        entity=entity,
+        project=place.project,
+        name=f"acdq {place.env}",
+        sections=sections,
+        settings=ws.WorkspaceSettings(x_axis="step", max_runs=_MAX_LINES),
+        runset_settings=ws.RunsetSettings(
+            filters=ws.And(ws.Metric("Group").isin([record["group"] for record in records])),
+            groupby=[ws.Config(key) for key in ("algo.name", "k", *varying)],
+        ),
+    )
+
+
+def _varying(records: list[Data]) -> list[str]:
+    """The settings besides algorithm and K that tell runs apart, which no group may mix."""
+    seen = defaultdict(set)
+    for record in records:
+        for key, value in record["settings"].items():
+            # Two algorithms differ in their own settings anyway, but should share a task.
+            shared = not key.startswith(("algo.", "estimator."))
+            seen[key, None if shared else record["algo"]].add(repr(value))
+    return sorted({key for (key, _), values in seen.items() if len(values) > 1} - {"k"})
+
+
+def _learning(family: str) -> ws.Section:
+    score = ("Return", "eval/return") if family == "deep" else ("Reward per step", "eval/reward")
+    panels = [
+        _curve(*score),
+        _curve("Estimated and true value", "eval/value_estimate", "eval/value_true"),
+        _curve("Bias", "eval/bias"),
+    ]
+    return ws.Section(name="Learning", panels=[*panels], is_open=True)
+
+
+def _scores(family: str, records: list[Data], varying: list[str]) -> ws.Section:
+    scores = _SCORES[family].items()
+    axes = [key for key in ("k", *varying) if _is_number(key, records)]
+    bars = [
+        wr.BarPlot(
+            title=title,
+            metrics=[key],
+            groupby_aggfunc="mean",
+            groupby_rangefunc="stderr",
+            max_runs_to_show=_MAX_LINES,
+            max_bars_to_show=_MAX_LINES,
+        )
+        for title, key in scores
+    ]
+    scatters = [
+        wr.ScatterPlot(title=f"{title} against {axis}", x=wr.Config(axis), y=wr.SummaryMetric(key))
+        for axis in axes
+        for title, key in scores
+    ]
+    return ws.Section(name="Final scores", panels=[*bars, *scatters], is_open=True)
+
+
+def _throughput() -> ws.Section:
+    panel = _curve("Training steps per second", "time/steps_per_second")
+    return ws.Section(name="Throughput", panels=[panel], is_open=True)
+
+
+def _curve(title: str, *metrics: str) -> wr.LinePlot:
+    return wr.LinePlot(
+        title=title, x="step", y=list(metrics), groupby_aggfunc="mean", groupby_rangefunc="stderr"
+    )
+
+
+def _is_number(key: str, records: list[Data]) -> bool:
+    return any(type(record["settings"].get(key)) in (int, float) for record in records)
+
+
+def _save(workspace: ws.Workspace, directory: Path) -> str:
+    """Save under a name made from the folder and environment, so a second save replaces it."""
+    entity, project = workspace.entity, workspace.project
+    name = hashlib.sha256(f"{directory.resolve()} {workspace.name}".encode()).hexdigest()[:11]
+    workspace._internal_name = f"nw-{name}-v"
+    try:
+        workspace._internal_id = get_view_dict(entity, project, name)["id"]
+    except ValueError as missing:  # the workspace, which is new then, or its project
+        if str(missing).startswith("Project"):
+            raise AcdqError(
+                f"W&B has no project {entity}/{project}. `acdq sync {directory}` uploads the runs."
+            ) from None
+    # `Workspace.url` drops the path under which the app is served.
+    url = urlsplit(workspace.save().url)
+    return f"{wandb.setup().settings.app_url}{url.path}?{url.query}"

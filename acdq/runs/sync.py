@@ -1,0 +1,37 @@
+"""`acdq sync`: upload run folders to W&B."""
+
+import threading
+from collections import Counter
+from pathlib import Path
+
+from acdq.errors import AcdqError
+from acdq.runs.folder import RunFolder, find_runs
+from acdq.runs.login import connected
+from acdq.runs.upload import upload
+
+
+def sync(directory: Path) -> int:
+    """Send W&B whatever it lacks of the runs in `directory`. Returns the exit code."""
+    folders = find_runs(directory)
+    with connected():  # a bad login is one error, not one for each run
+        pass
+    counts: Counter[str] = Counter()
+    for folder in folders:
+        try:
+            outcome, reason = _sync(folder)
+        except (AcdqError, OSError) as error:
+            outcome, reason = "failed", str(error)
+        counts[outcome] += 1
+        print(f"{folder.path}: {outcome}" + (f" ({reason})" if reason else ""), flush=True)
+    print(", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
+    return int("failed" in counts)
+
+
+def _sync(folder: RunFolder) -> tuple[str, str]:
+    if (status := folder.record()["status"]) in ("queued", "running"):
+        return "skipped", f"still {status}"
+    if folder.config().get("wandb", {}).get("mode") == "disabled":
+        return "skipped", "wandb.mode=disabled"
+    ended = threading.Event()
+    ended.set()
+    return "uploaded" if upload(folder, ended) else "up to date", ""
