@@ -1,0 +1,135 @@
+"""The shortest names that tell settings apart."""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from acdq.report.text import compact, printable, show, slug
+from acdq.runs.folder import Data
+
+# Each algo's name in the paper and the estimator that the name implies, in the order of legends.
+ALGOS = {
+    "ac_td3": ("AC-TD3", "action_candidate"),
+    "td3": ("TD3", "clipped_double"),
+    "sac": ("SAC", "clipped_double"),
+    "ddpg": ("DDPG", "single"),
+    "ac_cddqn": ("AC-CDDQN", "action_candidate"),
+    "cddqn": ("CDDQN", "clipped_double"),
+    "ddqn": ("DDQN", "double"),
+    "dqn": ("DQN", "single"),
+    "averaged_dqn": ("Averaged-DQN", "averaged"),
+    "maxmin_dqn": ("Maxmin DQN", "maxmin"),
+    "ac_cdq": ("AC-CDQ", "action_candidate"),
+    "clipped_double_q": ("Clipped Double Q", "clipped_double"),
+    "double_q": ("Double Q", "double"),
+    "q": ("Q-learning", "single"),
+}
+_BANDIT_ESTIMATORS = {
+    "action_candidate": "AC-CDE",
+    "clipped_double": "Clipped double",
+    "double": "Double",
+    "single": "Single",
+}
+_LONGEST_VALUE = 40
+
+
+def method_labels(methods: Sequence[Data]) -> list[str]:
+    """An algo implies its own defaults, so its keys are named only where they vary within it."""
+
+    def peers(method: Data, key: str) -> Hashable:
+        if key == "k" or key.startswith("estimator."):
+            return method["algo.name"], method["estimator.name"]
+        return method["algo.name"] if key.startswith("algo.") else None
+
+    def head(method: Data) -> str:
+        algo, estimator = method["algo.name"], method["estimator.name"]
+        if algo == "bandit":
+            return _BANDIT_ESTIMATORS.get(estimator, estimator)
+        if algo in ALGOS:
+            name, implied = ALGOS[algo]
+            return name if estimator == implied else f"{name} ({estimator})"
+        used = {other["estimator.name"] for other in methods if other["algo.name"] == algo}
+        return algo if len(used) == 1 else f"{algo} ({estimator})"
+
+    return tell_apart(methods, [head(method) for method in methods], peers)
+
+
+def task_names(tasks: Sequence[Data]) -> list[tuple[str, str]]:
+    """Each environment's title, and its part of file names."""
+    heads = [_task_head(task) for task in tasks]
+    titles = tell_apart(tasks, [title for title, _ in heads], lambda task, _: _task_head(task)[0])
+    slugs = [
+        slug(stem + title.removeprefix(head))
+        for (head, stem), title in zip(heads, titles, strict=True)
+    ]
+    return list(zip(titles, unique(slugs, tasks, "-"), strict=True))
+
+
+def tell_apart(
+    items: Sequence[Data], heads: Sequence[str], peers: Callable[[Data, str], Hashable]
+) -> list[str]:
+    """Each head, followed by the keys whose value is not the same in all of the item's peers."""
+    keys = sorted({key for item in items for key in item}, key=lambda key: (key != "k", key))
+    values = defaultdict(set)
+    for item in items:
+        for key in keys:
+            values[key, peers(item, key)].add(repr(item.get(key, ...)))
+    labels = []
+    for item, head in zip(items, heads, strict=True):
+        shown = [key for key in keys if key in item and len(values[key, peers(item, key)]) > 1]
+        pairs = [_pair(key, item) for key in shown if key != "estimator.name"]
+        labels.append(printable(" ".join([head, *pairs])))
+    return unique(labels, items, " #")
+
+
+def unique(names: Sequence[str], items: Sequence[Data], separator: str) -> list[str]:
+    """Names that are still alike, such as long values cut short, end in their item's hash."""
+    uses = Counter(names)
+    return [
+        name + separator + hashlib.sha256(show(item).encode()).hexdigest()[:6]
+        if uses[name] > 1
+        else name
+        for name, item in zip(names, items, strict=True)
+    ]
+
+
+def method_order(method: Data) -> tuple[Any, ...]:
+    algo, estimator = method["algo.name"], method["estimator.name"]
+    return (
+        [*ALGOS, algo].index(algo),
+        algo,
+        [*_BANDIT_ESTIMATORS, estimator].index(estimator),
+        settings_order({key: value for key, value in method.items() if key != "k"}),
+        value_order(method.get("k")),
+    )
+
+
+def settings_order(settings: Data) -> list[Any]:
+    keys = sorted(settings, key=lambda key: (not key.endswith(".name"), key))
+    return [(key, value_order(settings[key])) for key in keys]
+
+
+def value_order(value: Any) -> tuple[bool, float, str]:
+    """Numbers by size, then the rest (k=all) by name."""
+    return (False, value, "") if isinstance(value, int | float) else (True, 0, show(value))
+
+
+def _task_head(task: Data) -> tuple[str, str]:
+    name = task["env.name"]
+    if name == "gridworld" and (size := task.get("env.size")):
+        return f"Grid world {size}×{size}", f"gridworld-{size}x{size}"
+    title = show(task.get("env.id") or name)
+    return title, title if name == "gym" else name
+
+
+def _pair(key: str, item: Data) -> str:
+    value = item[key]
+    text = compact(value) if type(value) is int and value >= 10_000 else show(value)
+    if len(text) > _LONGEST_VALUE:
+        text = text[: _LONGEST_VALUE - 1] + "…"
+    if key == "k":
+        return f"K={text}"
+    last = key.rpartition(".")[2]
+    alike = [other for other in item if other.rpartition(".")[2] == last]
+    return f"{key if len(alike) > 1 or key.startswith('eval.') else last}={text}"

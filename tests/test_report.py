@@ -1,0 +1,256 @@
+"""The written report: its numbers, figures, files and page."""
+
+import contextlib
+import io
+import os
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from fake_runs import BANDIT_BIASES, bandit_run, deep_run, grid_run
+from pytest import approx
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from acdq.errors import AcdqError
+from acdq.report import figures
+from acdq.report.build import write_report
+from acdq.report.frames import load_metrics
+from acdq.report.tables import Table
+
+ODD_NAME = r"=_<b>x</b> $\no$ & [red]"
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    """One report of every kind of run, with the matplotlib figures behind its files."""
+    out = tmp_path_factory.mktemp("runs")
+    for seed in range(5):
+        for env, scale in (("ant", 1), ("hopper", 10)):
+            deep_run(out, "ac_td3", env, 32, seed, score=scale * (200.0 + seed), bias=-8.0)
+            deep_run(out, "td3", env, None, seed, score=scale * (100.0 + seed), bias=-20.0)
+        deep_run(out, "ac_td3", "ant", 64, seed, score=300.0 + seed, bias=1.0)
+    deep_run(out, "td3", "ant", None, 5, score=1e6, status="running")
+    deep_run(out, "td3", "ant", None, 6, score=1e6, status="failed", error="<i>NaN</i>")
+    deep_run(out, ODD_NAME, "hopper", notes=["The resume was not exact."])
+    grid_run(out, "q", bias=4.0, seed=0)
+    grid_run(out, "q", bias=6.0, seed=1)
+    for estimator in BANDIT_BIASES:
+        bandit_run(out, estimator)
+        bandit_run(out, estimator, visitors=60_000, bias=-1e-3 if estimator == "double" else 2e-3)
+
+    drawn, chart = {}, figures.chart
+
+    def keep(figure, name, *rest):
+        drawn[name] = figure
+        return chart(figure, name, *rest)
+
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as text:
+        patch.setattr(figures, "chart", keep)
+        page = write_report(out)
+    return SimpleNamespace(
+        out=out,
+        page=page,
+        drawn=drawn,
+        printed=text.getvalue(),
+        csv=lambda name: pd.read_csv(page.parent / f"{name}.csv"),
+    )
+
+
+def test_files(report):
+    assert report.page == report.out / "report" / "index.html"
+    kinds = ("return", "training-return", "value", "bias")
+    assert set(report.drawn) == {
+        *(f"{kind}-{env}" for kind in kinds for env in ("ant", "hopper")),
+        *("k-ant", "pooled", "gridworld-3x3", "bandit-by-visitors-30-ads-max-rate-0p05"),
+    }
+    for name in report.drawn:
+        assert (report.page.parent / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        pdf = (report.page.parent / f"{name}.pdf").read_bytes()
+        assert pdf.startswith(b"%PDF") and b"/Type3" not in pdf
+
+
+def test_scores_hold_finished_runs_only(report):
+    ant = report.csv("scores").query("Environment == 'Ant-v5'")
+    assert ant[["Setting", "Seeds", "Mean", "IQM", "Bias"]].values.tolist() == [
+        ["AC-TD3 K=32", 5, 202, 202, -8],
+        ["AC-TD3 K=64", 5, 302, 302, 1],
+        ["TD3", 5, 102, 102, -20],
+    ]
+    assert ant["Mean low"].tolist() == approx([200.8, 300.8, 100.8])
+    assert report.csv("left-out")["Status"].tolist() == ["failed", "running"]
+
+
+def test_terminal(report):
+    for words in (
+        "302.0 [300.8, 303.2]",
+        "Ant-v5: AC-TD3 K=64 is best",
+        "nearest zero is that of AC-TD3 K=64 (1.00). This leaves out 2 runs",
+        "Hopper-v5: Too few seeds to name a winner",
+        "Caution: intervals from fewer than 5 seeds",
+        "38 runs: 36 finished, 1 failed, 1 running.",
+        ODD_NAME,
+    ):
+        assert words in report.printed
+    assert report.printed.endswith(f"{report.page}\n")
+
+
+def test_pooling_is_normalised_over_the_settings_run_everywhere(report):
+    pooled = report.csv("pooled")
+    assert pooled["Setting"].tolist() == ["AC-TD3 K=32", "TD3"]
+    assert pooled["Mean"].tolist() == approx([102 / 104, 2 / 104])
+    assert report.csv("pooled-comparisons").iloc[0, :3].tolist() == ["AC-TD3 K=32", "TD3", 1]
+
+
+def test_table_1(report):
+    table = report.csv("table-1").set_index(["Source", "Setting"])
+    ours, paper = (
+        table.loc["These runs (10k steps)"],
+        table.loc["Paper (v2 environments, 1M steps)"],
+    )
+    assert ours.loc["TD3", ["Ant-v5", "Ant-v5 ±"]].tolist() == approx([102, 0.5**0.5])
+    assert paper["Ant-v5"].tolist() == [4391, 3044.6, 3646.5, 1198.64]
+
+
+def test_a_curve_is_the_mean_of_finished_seeds_with_its_standard_error(report):
+    lines = load_metrics(report.out, "env=ant", "algo=td3", "status=finished")
+    last = lines.query("step == 10_000")["eval/return"]
+    (axes,) = report.drawn["return-ant"].axes
+    *_, td3, unfinished = axes.lines
+    assert td3.get_ydata()[-1] == approx(last.mean())
+    band = axes.collections[2].get_paths()[0].vertices
+    edges = np.unique(band[band[:, 0] == 10_000, 1])
+    assert edges == approx([last.mean() - last.sem(), last.mean() + last.sem()])
+    assert unfinished.get_xdata().tolist() == [5000]
+
+
+def test_k_ablation(report):
+    for axes, joined, baseline in zip(
+        report.drawn["k-ant"].axes, ([202, 302], [-8, 1]), (102, -20), strict=True
+    ):
+        assert [label.get_text() for label in axes.get_xticklabels()] == ["32", "64"]
+        assert joined in [list(line.get_ydata()) for line in axes.lines]
+        dashed = [line.get_ydata()[0] for line in axes.lines if line.get_linestyle() == "--"]
+        assert dashed == [baseline]
+
+
+def test_colours_stay_with_a_setting_and_names_stay_text(report):
+    colours = {}
+    for name in ("return-ant", "bias-hopper", "k-ant"):
+        (legend,) = report.drawn[name].legends
+        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
+            assert colours.setdefault(text.get_text(), handle.get_color()) == handle.get_color()
+    assert colours.keys() == {"AC-TD3 K=32", "AC-TD3 K=64", "TD3", ODD_NAME}
+    assert "'" + ODD_NAME in report.csv("scores")["Setting"].tolist()
+
+
+def test_grid(report):
+    (row,) = report.csv("grid").to_dict("records")
+    assert (row["Bias"], row["Start value ±"]) == approx((5, 0.04 / 2**0.5))
+    estimate, optimal = report.drawn["gridworld-3x3"].axes[1].lines
+    assert optimal.get_ydata()[0] == approx(0.3627, abs=1e-4)
+    assert estimate.get_ydata()[-1] == approx(5.3627, abs=1e-4)
+
+
+def test_bandit(report):
+    (axes,) = report.drawn["bandit-by-visitors-30-ads-max-rate-0p05"].axes
+    assert axes.get_ylabel() == "Bias² (×10⁻⁵)"
+    assert [bar.get_height() for bar in axes.patches] == approx(
+        [0.9, 2.5, 1.6, 8.1, 0.4, 0.4, 0.1, 0.4]
+    )
+    assert "".join(text.get_text() for text in axes.texts) == "+−−+++−+"
+    (row,) = report.csv("bandit-least-bias").to_dict("records")
+    assert [row[key] for key in ("Settings", "AC-CDE", "Double", "Single")] == [2, 1, 1, 0]
+
+
+def test_text_is_no_formula_and_no_latex():
+    table = Table("t", "a\nb", "", ["@name", "x"], [["[1] 50%_$\\", -1.5], [" +1\t", None]])
+    assert table.csv() == "'@name,x\n[1] 50%_$\\,-1.5\n' +1 ,\n"
+    assert table.latex().startswith("% a b.")
+    assert r"{[}1{]} 50\%\_\$\textbackslash{} & $-$1.50 \\" in table.latex()
+
+
+def test_a_rerun_removes_its_own_stale_files_and_no_others(tmp_path):
+    bandit_run(tmp_path / "runs", "single", ads=10)
+    bandit_run(tmp_path / "runs", "single", ads=20, status="queued")
+    to = tmp_path / "paper"
+    write_report(tmp_path / "runs", to=to)
+    assert len(list(to.glob("bandit-by-*"))) == 2
+    (to / "bandit-mine.png").write_text("mine")
+    write_report(tmp_path / "runs", ["env.ads=20"], to)
+    names = {path.name for path in to.glob("[!.]*")}
+    assert names == {"index.html", "left-out.csv", "left-out.tex", "bandit-mine.png"}
+
+    (to / "bandit.csv").write_text("mine")
+    with pytest.raises(AcdqError, match=r"bandit\.csv is not from an earlier report"):
+        write_report(tmp_path / "runs", to=to)
+    assert (to / "bandit.csv").read_text() == "mine"
+
+
+def test_a_sweep_that_has_only_just_started(tmp_path, capsys):
+    deep_run(tmp_path, status="queued")
+    grid_run(tmp_path, status="running")
+    assert (write_report(tmp_path).parent / "gridworld-3x3.png").exists()
+    assert "Ant-v5: No run has finished." in capsys.readouterr().out
+
+
+def test_wrong_folders(tmp_path):
+    with pytest.raises(AcdqError, match="no runs in"):
+        write_report(tmp_path)
+    run = deep_run(tmp_path)
+    with pytest.raises(AcdqError, match=r"can't write to .* --to"):
+        write_report(tmp_path, to=run.record_file)
+    assert list(tmp_path.iterdir()) == [run.path]
+
+
+@pytest.fixture
+def browser(tmp_path, monkeypatch):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    driver = shutil.which("chromedriver")
+    if not (chromium and driver):
+        refuse = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        refuse("needs chromium and chromedriver on PATH")
+    monkeypatch.setenv("SE_OFFLINE", "true")
+    monkeypatch.setenv("SE_AVOID_STATS", "true")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    flags = (
+        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+        "--disable-component-update --disable-sync --disable-dev-shm-usage"
+    )
+    for flag in [*flags.split(), f"--user-data-dir={tmp_path / 'profile'}"]:
+        options.add_argument(flag)
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+def test_the_page_stands_alone_in_a_browser(report, browser, tmp_path):
+    alone = tmp_path / "alone.html"
+    shutil.copy(report.page, alone)
+    browser.get(alone.as_uri())
+
+    widths = browser.execute_script("return [...document.images].map(i => i.naturalWidth)")
+    assert len(widths) == len(report.drawn) and min(widths) > 1000
+    assert browser.get_log("browser") == []
+    links = browser.execute_script("return [...document.links].map(a => a.getAttribute('href'))")
+    files = {path.name for path in report.page.parent.glob("[!.]*")} - {"index.html"}
+    assert {link for link in links if not link.startswith("#")} == files
+
+    text = browser.find_element(By.TAG_NAME, "body").text
+    for words in (ODD_NAME, "<i>NaN</i>", "AC-TD3 K=64 is best", "The resume was not exact."):
+        assert words in text
+    assert browser.find_elements(By.CSS_SELECTOR, "b, i, script") == []
+
+    settings = browser.find_element(By.ID, "table-settings")
+    assert "algo.gamma=0.99" not in settings.text
+    settings.find_element(By.TAG_NAME, "summary").click()
+    assert "algo.gamma=0.99" in settings.text
+
+    for width in (1200, 500):
+        browser.set_window_size(width, 800)
+        assert browser.execute_script("return document.body.scrollWidth <= innerWidth")
