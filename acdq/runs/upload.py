@@ -29,6 +29,8 @@ from acdq.runs.mirror import PATIENCE
 if TYPE_CHECKING:
     import wandb
 
+_Mode = Literal["online", "offline"]
+
 _POLL_SECONDS = 2
 _RETRY_SECONDS = 300
 _CONFIRMATION_PAUSES = (1, 2, 4, 0)
@@ -40,12 +42,12 @@ def upload(folder: RunFolder, ended: threading.Event) -> bool:
         target = folder.config()["wandb"]
         entity = target["entity"] or default_entity(api)
         path = f"{entity}/{target['project']}/{folder.record()['wandb_id']}"
-        if ended.is_set() and _has_arrived(api, path, folder):
+        if ended.is_set() and _has(api, path, len(folder.metrics()), _outcome(folder.record())):
             return False
-        _log(folder, "online", ended)
+        rows, outcome = _log(folder, "online", ended)
         # wandb drops what the server refuses and finishes as if all were well.
         for pause in _CONFIRMATION_PAUSES:
-            if _has_arrived(api, path, folder):
+            if _has(api, path, rows, outcome):
                 return True
             time.sleep(pause)
         raise AcdqError(f"W&B has not confirmed all of {path}; see {folder.path / 'wandb'}.")
@@ -67,23 +69,26 @@ def _lock(folder: RunFolder) -> FileLock:
     return FileLock(folder.path / "wandb" / "upload.lock")
 
 
-def _log(folder: RunFolder, mode: Literal["online", "offline"], ended: threading.Event) -> None:
+def _log(folder: RunFolder, mode: _Mode, ended: threading.Event) -> tuple[int, Data]:
+    """Log the run to its end. Returns the number of rows that it then has, and its outcome."""
     run = _open(folder, mode)
     run.define_metric("step")
     run.define_metric("*", step_metric="step")
     run.summary.update({"status": "running"})
-    lines = enumerate(_lines(folder.metrics_file, ended))
-    for row, line in itertools.islice(lines, run.starting_step, None):
-        run.log(line, step=row, commit=True)
+    rows = run.starting_step
+    for line in itertools.islice(_lines(folder.metrics_file, ended), rows, None):
+        run.log(line, step=rows, commit=True)
+        rows += 1
     record = folder.record()
     outcome = _outcome(record)
     run.summary.update(record["summary"] | outcome)
     if outcome["status"] == "interrupted":
         run.mark_preempting()
     run.finish(exit_code=int(record["status"] != "finished"))
+    return rows, outcome
 
 
-def _open(folder: RunFolder, mode: Literal["online", "offline"]) -> "wandb.Run":
+def _open(folder: RunFolder, mode: _Mode) -> "wandb.Run":
     import wandb
 
     record, config = folder.record(), folder.config()
@@ -137,7 +142,7 @@ def _outcome(record: Data) -> Data:
     return {"status": status, "error": record["error"]}
 
 
-def _has_arrived(api: "wandb.Api", path: str, folder: RunFolder) -> bool:
+def _has(api: "wandb.Api", path: str, rows: int, outcome: Data) -> bool:
     from wandb.errors import CommError
 
     api.flush()
@@ -145,9 +150,8 @@ def _has_arrived(api: "wandb.Api", path: str, folder: RunFolder) -> bool:
         run = api.run(path)
     except CommError:  # which is also how a missing run shows
         return False
-    outcome = _outcome(folder.record())
     has_outcome = all(run.summary_metrics.get(key) == outcome[key] for key in outcome)
-    return has_outcome and run.history_line_count >= len(folder.metrics())
+    return has_outcome and run.history_line_count >= rows
 
 
 def _watch_training(ended: threading.Event) -> None:
@@ -160,7 +164,8 @@ def _watch_training(ended: threading.Event) -> None:
 
 def _economise() -> None:
     """Nearly halve the cost of starting and ending wandb, which is all that a short run costs."""
-    sys.modules.update(dict.fromkeys(["numpy", "pandas"]))  # optional, and imported if present
+    for unneeded in ("numpy", "pandas"):  # which wandb imports if it can
+        sys.modules[unneeded] = None  # type: ignore[assignment]
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 

@@ -1,0 +1,208 @@
+"""A loopback stand-in for the W&B server, written from the requests that wandb 0.31 sends."""
+
+import base64
+import gzip
+import json
+import os
+import re
+import subprocess
+import sys
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+
+KEY = "5ec2e7" * 6 + "abcd"
+ENTITY = "ada"
+
+
+def _ours(row: dict) -> dict:
+    return {key: value for key, value in row.items() if not key.startswith("_")}
+
+
+def offline_records(folder: Path) -> dict[str, list[dict]]:
+    """A run's only offline file as wandb reads it: records by type, and the history as "lines"."""
+    (file,) = folder.glob("wandb/offline-run-*/*.wandb")
+    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
+    records = defaultdict(list)
+    for record in map(json.loads, subprocess.check_output(command).splitlines()):
+        records[record["type"]].append(record[record["type"]])
+    return records | {"lines": [_ours(row["item"]) for row in records["history"]]}
+
+
+@dataclass
+class Run:
+    fields: dict = field(default_factory=dict)  # as upserted: displayName, groupName, tags, ...
+    history: list[dict] = field(default_factory=list)  # every row received, repeats included
+    summary: dict = field(default_factory=dict)
+    state: str = "running"
+    openings: int = 0
+
+    @property
+    def config(self) -> dict:
+        return {key: item["value"] for key, item in json.loads(self.fields["config"]).items()}
+
+    @property
+    def lines(self) -> list[dict]:
+        return [_ours(row) for row in self.history]
+
+
+class Server(ThreadingHTTPServer):
+    def __init__(self) -> None:
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.runs: dict[str, Run] = {}  # by entity/project/id
+        self.views: list[dict] = []
+        self.paths: list[str] = []  # of all requests
+        self.hangs = False
+        self.refuses_rows_of: set[str] = set()
+        self.changed = threading.Condition()
+        self.closing = threading.Event()
+
+    def wait_for(self, condition: Callable[[], object]) -> None:
+        with self.changed:
+            assert self.changed.wait_for(condition, timeout=120)
+
+    def graphql(self, query: str, variables: dict) -> dict:
+        given = {key: value for key, value in variables.items() if value is not None}
+        path = "/".join(given.get(key, ENTITY) for key in ("entity", "project", "name"))
+        match re.search(r"(?:query|mutation) (\w+)", query)[1]:
+            case "Viewer" | "GetDefaultEntity":
+                return {"viewer": {"id": "1", "entity": ENTITY, "username": ENTITY}}
+            case "RunResumeStatus":
+                return {"model": {"bucket": self._describe(path)}}
+            case "Run":
+                return {"project": {"run": self._describe(path)}}
+            case "UpsertBucket":
+                return self._upsert_run(path, given)
+            case "CreateRunFiles":
+                files = [{"name": name, "uploadUrl": f"{self.url}/put"} for name in given["files"]]
+                return {"createRunFiles": {"runID": "1", "uploadHeaders": [], "files": files}}
+            case "View":
+                return self._find_view(given)
+            case "UpsertView2":
+                return self._upsert_view(given)
+        return {}
+
+    def stream(self, path: str, body: dict) -> None:
+        run, files = self.runs[path], body.get("files", {})
+        if rows := files.get("wandb-history.jsonl"):
+            run.history += map(json.loads, rows["content"])
+        if summary := files.get("wandb-summary.json"):
+            run.summary = json.loads(summary["content"][-1])
+        if body.get("preempting"):
+            run.state = "preempted"
+        if body.get("complete") and run.state != "preempted":
+            run.state = "failed" if body["exitcode"] else "finished"
+
+    def _describe(self, path: str) -> dict | None:
+        if not (run := self.runs.get(path)):
+            return None
+        return {
+            "id": path,
+            "name": run.fields["name"],
+            "state": run.state,
+            "config": run.fields["config"],
+            "summaryMetrics": json.dumps(run.summary),
+            "historyLineCount": len(run.history),
+            "historyTail": json.dumps([json.dumps(row) for row in run.history[-1:]]),
+            "eventsLineCount": 0,
+            "eventsTail": "[]",
+            "logLineCount": 0,
+            "wandbConfig": '{"t": 1}',
+        }
+
+    def _upsert_run(self, path: str, given: dict) -> dict:
+        run = self.runs.setdefault(path, Run())
+        run.fields |= given
+        if "displayName" in given:  # which only wandb.init sends
+            run.state = "running"
+            run.openings += 1
+        entity, project, name = path.split("/")
+        bucket = {"name": name, "project": {"name": project, "entity": {"name": entity}}}
+        return {"upsertBucket": {"bucket": bucket}}
+
+    def _find_view(self, given: dict) -> dict:
+        project = f"{given['entityName']}/{given['name']}/"
+        if not any(path.startswith(project) for path in self.runs):
+            return {"project": None}
+        edges = [{"node": view} for view in self.views if view["name"] == given["viewName"]]
+        return {"project": {"allViews": {"edges": edges}}}
+
+    def _upsert_view(self, given: dict) -> dict:
+        view = {"id": str(len(self.views))} | given
+        self.views[int(view["id"]) : int(view["id"]) + 1] = [view]
+        return {"upsertView": {"view": view}}
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+
+    def do_POST(self) -> None:
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if self.headers["Content-Encoding"] == "gzip":
+            body = gzip.decompress(body)
+        with self.server.changed:
+            self.server.paths.append(self.path)
+            hangs = self.server.hangs
+            status, answer = (503, {}) if hangs else self._answer(body)
+            self.server.changed.notify_all()
+        if hangs:
+            self.server.closing.wait()
+        payload = json.dumps(answer).encode()
+        with suppress(ConnectionError):
+            self.send_response(status)
+            self.send_header("Content-Length", str(len(payload)))
+            self.end_headers()
+            self.wfile.write(payload)
+
+    do_GET = do_PUT = do_POST
+
+    def _answer(self, body: bytes) -> tuple[int, dict]:
+        if self.path == "/put":
+            return 200, {}
+        if (
+            self.headers["Authorization"]
+            != "Basic " + base64.b64encode(f"api:{KEY}".encode()).decode()
+        ):
+            return 401, {"errors": [{"message": "user is not logged in"}]}
+        if self.path == "/graphql":
+            request = json.loads(body)
+            return 200, {
+                "data": self.server.graphql(request["query"], request.get("variables") or {})
+            }
+        if stream := re.fullmatch(r"/files/(.+)/file_stream", self.path):
+            if stream[1] in self.server.refuses_rows_of:
+                return 403, {"error": "permission denied"}
+            self.server.stream(stream[1], json.loads(body))
+            return 200, {}
+        return 404, {}
+
+    def log_message(self, *_: object) -> None:
+        pass
+
+
+@contextmanager
+def serving(home: Path) -> Iterator[Server]:
+    """Start a stand-in, and make it the only W&B of a user who lives in `home` and is logged in."""
+    with Server() as server, pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("WANDB_", "XDG_", "NETRC"))]:
+            patch.delenv(name)
+        home.mkdir()
+        patch.setenv("HOME", str(home))
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        patch.setenv("WANDB_BASE_URL", server.url)
+        patch.setenv("WANDB_API_KEY", KEY)
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        patch.setenv("WANDB__FILE_STREAM_TRANSMIT_INTERVAL", "0.1")  # rather than 15 s
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.closing.set()
+            server.shutdown()
