@@ -80,9 +80,13 @@ def test_normalising():
         ("mean", 1, 3, 0.75),
         ("mean", 1, 5, 0.84),
         ("mean", 1, 10, 0.90),
-        ("mean", 3, 10, 0.93),
+        ("mean", 3, 10, 0.90),
+        ("interquartile_mean", 1, 3, 0.75),
+        ("interquartile_mean", 1, 5, 0.89),
         ("interquartile_mean", 1, 10, 0.93),
-        ("probability_of_beating", 1, 10, 0.93),
+        ("probability_of_beating", 1, 3, 0.80),
+        ("probability_of_beating", 1, 5, 0.90),
+        ("probability_of_beating", 1, 10, 0.94),
     ],
 )
 def test_coverage_is_what_the_docs_say(monkeypatch, name, environments, seeds, expected):

@@ -43,7 +43,7 @@ def method_labels(methods: Sequence[Data]) -> list[str]:
         return method["algo.name"] if key.startswith("algo.") else None
 
     def head(method: Data) -> str:
-        algo, estimator = method["algo.name"], method["estimator.name"]
+        algo, estimator = str(method["algo.name"]), str(method["estimator.name"])
         if algo == "bandit":
             return _BANDIT_ESTIMATORS.get(estimator, estimator)
         if algo in ALGOS:
