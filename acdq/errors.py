@@ -8,9 +8,13 @@ class AcdqError(Exception):
     """A fault whose message says all: the cause, and what to do about it."""
 
 
-def unknown(kind: str, given: str, choices: Iterable[str]) -> AcdqError:
-    """The error for a name that is not among `choices`, with the nearest one suggested."""
+def unknown(
+    kind: str, given: str, choices: Iterable[str], elsewhere: Iterable[str] = ()
+) -> AcdqError:
+    """The error for a name that is not among `choices`. It suggests the nearest, from `elsewhere` too."""
     valid = sorted(choices)
-    nearest = difflib.get_close_matches(given.lower(), valid, n=1)
+    names = sorted({*valid, *elsewhere})
+    same_ending = [name for name in names if name.rpartition(".")[2] == given.rpartition(".")[2]]
+    nearest = same_ending or difflib.get_close_matches(given.lower(), names, n=1)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return AcdqError(f"unknown {kind} '{given}'.{hint} Choose from: {', '.join(valid)}.")

@@ -28,7 +28,7 @@ def score_densely(critic: Any, state: Tensor, centre: Tensor, offsets: Tensor) -
 
 class PlainNetwork:
     def __init__(self, module: nn.Module, optimiser: Adam | RmsProp | None) -> None:
-        self._module, self._rule, self._updates = module, optimiser, 0
+        self._module, self._updates = module, 0
         self._parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
         self._device = next(module.parameters()).device
         parameters = self._parameters.values()
@@ -97,7 +97,7 @@ class PlainNetwork:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._module.load_state_dict(state["weights"])
         self._updates = state["updates"]
-        if self._rule:
+        if self._moments and "means" in state:
             moments = {
                 i: {theirs: state[ours][name].clone() for ours, theirs in self._moments.items()}
                 | {"step": torch.tensor(float(self._updates))}

@@ -1,0 +1,1 @@
+"""The learners. Only `settings` and `base` can be imported without torch."""

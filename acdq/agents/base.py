@@ -1,0 +1,63 @@
+"""What the training loop gives to a deep agent, and asks of it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import numpy as np
+    from torch import Tensor
+
+    from acdq.estimators import Estimator
+
+
+class Batch(NamedTuple):
+    state: Tensor
+    action: Tensor
+    reward: Tensor
+    next_state: Tensor
+    alive: Tensor  # 0 where the episode terminated, otherwise 1, also at a time limit
+
+
+@dataclass(frozen=True)
+class Context:
+    observation_shape: tuple[int, ...]  # (size,), or (height, width, channels) for binary frames
+    actions: int  # how many there are, or how many dimensions, each of them in [-1, 1]
+    estimator: Estimator
+    k: int
+    rng: np.random.Generator  # the run's own; it is saved and restored for the agent
+    device: str
+    kernels: bool
+
+
+class Agent(ABC):
+    @abstractmethod
+    def explore(self, state: np.ndarray) -> Any:
+        """The action to take in one state during training."""
+
+    @abstractmethod
+    def act(self, states: np.ndarray) -> np.ndarray:
+        """The greedy actions for a batch of states. It must change nothing, generators included."""
+
+    @abstractmethod
+    def value(self, states: np.ndarray) -> np.ndarray:
+        """The agent's estimate of the discounted return from each state, under `act`."""
+
+    @abstractmethod
+    def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
+        """Learn for one environment step. What it returns is logged under `train/`."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Everything that changes, as tensors, numbers, strings, lists and dicts."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take what `state_dict` or `weights` gave."""
+
+    def weights(self) -> dict[str, Any]:
+        """The part of the state that a finished run keeps."""
+        return self.state_dict()

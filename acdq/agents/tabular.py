@@ -1,0 +1,73 @@
+"""AC-CDQ (Algorithm 1) and every tabular baseline, for many independent trials at once."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from acdq.agents.base import Batch, Context
+from acdq.agents.settings import TabularSettings
+from acdq.estimators import argmax, tie_orders
+
+
+class Tabular:
+    """States, actions and rewards are [trials]."""
+
+    def __init__(self, settings: TabularSettings, context: Context, trials: int) -> None:
+        self.settings, self.estimator, self.k = settings, context.estimator, context.k
+        self.rng, self.actions = context.rng, context.actions
+        self.tie_rng = context.rng if settings.random_ties else None
+        (states,) = context.observation_shape
+        self.first_row = states * torch.arange(trials)
+        self.q = torch.zeros(trials * states, self.estimator.functions, self.actions)
+        self.updates = torch.zeros(self.q.shape, dtype=torch.int32)
+        self.visits = torch.zeros(trials * states, dtype=torch.int32)
+
+    def _draw(self, choices: int) -> Tensor:
+        return torch.from_numpy(self.rng.integers(choices, size=len(self.first_row)))
+
+    def action_values(self, state: Tensor) -> Tensor:
+        tables = self.q.index_select(0, self.first_row + state)
+        return self.estimator.combine(_actions_outermost(tables))
+
+    def explore(self, state: Tensor, step: int) -> Tensor:
+        """ε-greedy with ε = 1/n(s)^0.5, where n counts this visit."""
+        row = self.first_row + state
+        visits = self.visits.take(row) + 1
+        self.visits.put_(row, visits)
+        epsilon = visits**-self.settings.epsilon_power if step > self.settings.warmup else 1
+        values = self.action_values(state)
+        greedy = argmax(values, tie_orders(values, 1, self.tie_rng)[0])[:, 0]
+        explores = torch.from_numpy(self.rng.random(len(row), np.float32)) < epsilon
+        return self._draw(self.actions).where(explores, greedy)
+
+    def update(self, batch: Batch) -> None:
+        """Q(s, a) ← Q(s, a) + α·(r + γ·estimate − Q(s, a)), with α = 1/n(s, a)^0.8 by table."""
+        n, simultaneous = self.estimator.functions, self.settings.update == "simultaneous"
+        selector = torch.zeros_like(batch.action) if simultaneous else self._draw(n)
+        tables = [(selector + i) % n for i in range(n)]
+
+        rows = torch.stack(tables, dim=1) + n * (self.first_row + batch.next_state)[:, None]
+        values = self.q.view(-1, self.actions).index_select(0, rows.flatten())
+        values = _actions_outermost(values.view(-1, n, self.actions))
+        estimate = self.estimator(values, values[0].amax(-1), self.k, self.tie_rng)
+        y = batch.reward + self.settings.gamma * batch.alive * estimate
+
+        for table in tables if simultaneous else [selector]:
+            cell = ((self.first_row + batch.state) * n + table) * self.actions + batch.action
+            updates = self.updates.take(cell) + 1
+            self.updates.put_(cell, updates)
+            self.q.put_(cell, self.q.take(cell).lerp(y, updates**-self.settings.lr_power))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"q": self.q, "updates": self.updates, "visits": self.visits}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, tensor in self.state_dict().items():
+            tensor.copy_(state[name])
+
+
+def _actions_outermost(tables: Tensor) -> Tensor:
+    """[trials, n, actions] as [n, trials, actions], stored so that trials lie along the vectors."""
+    return tables.flatten(1).T.contiguous().view(*tables.shape[1:], -1).mT

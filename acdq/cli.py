@@ -1,0 +1,85 @@
+"""The `acdq` command. Each subcommand imports what it needs, so that the light ones stay quick."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from acdq.errors import AcdqError
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("acdq", description="Estimation bias in reinforcement learning.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("launch", help="start a run, or with -m a sweep; see `acdq launch --help`")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose)
+        sub.add_argument("dir", type=Path, nargs="?", default="runs", help="runs, or one run")
+        return sub
+
+    status = command("status", "show each run's state, progress and time left")
+    status.add_argument("--json", action="store_true", help="print a JSON list instead")
+    command("cancel", "stop runs so that the same launch command resumes them")
+    report = command("report", "write figures, tables and a page of them")
+    report.add_argument("filters", nargs="*", metavar="key=a,b", help="which runs to include")
+    report.add_argument("--to", type=Path, help="where to write (default: DIR/report)")
+    dashboard = command("dashboard", "build a W&B workspace for the runs")
+    dashboard.add_argument("--entity", help="default: the runs' wandb.entity, or your own")
+    dashboard.add_argument("--project", help="default: the runs' wandb.project")
+    command("sync", "upload to W&B what was logged offline")
+    play = command("play", "evaluate one run's agent")
+    play.add_argument("--episodes", type=int, default=10, help="default: 10")
+    play.add_argument("--seed", type=int, default=0, help="of the first episode (default: 0)")
+    play.add_argument("--video", type=Path, help="save the first episode as this .gif or .mp4")
+    return parser
+
+
+def _run(argv: Sequence[str]) -> int:
+    if argv and argv[0] == "launch":
+        from acdq.sweep import command
+
+        return command.main(argv[1:])
+    args = _parser().parse_args(argv)
+    match args.command:
+        case "status":
+            from acdq.sweep.status import status
+
+            status(args.dir, args.json)
+        case "cancel":
+            from acdq.sweep.status import cancel
+
+            cancel(args.dir)
+        case "report":
+            from acdq.report.build import write_report
+
+            write_report(args.dir, args.filters, args.to)
+        case "dashboard":
+            from acdq.report.dashboard import build_dashboard
+
+            print(build_dashboard(args.dir, args.entity, args.project))
+        case "sync":
+            from acdq.runs.sync import sync
+
+            return sync(args.dir)
+        case "play":
+            from acdq.training.play import play
+
+            play(args.dir, args.episodes, args.seed, args.video)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit code: 0, 1 if a run failed or was stopped, 2 if the command was refused."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or numpy starts a thread for every core
+    try:
+        return _run(sys.argv[1:] if argv is None else argv)
+    except BrokenPipeError:  # as with `acdq status | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (AcdqError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

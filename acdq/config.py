@@ -1,0 +1,172 @@
+"""One run's settings, typed, and the identity that follows from them."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass, fields
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, Literal
+
+from acdq import registry
+from acdq.agents.settings import Algorithm
+from acdq.envs.settings import EnvSettings, Gym
+from acdq.errors import AcdqError, unknown
+from acdq.estimators import Estimator
+from acdq.schema import Count, Natural, NonNegative, deciding, parse
+
+K = int | float | Literal["all"]
+
+
+@dataclass(frozen=True)
+class Eval:
+    every: Count
+    episodes: Count
+
+
+@dataclass(frozen=True)
+class Log:
+    every: Count
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    every_seconds: NonNegative
+
+
+@dataclass(frozen=True)
+class Wandb:
+    mode: Literal["auto", "online", "offline", "disabled"]
+    project: str
+    entity: str | None
+    tags: list[str]
+
+
+@dataclass(frozen=True)
+class _Plain:
+    """The top-level keys that are not sections."""
+
+    seed: Natural
+    steps: Count
+    trials: Count
+    device: Literal["auto", "cpu", "cuda"]
+    threads: Count
+    kernels: bool
+
+
+# Keys that only the launcher reads.
+LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run")
+
+
+@dataclass(frozen=True)
+class Config(_Plain):
+    algo: Algorithm
+    env: EnvSettings
+    estimator: Estimator
+    k: K | None  # None where the estimator ignores it
+    eval: Eval
+    log: Log
+    checkpoint: Checkpoint
+    wandb: Wandb
+    names: dict[str, str]  # of algo, env and estimator, and the agent
+
+    @classmethod
+    def parse(cls, data: dict[str, Any]) -> "Config":
+        keys = [field.name for field in fields(cls) if field.name != "names"]
+        for key in data.keys() - {*keys, *LAUNCH_KEYS}:
+            raise unknown("key", str(key), [*keys, *LAUNCH_KEYS])
+        plain = {field.name: data[field.name] for field in fields(_Plain) if field.name in data}
+        estimator = _registered(data, "estimator", "name", registry.ESTIMATORS)
+        k = _parse_k(data["k"]) if estimator.takes_k or data.get("k") is not None else None
+        return cls(
+            **vars(parse(_Plain, plain, "")),
+            algo=_registered(data, "algo", "agent", registry.AGENTS),
+            env=_registered(data, "env", "kind", registry.ENVS),
+            estimator=estimator,
+            k=k if estimator.takes_k else None,
+            eval=parse(Eval, data.get("eval"), "eval"),
+            log=parse(Log, data.get("log"), "log"),
+            checkpoint=parse(Checkpoint, data.get("checkpoint"), "checkpoint"),
+            wandb=parse(Wandb, data.get("wandb"), "wandb"),
+            names={section: str(data[section]["name"]) for section in ("algo", "env", "estimator")}
+            | {"agent": data["algo"]["agent"]},
+        )
+
+    @property
+    def length(self) -> int:
+        """The steps that the run takes. The bandit does all its trials in one."""
+        return 1 if self.algo.family == "bandit" else self.steps
+
+    def candidates(self, actions: int) -> int:
+        """`k` as a count, among so many discrete actions."""
+        if self.k is None or self.k == "all":
+            return actions
+        return int(self.k) if self.k >= 1 else max(1, int(Fraction(str(self.k)) * actions))
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """Everything that decides the result, but the seed. Released runs depend on its form."""
+        flat: dict[str, Any] = {"algo.agent": self.names["agent"]}
+        for section in ("algo", "env", "estimator"):
+            values = deciding(getattr(self, section), self.estimator.takes_k)
+            flat[f"{section}.name"] = self.names[section]
+            flat |= {f"{section}.{key}": value for key, value in values.items()}
+        if self.k is not None:
+            flat["k"] = self.k
+        if self.algo.family != "bandit":
+            flat |= {"steps": self.steps, "eval.every": self.eval.every}
+        if self.algo.family == "deep":
+            return flat | {"eval.episodes": self.eval.episodes}
+        return flat | {"trials": self.trials}
+
+    @property
+    def label(self) -> str:
+        env = self.names["env"]
+        if env == "gym" and isinstance(self.env, Gym):
+            env = self.env.id.rpartition(":")[2]
+        parts = [self.names["algo"], env, self.names["estimator"]]
+        if self.k is not None:
+            parts.append(f"k{self.k}")
+        return "-".join(re.sub(r"[^\w.]+", "_", part, flags=re.ASCII)[:40] for part in parts)
+
+    @property
+    def group(self) -> str:
+        """The name that the seeds of one setting share."""
+        return f"{self.label}-{_digest(self.settings)}"
+
+    @property
+    def name(self) -> str:
+        """The name of the run's folder."""
+        return f"{self.label}-seed{self.seed}-{_digest(self.settings | {'seed': self.seed})}"
+
+
+def _digest(settings: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def _parse_k(k: object) -> K:
+    if k == "all":
+        return "all"
+    if isinstance(k, int | float) and not isinstance(k, bool):
+        if 0 < k < 1:
+            return float(k)
+        if k >= 1 and k % 1 == 0:
+            return int(k)
+    raise AcdqError(f"k={k}: use a positive integer, 'all', or a fraction below 1 of the actions.")
+
+
+def _registered(data: dict[str, Any], section: str, key: str, table: dict[str, Any]) -> Any:
+    """Parse a section as the class that its `key` names, once the user's modules are imported."""
+    values = data.get(section)
+    if not isinstance(values, dict):
+        raise AcdqError(f"{section}={values}: choose it in the defaults list or with {section}=.")
+    named = [str(values.get(key)).rpartition(":")[0] for key in ("id", "network")]  # module:name
+    for module in filter(None, [values.get("plugin"), *named]):
+        registry.import_plugin(str(module))
+    for required in ("name", key):
+        if values.get(required) is None:
+            raise AcdqError(f"{section}.{required} is missing from the config.")
+    if str(values[key]) not in table:
+        raise unknown(f"{section}.{key}", str(values[key]), table)
+    own = {name: value for name, value in values.items() if name not in ("name", key, "plugin")}
+    return parse(table[values[key]], own, section)

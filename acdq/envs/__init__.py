@@ -1,0 +1,1 @@
+"""The tasks. `settings` holds their config; the rest simulate them."""

@@ -1,0 +1,62 @@
+"""Who is working on a run, and keeping a second process out."""
+
+import os
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+from filelock import SoftFileLease, Timeout
+
+from acdq.errors import AcdqError
+from acdq.runs.folder import Data
+
+# A holder on another host can't be looked up, and flock doesn't reach across hosts on every cluster
+# file system. So the lock is a lease: a file that its holder touches, and loses when it stops.
+LEASE_SECONDS = 60.0
+
+
+class BusyError(AcdqError):
+    """Another process has it."""
+
+
+def this_process() -> Data:
+    started = psutil.Process().create_time() - psutil.boot_time()  # unmoved when the clock is set
+    return {"host": socket.gethostname(), "pid": os.getpid(), "started": round(started, 2)}
+
+
+def is_here(process: Data | None) -> bool:
+    return process is not None and process["host"] == socket.gethostname()
+
+
+def find_process(process: Data | None) -> psutil.Process | None:
+    """The process that `this_process` described, if it is alive on this host."""
+    if process is None or not is_here(process):
+        return None
+    try:
+        found = psutil.Process(process["pid"])
+        same = abs(found.create_time() - psutil.boot_time() - process["started"]) < 2
+        return found if same and found.status() != psutil.STATUS_ZOMBIE else None
+    except psutil.Error:
+        return None
+
+
+@contextmanager
+def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
+    """Hold the lock at `path`. Gives a check that raises `BusyError` if it has since been lost."""
+    lock = SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 12)
+
+    def check() -> None:
+        if not lock.is_lock_held_by_us:
+            raise BusyError(f"another process has taken over {path.parent}")
+
+    try:
+        lock.acquire(timeout=wait, poll_interval=0.2)
+    except Timeout:
+        holder = f"process {lock.owner.pid} on {lock.owner.hostname}" if lock.owner else "a process"
+        raise BusyError(f"{holder} is already working on {path.parent}") from None
+    try:
+        yield check
+    finally:
+        lock.release()

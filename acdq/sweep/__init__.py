@@ -1,0 +1,1 @@
+"""From a command line to runs: expansion, checks, local and SLURM fan-out, status."""

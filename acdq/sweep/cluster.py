@@ -1,0 +1,96 @@
+"""The settings that a whole launch shares: where its runs go, and where they are run."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from omegaconf import OmegaConf
+
+from acdq.config import LAUNCH_KEYS
+from acdq.errors import AcdqError
+from acdq.schema import Count, Natural, NonNegative, parse
+from acdq.sweep.expand import Sweep
+from acdq.sweep.sources import BUILT_IN
+
+_STOCK_SLURM = "hydra_submitit_launcher.submitit_launcher.SlurmLauncher"
+
+
+@dataclass(frozen=True)
+class Cluster:
+    backend: Literal["auto", "local", "slurm"]
+    workers: Count | None
+    wait: bool
+    partition: str | int | None
+    account: str | int | None
+    qos: str | int | None
+    constraint: str | None
+    timeout_min: Count
+    max_num_timeout: Natural
+    signal_delay_s: Count
+    mem_gb: NonNegative | None
+    cpus_per_task: Count | None
+    gpus_per_node: Natural | str | None
+    gres: str | None
+    array_parallelism: Count
+    setup: list[str]
+    additional_parameters: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Flags:
+    out: str
+    redo: bool
+    dry_run: bool
+
+
+@dataclass(frozen=True)
+class Launch:
+    out: Path
+    redo: bool
+    dry_run: bool
+    backend: Literal["here", "local", "slurm", "hydra"]
+    workers: int | None
+    wait: bool
+    slurm: dict[str, Any]  # parameters of Hydra's submitit launcher
+
+    @classmethod
+    def of(cls, sweep: Sweep) -> "Launch":
+        first, *rest = (run.data for run in sweep.runs.values())
+        for key in LAUNCH_KEYS:
+            if any(data.get(key) != first.get(key) for data in rest):
+                raise AcdqError(f"{key} differs between runs, but a sweep has one. Launch apart.")
+        flags = parse(_Flags, {key: first.get(key) for key in ("out", "redo", "dry_run")}, "")
+        if not flags.out.strip():
+            raise AcdqError("out is empty. Name a folder, as in out=runs.")
+        own = first.get("cluster")
+        if isinstance(own, dict):  # a site's file needs only the keys that it changes
+            own = _defaults() | own
+        cluster = parse(Cluster, own, "cluster")
+        slurm = {k: v for k, v in vars(cluster).items() if k not in ("backend", "workers", "wait")}
+
+        backend: Any = cluster.backend
+        launcher = sweep.hydra.hydra.launcher
+        if sweep.multirun and launcher._target_.endswith(_STOCK_SLURM):
+            backend, slurm = "slurm", slurm | _changed_in_stock_launcher(launcher)
+        elif sweep.multirun and not launcher._target_.endswith("BasicLauncher"):
+            backend = "hydra"
+        elif backend != "slurm" and not sweep.multirun:
+            backend = "here"
+        elif backend == "auto":
+            backend = "slurm" if shutil.which("sbatch") else "local"
+        out = Path(flags.out).expanduser()
+        return cls(out, flags.redo, flags.dry_run, backend, cluster.workers, cluster.wait, slurm)
+
+
+def _defaults() -> Any:
+    return OmegaConf.to_container(OmegaConf.load(BUILT_IN / "cluster" / "auto.yaml"))
+
+
+def _changed_in_stock_launcher(launcher: Any) -> dict[str, Any]:
+    from hydra_plugins.hydra_submitit_launcher.config import SlurmQueueConf
+
+    stock = vars(SlurmQueueConf())
+    given: Any = OmegaConf.to_container(launcher)
+    changed = {key: value for key, value in given.items() if value != stock.get(key)}
+    return changed | {"timeout_min": given["timeout_min"]}

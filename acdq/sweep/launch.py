@@ -1,0 +1,157 @@
+"""A launch from end to end: check, plan, start, wait, and say how it went."""
+
+import math
+import secrets
+import shlex
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from acdq.errors import AcdqError
+from acdq.runs.folder import RunFolder
+from acdq.runs.ownership import LEASE_SECONDS, lease, this_process
+from acdq.sweep import local, machine
+from acdq.sweep.checks import GB, check
+from acdq.sweep.cluster import Launch
+from acdq.sweep.expand import Sweep
+from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
+from acdq.sweep.progress import Progress
+from acdq.sweep.squeue import job_folder, max_array_size
+from acdq.sweep.states import observe
+from acdq.sweep.status import mark_interrupted, tally
+
+
+def launch(sweep: Sweep) -> int:
+    settings = Launch.of(sweep)
+    memory = check(sweep.runs.values(), settings)
+    configs = [run.config for run in sweep.runs.values()]
+    threads, me = max(config.threads for config in configs), this_process()
+    if any(c.steps <= getattr(c.algo, "warmup", 0) for c in configs if c.algo.family == "deep"):
+        sweep.notes.append("steps is within algo.warmup, so nothing will be learned.")
+    for note in sweep.notes:
+        print(f"Note: {note}")
+    if settings.dry_run:
+        _list(make_plan(sweep.runs, settings.out, settings.redo), settings)
+        return 0
+
+    settings.out.mkdir(parents=True, exist_ok=True)
+    with lease(settings.out / ".lock", wait=5 * LEASE_SECONDS):  # one launcher plans at a time
+        plan = make_plan(sweep.runs, settings.out, settings.redo)
+        print(plan.describe(settings.redo), flush=True)
+        if settings.redo:
+            set_aside(plan.earlier)
+        if settings.backend == "slurm":
+            _submit(plan, settings, memory / GB, threads)
+        else:
+            for folder, run in plan.todo.items():
+                enqueue(folder, run, me, job=None)
+
+    todo, out = list(plan.todo), shlex.quote(str(settings.out))
+    if settings.backend == "slurm":
+        jobs = todo + [state.folder for state in plan.active]
+        if jobs and not (settings.wait and _wait(jobs)):
+            print(f"The jobs go on. Follow them with `acdq status {out}`, then: acdq report {out}")
+            return 0
+    elif todo and settings.backend == "here":
+        local.run_here(todo[0])
+    elif todo and settings.backend == "hydra":
+        _hand_to_hydra(sweep, settings, todo)
+    elif todo:
+        room = min(machine.cores() // threads, int(machine.memory(free=True) // memory))
+        kernels = any(config.kernels and config.algo.family == "deep" for config in configs)
+        local.run_in_processes(todo, settings.workers or max(1, room), kernels)
+    return _conclude([RunFolder(settings.out / name) for name in sweep.runs], out)
+
+
+def _list(plan: Plan, settings: Launch) -> None:
+    again = "redo" if settings.redo else "resume"
+    for folder in plan.todo:
+        print(f"{again if folder in plan.earlier else 'start':9}{folder.name}")
+    for state in plan.active + plan.finished:
+        print(f"{state.status:9}{state.folder.name}")
+    print(f"Dry run of {plan.describe(settings.redo)}")
+
+
+def _token() -> str:
+    return f"{time.strftime('%Y%m%d')}-{secrets.token_hex(3)}"
+
+
+def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> None:
+    from acdq.sweep.slurm import launcher
+
+    todo, me = list(plan.todo), this_process()
+    size = max_array_size() if todo else 1
+    for first in range(0, len(todo), size):
+        folders, name = todo[first : first + size], f"{settings.slurm.get('name', 'acdq')}-{_token()}"
+        for index, folder in enumerate(folders):
+            enqueue(folder, plan.todo[folder], me, job={"name": name, "index": index})
+        arrays = math.ceil(len(todo) / size)
+        try:
+            array = launcher(settings.out, name, settings.slurm, memory_gb, threads, arrays).submit(folders)
+        except AcdqError as refusal:
+            for folder in folders:
+                folder.write_record(folder.record() | {"status": "interrupted"}, sync=False)
+            raise AcdqError(
+                f"{refusal}\n{first} of {len(todo)} runs were submitted; the same command submits the rest."
+            ) from None
+        print(f"Submitted job {array} with {len(folders)} run{'s' * (len(folders) != 1)}.", flush=True)
+
+
+def _wait(folders: Sequence[RunFolder]) -> bool:
+    """Judge by the run folders, not by the jobs' exits: a preempted job fails, and then goes on."""
+    started = time.monotonic()
+    try:
+        with Progress(folders) as progress:
+            while progress.active:
+                time.sleep(min(30, 1 + (time.monotonic() - started) / 30))  # spare the controller
+                progress.refresh()
+    except KeyboardInterrupt:
+        return False
+    return True
+
+
+def _hand_to_hydra(sweep: Sweep, settings: Launch, folders: Sequence[RunFolder]) -> None:
+    """Any other `hydra/launcher`: each of its jobs is told one run folder, through `out`."""
+    from pathlib import Path
+
+    from hydra._internal.callbacks import Callbacks
+    from hydra.core.global_hydra import GlobalHydra
+    from hydra.core.plugins import Plugins
+    from hydra.types import HydraContext
+
+    from acdq.sweep.overrides import respell
+
+    def task(config: Any) -> None:
+        local.run_here(RunFolder(Path(config.out)))
+
+    sweep.hydra.hydra.sweep.dir = str(job_folder(settings.out.absolute(), f"hydra-{_token()}"))
+    context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(sweep.hydra))
+    launcher = Plugins.instance().instantiate_launcher(
+        hydra_context=context, task_function=task, config=sweep.hydra
+    )
+    where = f"hydra.sweep.dir='{sweep.hydra.hydra.sweep.dir}'"
+    launcher.launch([[respell(f"out={f.path.absolute()}"), where] for f in folders], initial_job_idx=0)
+
+
+def _conclude(folders: Sequence[RunFolder], out: str) -> int:
+    me = this_process()
+    for state in observe(folders):
+        if state.status == "queued" and state.record["process"] == me and not state.job:
+            mark_interrupted(state)
+    states = observe(folders)
+    for state in states:
+        for note in state.record.get("notes", []):
+            print(f"Note on {state.folder.name}: {note}.")
+    if len(states) == 1 and states[0].status == "finished":
+        figures = ", ".join(f"{k} {v:.5g}" for k, v in states[0].record["summary"].items())
+        print(f"{states[0].folder.path}: {figures}")
+    print(f"{tally(states)}.", flush=True)
+    failed = [state for state in states if state.status in ("failed", "unreadable")]
+    for state in failed:
+        print(f"FAILED {state.folder.name}: {state.reason}\n  log: {state.log}", file=sys.stderr)
+    stopped = any(state.status == "interrupted" for state in states)
+    if stopped:
+        print("The same command resumes what was interrupted.")
+    print(f"See the results with: acdq report {out}")
+    return 1 if failed or stopped else 0

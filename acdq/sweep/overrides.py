@@ -1,0 +1,113 @@
+"""Reading overrides: Hydra's grammar, seed ranges, and the spellings that people really type."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from acdq.errors import AcdqError, unknown
+
+MAX_RUNS = 100_000
+GROUPS = ("experiment", "algo", "env", "estimator", "cluster")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One override, with every value that it sweeps over."""
+
+    prefix: str  # Hydra's +, ++ or ~
+    key: str
+    values: list[Any]  # for a group or one of Hydra's own keys, the text to compose with
+
+    @property
+    def composed(self) -> bool:
+        return self.key in GROUPS or re.match(r"hydra[./]", self.key) is not None
+
+
+def too_many() -> AcdqError:
+    return AcdqError(f"this sweep has more than {MAX_RUNS:,} runs, which is the limit. Split it.")
+
+
+def _squash(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name).lower()
+
+
+def _option(group: str, given: str) -> str:
+    options = GlobalHydra.instance().config_loader().get_group_options(group)
+    if given in options or given == "null" or "/" in given:
+        return given
+    for option in options:
+        if _squash(option) == _squash(given.removesuffix(".yaml")):
+            return option
+    if group == "env" and re.search(r"-v\d+$", given):
+        from acdq.envs.gym import refuse_retired  # loads gymnasium
+
+        refuse_retired(given)
+        raise AcdqError(f"env={given} is a Gymnasium id. Use env=gym env.id={given}.")
+    raise unknown(group, given, options)
+
+
+def respell(text: str) -> str:
+    """The override as Hydra wants it: `K=32` as `k=32`, `env=Ant` as `env=ant`, a path quoted."""
+    parts = re.fullmatch(r"([+~]*)([\w./@-]+)=(.*)", text, re.DOTALL)
+    if not parts:
+        return text
+    prefix, key, value = parts.groups()
+    if not re.match(r"hydra\W|env\.kwargs\.|cluster\.additional_parameters\.", key):
+        key = key.lower()
+    if key == "out" and value and value[0] not in "'\"":
+        value = QuotedString(value, Quote.single).with_quotes()
+    if key in GROUPS and prefix != "~":
+        prefix = ""
+        if re.fullmatch(r"[\w ,./-]+", value):
+            value = ",".join(_option(key, name.strip()) for name in value.split(","))
+    return f"{prefix}{key}={value}"
+
+
+def _parse(text: str) -> Override:
+    try:
+        return OverridesParser.create(GlobalHydra.instance().config_loader()).parse_override(text)
+    except HydraException as error:
+        reason = str(error).partition("\n")[0]
+        raise AcdqError(
+            f"can't read '{text}' ({reason}). Write key=value, or key=a,b,c with no spaces; "
+            """quote an unusual value, as key="'a value'"."""
+        ) from None
+
+
+def _seeds(choices: Iterable[str]) -> Iterator[str]:
+    for choice in choices:
+        if span := re.fullmatch(r"(\d+) *- *(\d+)", choice.replace("\\ ", " ")):
+            first, last = map(int, span.groups())
+            if first > last:
+                raise AcdqError(f"seed={choice} runs backwards. Use seed={last}-{first}.")
+            yield from map(str, range(first, last + 1))
+        else:
+            yield choice
+
+
+def read_axis(text: str) -> Axis:
+    override = _parse(respell(text))
+    prefix, key = re.findall(r"([+~]*)(.*)", override.get_key_element())[0]
+    if override.is_interval_sweep():
+        raise AcdqError(f"{text}: a sweep needs a list or a range(), not an interval.")
+    choices: Iterable[str]
+    if override.is_sweep_override():
+        choices = override.sweep_string_iterator()
+    else:
+        choices = ["null" if override.is_delete() else override.get_value_element_as_str()]
+    texts = list(islice(_seeds(choices) if key == "seed" else choices, MAX_RUNS + 1))
+    if len(texts) > MAX_RUNS:
+        raise too_many()
+    if not texts:
+        raise AcdqError(f"{text} has no values in it.")
+    axis = Axis(prefix, key, texts)
+    if axis.composed:
+        return axis
+    return Axis(prefix, key, [int(t) if t.isdecimal() else _parse(f"_={t}").value() for t in texts])

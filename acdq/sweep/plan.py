@@ -1,0 +1,96 @@
+"""Which of a sweep's runs are still to do, and making their folders."""
+
+import secrets
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from acdq.config import LAUNCH_KEYS
+from acdq.errors import AcdqError
+from acdq.runs.folder import FORMAT, Data, RunFolder
+from acdq.runs.versions import code_digest, versions
+from acdq.sweep.expand import Run
+from acdq.sweep.states import State, observe
+
+
+@dataclass
+class Plan:
+    todo: dict[RunFolder, Run] = field(default_factory=dict)
+    earlier: dict[RunFolder, State] = field(default_factory=dict)  # of those in `todo`
+    finished: list[State] = field(default_factory=list)
+    active: list[State] = field(default_factory=list)
+
+    def describe(self, redo: bool) -> str:
+        total = len(self.todo) + len(self.finished) + len(self.active)
+        old_code = sum(s.record["versions"]["code"] != code_digest() for s in self.finished)
+        since = f", {old_code} of them with other code" if old_code else ""
+        parts = {
+            "to start": len(self.todo) - len(self.earlier),
+            "to redo" if redo else "to resume": len(self.earlier),
+            "already queued or running": len(self.active),
+            f"already finished{since} (skipped; redo=true runs them again)": len(self.finished),
+        }
+        counts = ", ".join(f"{count} {what}" for what, count in parts.items() if count)
+        return f"{total} run{'s' * (total != 1)}: {counts}."
+
+
+def make_plan(runs: dict[str, Run], out: Path, redo: bool) -> Plan:
+    plan = Plan({RunFolder(out / name): run for name, run in runs.items()})
+    for state in observe([folder for folder in plan.todo if folder.record_file.exists()]):
+        if state.status == "unreadable":
+            raise AcdqError(f"{state.reason} Nothing was started; move the folder away to redo it.")
+        if state.active and redo:
+            raise AcdqError(f"{state.folder.path} is {state.status}. `acdq cancel` it before redo.")
+        if state.active or (state.status == "finished" and not redo):
+            (plan.active if state.active else plan.finished).append(state)
+            del plan.todo[state.folder]
+        else:
+            plan.earlier[state.folder] = state
+    return plan
+
+
+def set_aside(folders: Iterable[RunFolder]) -> None:
+    """Keep results that are to be redone, in a folder that is itself a folder of runs."""
+    stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    for folder in folders:
+        shelf = folder.path.parent / ".replaced" / stamp
+        if not shelf.exists():
+            shelf.mkdir(parents=True)
+            print(f"The old results are kept in {shelf}.")
+        folder.path.rename(shelf / folder.name)
+
+
+def enqueue(folder: RunFolder, run: Run, process: Data, job: Data | None) -> None:
+    """Make the folder ready for a worker. `process` answers for it until one starts."""
+    folder.path.mkdir(exist_ok=True)
+    exists = folder.record_file.exists()
+    record = folder.record() if exists else _new_record(run)
+    if not record["checkpoint_step"]:
+        record["versions"] = versions()
+    config = {key: value for key, value in run.data.items() if key not in LAUNCH_KEYS[2:]}
+    folder.write_config(config, sync=exists)
+    queued = {"status": "queued", "error": None, "process": process, "job": job}
+    folder.write_record(record | queued, sync=exists)
+
+
+def _new_record(run: Run) -> Data:
+    config = run.config
+    return {
+        "format": FORMAT,
+        "status": "queued",
+        "family": config.algo.family,
+        **{section: config.names[section] for section in ("algo", "env", "estimator")},
+        "k": config.k,
+        "seed": config.seed,
+        "step": 0,
+        "steps": config.length,
+        "summary": {},
+        "error": None,
+        "notes": [],
+        "group": config.group,
+        # A run that is redone is another W&B run, not more of the old one.
+        "wandb_id": f"{config.name.rpartition('-')[2]}-{secrets.token_hex(3)}",
+        "settings": config.settings,
+        "checkpoint_step": 0,
+    }

@@ -1,0 +1,72 @@
+"""Live progress: redrawn on a terminal, and a line now and then in a log."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from statistics import fmean
+from typing import Self
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from acdq.errors import AcdqError
+from acdq.runs.folder import RunFolder
+from acdq.sweep.states import State, observe
+from acdq.sweep.status import duration, table, tally
+
+_LOG_SECONDS = 60
+_ROWS = 12
+
+
+def _headline(states: Sequence[State]) -> str:
+    records = [state.record for state in states if state.record]
+    done = sum(record["step"] for record in records) / max(1, sum(r["steps"] for r in records))
+    line = f"{done:.0%}: {tally(states)}"
+    running = [state for state in states if state.seconds_left is not None]
+    if not running:
+        return line
+    # Queued runs are taken to go as fast as the running ones, and as many at a time.
+    speed = fmean(state.record["steps_per_second"] for state in running)
+    left = [state.seconds_left or 0.0 for state in running]
+    queued = [(s.record["steps"] - s.record["step"]) / speed for s in states if s.status == "queued"]
+    slots = sum(state.status == "running" for state in states)
+    return f"{line}; about {duration(max(*left, sum(left + queued) / slots))} left"
+
+
+class Progress:
+    def __init__(self, folders: Sequence[RunFolder]) -> None:
+        self._states = {state.folder: state for state in observe(folders)}
+        self._live = Live(console=Console(), auto_refresh=False, transient=True)
+        self._said, self._said_at = "", 0.0
+
+    def __enter__(self) -> Self:
+        if self._live.console.is_terminal:
+            self._live.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with suppress(OSError):
+            self._live.stop()
+
+    @property
+    def active(self) -> bool:
+        return any(state.active for state in self._states.values())
+
+    def refresh(self, changed: Sequence[RunFolder] | None = None) -> None:
+        """Look again at `changed`, or at all active runs. A closed terminal is no error."""
+        if changed is None:
+            changed = [folder for folder, state in self._states.items() if state.active]
+        with suppress(AcdqError):  # SLURM's controller may be busy
+            self._states |= {state.folder: state for state in observe(changed)}
+        with suppress(OSError):
+            self._show(list(self._states.values()))
+
+    def _show(self, states: list[State]) -> None:
+        if self._live.is_started:
+            shown = sorted((s for s in states if s.active), key=lambda s: s.status != "running")
+            text = "\n".join([*table(shown[:_ROWS]), _headline(states)])
+            self._live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
+        elif time.monotonic() - self._said_at > (_LOG_SECONDS if tally(states) == self._said else 5):
+            self._said, self._said_at = tally(states), time.monotonic()
+            print(_headline(states), flush=True)

@@ -1,0 +1,91 @@
+"""What has really become of runs: their records, held against the processes and jobs they name."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from acdq.errors import AcdqError
+from acdq.runs.folder import Data, RunFolder
+from acdq.runs.ownership import LEASE_SECONDS, find_process, is_here
+from acdq.sweep.squeue import Queue, job_id, job_log, read_queue
+
+
+@dataclass(frozen=True)
+class State:
+    folder: RunFolder
+    record: Data  # empty if it can't be read
+    status: str  # one of the record's, or "unreadable"
+    active: bool = False  # something is known to be working on it, or about to
+    reason: str | None = None
+    job: str | None = None
+
+    @property
+    def seconds_left(self) -> float | None:
+        speed = self.record.get("steps_per_second")
+        if self.status != "running" or not speed:
+            return None
+        return (self.record["steps"] - self.record["step"]) / speed
+
+    @property
+    def log(self) -> str:
+        job = self.record.get("job")
+        silent = job and not self.record["error"] and self.status == "failed"
+        return str((job and silent and job_log(self.folder, job)) or self.folder.log_file)
+
+
+def observe(folders: Sequence[RunFolder]) -> list[State]:
+    states = [_recorded(folder) for folder in folders]
+    open_jobs = [s.record["job"] for s in states if s.status != "finished" and s.record.get("job")]
+    # Before the queue is read, or a job that was submitted in between would seem to have vanished.
+    submitted = {
+        state.record["job"]["name"]
+        for state in states
+        if state.status == "queued" and state.record["job"] and job_id(state.folder, state.record["job"])
+    }
+    queue = read_queue({job["name"] for job in open_jobs})
+    return [_judged(state, queue, submitted) for state in states]
+
+
+def _recorded(folder: RunFolder) -> State:
+    try:
+        record = folder.record()
+    except AcdqError as error:
+        return State(folder, {}, "unreadable", reason=str(error))
+    return State(folder, record, record["status"], reason=record["error"])
+
+
+def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
+    if state.status in ("finished", "failed", "unreadable"):
+        return state
+    job, process = state.record["job"], state.record["process"]
+    if job and queue and (listed := queue.get((job["name"], job["index"]))):
+        started = state.status == "running" and listed.state != "PENDING"
+        waiting = listed.reason if listed.state == "PENDING" and listed.reason != "None" else None
+        return State(state.folder, state.record, "running" if started else "queued", True, waiting, listed.id)
+    if state.status == "interrupted":
+        return state
+
+    job_ended = job and queue is not None and (state.status == "running" or job["name"] in submitted)
+    if not job_ended:
+        if find_process(process):
+            return replace(state, active=True)
+        if not is_here(process) and state.status == "queued":
+            return state  # in the care of a launcher on another host, for all we know
+        if not is_here(process) and _lease_is_fresh(state.folder):
+            return replace(state, active=True)
+
+    if (now := _recorded(state.folder)).record != state.record:  # it moved on while we looked
+        return replace(now, active=now.status in ("queued", "running"))
+    log = job_log(state.folder, job) if job else None
+    if state.status == "queued" and not log:
+        return replace(state, status="interrupted", reason="it was never started")
+    last_words = log.read_text(errors="replace").strip().rpartition("\n")[2] if log else ""
+    reason = f"died without a word{f' ({last_words})' if last_words else ''}; launch again to resume"
+    return replace(state, status="failed", reason=reason)
+
+
+def _lease_is_fresh(folder: RunFolder) -> bool:
+    with suppress(OSError):
+        return time.time() - (folder.path / ".lock").stat().st_mtime < 2 * LEASE_SECONDS
+    return False

@@ -1,0 +1,1 @@
+"""Running one run: the loop, the three families of task, replay and evaluation."""

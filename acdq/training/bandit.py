@@ -1,0 +1,51 @@
+"""The bandit's task: all trials in one step."""
+
+from typing import Any
+
+import numpy as np
+
+from acdq.agents.bandit import estimate_best_rate
+from acdq.config import Config
+from acdq.envs.ads import show_ads
+from acdq.envs.settings import Ads
+from acdq.training.task import Metrics, mean_and_error
+
+
+class BanditTask:
+    def __init__(self, config: Config) -> None:
+        assert isinstance(config.env, Ads)
+        self._config, self._ads = config, config.env
+
+    def step(self, step: int) -> None:
+        config, ads, rng = self._config, self._ads, np.random.default_rng(self._config.seed)
+        rates, clicks, visitors = show_ads(ads, config.trials, config.estimator.functions, rng)
+        k = config.candidates(ads.ads)
+        self._estimates = estimate_best_rate(clicks, visitors, config.estimator, k, rng)
+        self._best = rates.max(1)
+
+    def training_metrics(self) -> Metrics:
+        return {}
+
+    def evaluate(self, step: int) -> Metrics:
+        errors = self._estimates - self._best
+        return {
+            "eval/value_estimate": float(self._estimates.mean()),
+            "eval/value_true": float(self._best.mean()),
+            **mean_and_error("eval/bias", errors),
+            "eval/bias_squared": float(errors.mean() ** 2),
+            "eval/variance": float(errors.var()),
+            "eval/mse": float(np.mean(errors**2)),
+        }
+
+    def summary(self, lines: list[Metrics]) -> Metrics:
+        keys = "bias", "bias_se", "bias_squared", "variance", "mse"
+        return {key: lines[-1][f"eval/{key}"] for key in keys}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+    def weights(self) -> dict[str, Any]:
+        return {}

@@ -1,0 +1,125 @@
+"""A deep agent's task: act, store, learn from replay."""
+
+import math
+from functools import cached_property, partial
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+
+from acdq.agents.base import Agent, Context
+from acdq.agents.settings import AgentSettings
+from acdq.config import Config
+from acdq.envs.episode import Episode
+from acdq.envs.gym import Env
+from acdq.envs.settings import Gym
+from acdq.errors import AcdqError
+from acdq.training.evaluation import evaluate
+from acdq.training.replay import Replay
+from acdq.training.task import Metrics
+
+# Independent streams of the run's seed.
+_AGENT, _WEIGHTS, _EPISODES, _EVALUATION = range(4)
+
+
+def build_agent(config: Config, env: Env, rng: np.random.Generator, device: str) -> Agent:
+    assert isinstance(config.algo, AgentSettings)
+    k, shape = config.candidates(env.actions), env.observation_shape
+    context = Context(shape, env.actions, config.estimator, k, rng, device, config.kernels)
+    return config.algo.build(context)
+
+
+class DeepTask:
+    def __init__(self, config: Config) -> None:
+        assert isinstance(config.algo, AgentSettings)
+        assert isinstance(config.env, Gym)
+        self._config, self._algo, self._task = config, config.algo, config.env
+        self._device: str = config.device
+        if self._device == "auto":
+            self._device = "cuda" if torch.cuda.is_available() else "cpu"
+        self._env = env = Env(config.env)
+        self._rng = rng = np.random.default_rng(self._stream(_AGENT))
+        torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
+        self.agent = build_agent(config, env, rng, self._device)
+        capacity = min(config.algo.replay_size, config.steps)
+        self.replay = Replay(env.transition_dtype(), capacity, self._device)
+        self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
+        self._recent: dict[str, list[float]] = {}
+        self._start_episode(0)
+
+    def _stream(self, *key: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self._config.seed, spawn_key=key)
+
+    def _seeds(self, count: int, *key: int) -> list[int]:
+        return self._stream(*key).generate_state(count).tolist()
+
+    def _start_episode(self, number: int) -> None:
+        self._episodes, self._episode = number, Episode(self._env, *self._seeds(1, _EPISODES, number))
+
+    def step(self, step: int) -> None:
+        episode, learning = self._episode, step > self._algo.warmup
+        state = episode.state
+        action = self.agent.explore(state) if learning else self._env.random_action(self._rng)
+        if self._env.continuous:
+            action = np.array(action, np.float32)  # as it is stored, and so as it is played again
+        reward = episode.step(action)
+        self.replay.add(state, action, reward, episode.state, not episode.terminated)
+        metrics = dict(self.agent.update(self._sample)) if learning else {}
+        if episode.over:
+            metrics |= {"return": episode.total_reward, "truncated": not episode.terminated}
+            self._start_episode(self._episodes + 1)
+        for name, value in metrics.items():
+            if not math.isfinite(value):
+                raise AcdqError(f"train/{name} became {value} at step {step}")
+            self._recent.setdefault(name, []).append(float(value))
+
+    def training_metrics(self) -> Metrics:
+        recent, self._recent = self._recent, {}
+        means = {f"train/{name}": fmean(values) for name, values in recent.items()}
+        return means | {"train/episodes": self._episodes}
+
+    @cached_property
+    def _evaluation_envs(self) -> list[Env]:
+        return [Env(self._task) for _ in range(self._config.eval.episodes)]
+
+    def evaluate(self, step: int) -> Metrics:
+        seeds = self._seeds(self._config.eval.episodes, _EVALUATION, step)
+        with torch.random.fork_rng(devices=[]):
+            return evaluate(self.agent, self._evaluation_envs, seeds, self._algo.gamma)
+
+    def summary(self, lines: list[Metrics]) -> Metrics:
+        late = [line for line in lines if 10 * line["step"] > 7 * self._config.steps]
+        return {
+            f"{name}_last_30pct": fmean(line[f"eval/{name}"] for line in late if "eval/return" in line)
+            for name in ("return", "bias")
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "agent": self.agent.state_dict(),
+            "replay": self.replay.state_dict(),
+            "episode": self._episode.state_dict(),
+            "episodes": self._episodes,
+            "recent": self._recent,
+            "rng": self._rng.bit_generator.state,
+            "torch_rng": torch.get_rng_state(),  # for users' networks, such as those with dropout
+            "cuda_rng": torch.cuda.get_rng_state() if self._device == "cuda" else None,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> str | None:
+        self.agent.load_state_dict(state["agent"])
+        self.replay.load_state_dict(state["replay"])
+        self._episodes, self._recent = state["episodes"], state["recent"]
+        self._rng.bit_generator.state = state["rng"]
+        torch.set_rng_state(state["torch_rng"].clone())
+        if self._device == "cuda" and state["cuda_rng"] is not None:
+            torch.cuda.set_rng_state(state["cuda_rng"].clone())
+        if episode := Episode.restore(self._env, state["episode"]):
+            self._episode = episode
+            return None
+        self._start_episode(self._episodes + 1)
+        return "the environment could not be restored exactly, so a new episode was started"
+
+    def weights(self) -> dict[str, Any]:
+        return self.agent.weights()

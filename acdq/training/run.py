@@ -1,0 +1,122 @@
+"""One attempt at a run: take its folder, train, and leave a true record however that ends."""
+
+import errno
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+import torch
+
+from acdq.config import Config
+from acdq.errors import AcdqError
+from acdq.runs.folder import Data, RunFolder
+from acdq.runs.mirror import mirrored
+from acdq.runs.ownership import LEASE_SECONDS, BusyError, find_process, lease, this_process
+from acdq.runs.signals import StopRequest
+from acdq.runs.versions import versions
+from acdq.training.loop import Loop
+
+log = logging.getLogger(__name__)
+
+
+def train(folder: RunFolder, stop: StopRequest, on_report: Callable[[], None] | None = None) -> None:
+    """Train until the end or a stop. A failure is recorded, logged, and raised as `AcdqError`."""
+    record = folder.record()
+    surely_busy = record["status"] == "running" and find_process(record["process"])
+    with lease(folder.path / ".lock", wait=0 if surely_busy else 1.25 * LEASE_SECONDS) as check:
+        record = folder.record()
+        if record["status"] == "finished":
+            return
+
+        def report() -> None:
+            check()
+            folder.write_record(record | {"updated": time.time()})
+            if on_report:
+                on_report()
+
+        with _logging_to(folder), ExitStack() as mirror:
+            try:
+                _begin(folder, record)
+                report()
+                config = Config.parse(folder.config())
+                with _arithmetic(config.threads):
+                    loop = Loop(config, folder, record, report, check)
+                    mirror.enter_context(mirrored(folder))
+                    loop.run(stop)
+                report()
+            except BusyError:
+                raise
+            except Exception as error:
+                log.exception("failed at step %d", record["step"])
+                record |= {"status": "failed", "error": _reason(error, record["step"])}
+                with suppress(OSError):
+                    report()
+                raise AcdqError(record["error"]) from error
+
+
+def _begin(folder: RunFolder, record: Data) -> None:
+    for leftover in folder.path.glob(".*.partial"):
+        leftover.unlink()
+    # A job's frozen copy of the code is no git checkout, so the launcher's commit stands for it.
+    before, now = record["versions"], versions()
+    changed = [name for name in now if name != "git" and now[name] != before.get(name)]
+    if changed and record["checkpoint_step"]:
+        was = ", ".join(f"{name} {before.get(name)}" for name in changed)
+        record["notes"].append(f"the first {record['checkpoint_step']} steps ran with {was}")
+    record |= {"status": "running", "error": None, "steps_per_second": None}
+    record |= {"process": this_process(), "versions": now if changed else before}
+
+
+def _reason(error: Exception, step: int) -> str:
+    if isinstance(error, AcdqError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"the disk is full at step {step} ({error.strerror}). The last checkpoint is intact: "
+            "make room and launch again."
+        )
+    first_line = str(error).partition("\n")[0]
+    return f"{type(error).__name__} at step {step}: {first_line}"
+
+
+@contextmanager
+def _arithmetic(threads: int) -> Iterator[None]:
+    """Denormals, which the moments of dead units decay into, are many times slower on some CPUs."""
+    torch.set_num_threads(threads)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+class _RunLog(logging.FileHandler):
+    """Says each warning once, and stays quiet on a full disk."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        super().__init__(folder.log_file, encoding="utf-8")
+        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() not in self._said:
+            self._said.add(record.getMessage())
+            super().emit(record)
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        pass
+
+
+@contextmanager
+def _logging_to(folder: RunFolder) -> Iterator[None]:
+    handler = _RunLog(folder)
+    logging.getLogger().addHandler(handler)
+    logging.getLogger("acdq").setLevel(logging.INFO)
+    logging.captureWarnings(True)
+    try:
+        yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+        with suppress(OSError):
+            handler.close()

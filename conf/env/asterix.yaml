@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: asterix
+id: MinAtar/Asterix-v0

@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: breakout
+id: MinAtar/Breakout-v0

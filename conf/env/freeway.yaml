@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: freeway
+id: MinAtar/Freeway-v0

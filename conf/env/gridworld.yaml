@@ -1,0 +1,3 @@
+name: gridworld
+kind: grid
+size: 5

@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: halfcheetah
+id: HalfCheetah-v5

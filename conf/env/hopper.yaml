@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: hopper
+id: Hopper-v5

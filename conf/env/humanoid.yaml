@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: humanoid
+id: Humanoid-v5

@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: reacher
+id: Reacher-v5

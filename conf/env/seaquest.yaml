@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: seaquest
+id: MinAtar/Seaquest-v0

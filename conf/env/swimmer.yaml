@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: swimmer
+id: Swimmer-v5

@@ -1,0 +1,3 @@
+defaults: [gym, _self_]
+name: walker2d
+id: Walker2d-v5

@@ -1,0 +1,3 @@
+name: action_candidate
+symmetric: false
+clip: true

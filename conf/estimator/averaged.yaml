@@ -1,0 +1,2 @@
+name: averaged
+n: 5

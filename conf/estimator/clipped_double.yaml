@@ -1,0 +1,3 @@
+name: clipped_double
+symmetric: false
+clip: true

@@ -1,0 +1,2 @@
+name: double
+symmetric: false

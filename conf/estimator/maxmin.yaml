@@ -1,0 +1,2 @@
+name: maxmin
+n: 2

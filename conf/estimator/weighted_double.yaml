@@ -1,0 +1,3 @@
+name: weighted_double
+symmetric: false
+c: 10.0

@@ -1,0 +1,8 @@
+# @package _global_
+# Table 1, and Figures 5 and 8: AC-TD3 against its baselines, with the bias curves.
+hydra:
+  sweeper:
+    params:
+      algo: ac_td3,td3,sac,ddpg
+      env: pusher,reacher,walker2d,hopper,swimmer,ant
+      seed: 0-9

@@ -1,0 +1,9 @@
+# @package _global_
+# Figure 9: AC-TD3 against K.
+hydra:
+  sweeper:
+    params:
+      algo: td3,ac_td3
+      env: walker2d,pusher,swimmer,ant
+      k: 32,64,128
+      seed: 0-9

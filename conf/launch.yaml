@@ -1,0 +1,55 @@
+defaults:
+  - _self_
+  - estimator: null # each algo chooses its own
+  - env: hopper
+  - algo: ac_td3
+  - cluster: auto
+  - experiment: null
+
+# The algo sets k, steps, trials and the intervals to its family's values.
+k: null
+seed: 0
+steps: 1
+trials: 1
+eval:
+  every: 1
+  episodes: 1
+log:
+  every: 1000
+checkpoint:
+  every_seconds: 300
+
+out: runs
+redo: false # start over, and keep the old results under <out>/.replaced
+dry_run: false # only list what would be started
+
+device: auto
+threads: 1
+kernels: true # false: plain autograd on the CPU too
+
+wandb:
+  mode: auto
+  project: acdq
+  entity: null
+  tags: []
+
+hydra:
+  job:
+    name: acdq
+  help:
+    app_name: acdq
+    template: |
+      acdq: estimation bias in reinforcement learning.
+
+        python launch.py algo=ac_td3 env=hopper k=32 seed=0            one run
+        python launch.py -m algo=ac_td3 env=ant k=32,64,128 seed=0-9   a sweep
+        python launch.py -m experiment=gridworld dry_run=true          what a preset would start
+        acdq status|cancel|report|dashboard|sync|play DIR              work with runs
+
+      == Config groups (group=option) ==
+
+      $APP_CONFIG_GROUPS
+      == Config (key=value) ==
+
+      $CONFIG
+      Hydra's flags, such as --cfg job and --config-dir, are listed by --hydra-help.
