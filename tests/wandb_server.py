@@ -52,6 +52,27 @@ class Run:
         return [_ours(row) for row in self.history]
 
 
+class Workspace:
+    """What a saved view selects and draws."""
+
+    def __init__(self, view: dict) -> None:
+        section = json.loads(view["spec"])["section"]
+        (runs,) = section["runSets"]
+        (selection,) = runs["filters"]["filters"]
+        assert (selection["key"], selection["op"]) == ({"section": "run", "name": "group"}, "IN")
+        panels = defaultdict(list)
+        for part in section["panelBankConfig"]["sections"]:
+            for panel in part["panels"]:
+                panels[panel["viewType"]].append(panel["config"])
+        self.name = view["displayName"]
+        self.groups = selection["value"]
+        self.grouping = [key["name"] for key in runs["grouping"]]
+        self.curves = [(p["xAxis"], p["metrics"]) for p in panels.pop("Run History Line Plot", [])]
+        self.bars = [key for p in panels.pop("Bar Chart", []) for key in p["metrics"]]
+        self.scatters = [(p["xAxis"], p["yAxis"]) for p in panels.pop("Scatter Plot", [])]
+        assert not panels
+
+
 class Server(ThreadingHTTPServer):
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -67,6 +88,9 @@ class Server(ThreadingHTTPServer):
     def wait_for(self, condition: Callable[[], object]) -> None:
         with self.changed:
             assert self.changed.wait_for(condition, timeout=120)
+
+    def workspaces(self) -> list[Workspace]:
+        return [Workspace(view) for view in self.views]
 
     def graphql(self, query: str, variables: dict) -> dict:
         given = {key: value for key, value in variables.items() if value is not None}
@@ -199,7 +223,7 @@ def serving(home: Path) -> Iterator[Server]:
         patch.setenv("WANDB_BASE_URL", server.url)
         patch.setenv("WANDB_API_KEY", KEY)
         patch.setenv("WANDB_ERROR_REPORTING", "false")
-        patch.setenv("WANDB__FILE_STREAM_TRANSMIT_INTERVAL", "0.1")  # rather than 15 s
+        patch.setenv("WANDB__FILE_STREAM_TRANSMIT_INTERVAL", "1")  # rather than 15 s
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         try:
             yield server

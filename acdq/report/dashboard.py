@@ -65,7 +65,7 @@ def _read(directory: Path, entity: str | None, project: str | None) -> dict[_Pla
             places[place].append(record)
     if not places:
         raise AcdqError(f"every run in {directory} is unreadable or has wandb.mode=disabled.")
-    return places
+    return dict(sorted(places.items(), key=lambda item: item[0].env))
 
 
 def _workspace(entity: str, place: _Place, records: list[Data]) -> ws.Workspace:
@@ -95,7 +95,20 @@ def _varying(records: list[Data]) -> list[str]:
             # Two algorithms differ in their own settings anyway, but should share a task.
             shared = not key.startswith(("algo.", "estimator."))
             seen[key, None if shared else record["algo"]].add(repr(value))
-    return sorted({key for (key, _), values in seen.items() if len(values) > 1} - {"k"})
+    keys = {key for (key, _), values in seen.items() if len(values) > 1} - {"k"}
+    parts = [_flat({key: record["settings"].get(key, {}) for key in keys}) for record in records]
+    return sorted(set().union(*parts))
+
+
+def _flat(settings: Data) -> Data:
+    """W&B has keys only for the entries of a mapping such as env.kwargs, not for the whole."""
+    flat: Data = {}
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            flat |= _flat({f"{key}.{name}": item for name, item in value.items()})
+        else:
+            flat[key] = value
+    return flat
 
 
 def _learning(family: str) -> ws.Section:
@@ -142,7 +155,7 @@ def _curve(title: str, *metrics: str) -> wr.LinePlot:
 
 
 def _is_number(key: str, records: list[Data]) -> bool:
-    return any(type(record["settings"].get(key)) in (int, float) for record in records)
+    return any(type(_flat(record["settings"]).get(key)) in (int, float) for record in records)
 
 
 def _save(workspace: ws.Workspace, directory: Path) -> str:

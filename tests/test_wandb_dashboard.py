@@ -1,0 +1,99 @@
+"""`acdq dashboard`, judged by the workspaces that reach the server."""
+
+import pytest
+from fake_runs import deep_run
+from wandb_server import Run, serving
+
+from acdq.errors import AcdqError
+from acdq.report.dashboard import build_dashboard
+
+
+@pytest.fixture(autouse=True)
+def server(tmp_path):
+    with serving(tmp_path / "home") as server:
+        server.runs["ada/bias/any"] = server.runs["lab/paper/any"] = Run()
+        yield server
+
+
+def add(out, *args, mode="auto", **kwargs):
+    folder = deep_run(out, *args, **kwargs)
+    folder.write_config({"wandb": {"mode": mode, "project": "bias", "entity": None, "tags": []}})
+    return folder
+
+
+def group(folder):
+    return folder.record()["group"]
+
+
+def test_each_environment_gets_its_runs_grouped_by_what_varies(server, tmp_path, capsys):
+    out = tmp_path / "runs"
+    ants = [add(out, "ac_td3", "ant", k, seed) for k in (32, 64) for seed in (0, 1)]
+    ants.append(add(out, "td3", "ant", settings={"algo.gamma": 0.9}))  # its algo tells it apart
+    hoppers = [add(out, "td3", "hopper", settings={"algo.gamma": gamma}) for gamma in (0.9, 0.99)]
+    add(out, "sac", "ant", mode="disabled")
+    add(out, "ddpg", "ant").record_file.write_text("{")
+
+    urls = build_dashboard(out).splitlines()
+
+    assert capsys.readouterr().err.startswith("Left out: can't read")
+    ant, hopper = server.workspaces()
+    assert urls == [f"{server.url}/ada/bias?nw={view['name'][3:-2]}" for view in server.views]
+    assert (ant.name, hopper.name) == ("acdq ant", "acdq hopper")
+    assert sorted(ant.groups) == sorted(set(map(group, ants)))
+    assert sorted(hopper.groups) == sorted(map(group, hoppers))
+    assert ant.grouping == ["algo.value.name", "k.value"]
+    assert hopper.grouping == ["algo.value.name", "k.value", "algo.value.gamma"]
+    assert ant.curves == [
+        ("step", ["eval/return"]),
+        ("step", ["eval/value_estimate", "eval/value_true"]),
+        ("step", ["eval/bias"]),
+        ("step", ["time/steps_per_second"]),
+    ]
+    assert ant.bars == ["return_last_30pct", "bias_last_30pct"]
+    assert ant.scatters == [("config:k.value", f"summary:{key}") for key in ant.bars]
+    assert hopper.scatters == [("config:algo.value.gamma", f"summary:{key}") for key in ant.bars]
+
+
+def test_gym_tasks_are_told_apart_by_id_and_arguments(server, tmp_path):
+    for name, kwargs in [("Pendulum-v1", {}), ("Pendulum-v1", {"g": 3.7}), ("Acrobot-v1", {})]:
+        add(tmp_path / "runs", "td3", "gym", settings={"env.id": name, "env.kwargs": kwargs})
+    build_dashboard(tmp_path / "runs")
+    acrobot, pendulum = server.workspaces()
+    assert (acrobot.name, acrobot.grouping[2:]) == ("acdq Acrobot-v1", [])
+    assert (pendulum.name, pendulum.grouping[2:]) == ("acdq Pendulum-v1", ["env.value.kwargs.g"])
+
+
+def test_building_again_replaces_the_workspace_of_that_folder_only(server, tmp_path):
+    first = add(tmp_path / "runs", k=32)
+    add(tmp_path / "other", k=8)
+    url = build_dashboard(tmp_path / "runs")
+    assert build_dashboard(tmp_path / "other") != url
+    second = add(tmp_path / "runs", k=64)
+    assert build_dashboard(tmp_path / "runs") == url
+    updated, other = server.workspaces()
+    assert (sorted(updated.groups), len(other.groups)) == (sorted(map(group, [first, second])), 1)
+
+
+def test_entity_project_and_app_path_reach_the_url(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_APP_URL", f"{server.url}/wandb")
+    add(tmp_path / "runs")
+    url = build_dashboard(tmp_path / "runs", "lab", "paper")
+    assert url.startswith(f"{server.url}/wandb/lab/paper?nw=")
+    assert [(view["entityName"], view["projectName"]) for view in server.views] == [
+        ("lab", "paper")
+    ]
+
+
+def test_errors_say_what_to_do(server, tmp_path, monkeypatch):
+    with pytest.raises(AcdqError, match="no runs in"):
+        build_dashboard(tmp_path)
+    add(tmp_path / "runs", mode="disabled")
+    with pytest.raises(AcdqError, match=r"wandb\.mode=disabled"):
+        build_dashboard(tmp_path / "runs")
+    add(tmp_path / "runs", seed=1)
+    with pytest.raises(AcdqError, match=r"no project ada/typo\. `acdq sync "):
+        build_dashboard(tmp_path / "runs", project="typo")
+    monkeypatch.delenv("WANDB_API_KEY")
+    with pytest.raises(AcdqError, match=r"not logged in.*`wandb login`"):
+        build_dashboard(tmp_path / "runs")
+    assert server.views == []
