@@ -196,6 +196,20 @@ def test_a_sweep_that_has_only_just_started(tmp_path, capsys):
     assert "Ant-v5: No run has finished." in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("columns", [80, 120])
+def test_a_narrow_terminal_drops_minor_columns_and_breaks_no_number(
+    tmp_path, monkeypatch, capsys, columns
+):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", str(columns))
+    bandit_run(tmp_path, "clipped_double")
+    write_report(tmp_path)
+    printed = capsys.readouterr().out
+    assert "−0.00500 ± 0.00010" in printed
+    assert ("MSE" in printed) == (columns == 120)
+
+
 def test_wrong_folders(tmp_path):
     with pytest.raises(AcdqError, match="no runs in"):
         write_report(tmp_path)

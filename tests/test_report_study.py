@@ -152,6 +152,13 @@ def test_a_setting_keeps_its_style_and_shares_it_with_no_neighbour(tmp_path):
     assert hopper == {"AC-TD3 K=12": ant["AC-TD3 K=12"]}
 
 
+def test_a_few_settings_differ_in_colour_even_if_they_never_meet(tmp_path):
+    deep_run(tmp_path, "td3", "ant")
+    deep_run(tmp_path, "sac", "hopper")
+    ant, hopper = (task.compared[0].method for task in study(tmp_path).tasks["deep"])
+    assert figures.colour(ant) != figures.colour(hopper)
+
+
 def test_only_whole_finished_runs_are_scored(tmp_path):
     good = deep_run(tmp_path, seed=0, score=5.0)
     shutil.copytree(good.path, tmp_path / "z-copy")

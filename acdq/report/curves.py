@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from acdq.report import figures
 from acdq.report.figures import Chart
-from acdq.report.study import Setting, Task
+from acdq.report.study import COLOURS, Setting, Task
 
 _WINDOWS_PER_CURVE = 40
 _TRUE = {"linestyle": (0, (3, 1.5)), "linewidth": 0.9, "markerfacecolor": "white"}
@@ -38,7 +38,7 @@ def learning_curves(task: Task) -> Iterator[Chart]:
         shown = [s for s in task.compared if any(metric in run for run in s.curves + s.under_way)]
         if not shown:
             continue
-        crowded = len(shown) > len(figures.COLOURS)
+        crowded = len(shown) > len(COLOURS)
         width, height = (2 * figures.COLUMN, 3.2) if crowded else (figures.COLUMN, 2.3)
         figure, (axes,) = figures.canvas(width=width, height=height)
         legend = [figures.key(setting.method) for setting in shown]

@@ -19,11 +19,9 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from acdq.report.study import Method
+from acdq.report.study import COLOURS, Method
 from acdq.report.text import compact
 
-# Okabe and Ito's colour-blind safe palette, with grey for the yellow that is faint on white.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 # Once the colours run out they come again, with the next marker on lines and hatch on bars.
 _MARKERS = ("", "s", "^", "D", "v", "P", "X", "*", "<", ">", "p", "h")
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "----")

@@ -16,6 +16,9 @@ from acdq.report.records import Run, Unusable, read_lines
 from acdq.report.text import show
 from acdq.runs.folder import Data
 
+# Okabe and Ito's colour-blind safe palette, with grey for the yellow that is faint on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
+
 # By family: the metrics that are drawn, and the summary that a finished run must have.
 _METRICS = {
     "deep": ("eval/return", "train/return", "eval/value_estimate", "eval/value_true", "eval/bias"),
@@ -33,6 +36,7 @@ _SUMMARY = {
     ),
     "bandit": ("bias", "bias_se", "variance", "mse"),
 }
+_GRAVEST_FIRST = ("failed", "unreadable", "duplicate", "interrupted", "running", "queued")
 
 # A run's metrics by name: the steps in row 0, the values in row 1.
 Curves = dict[str, np.ndarray]
@@ -82,7 +86,7 @@ def arrange(runs: Sequence[Run], unreadable: Sequence[Unusable]) -> Study:
     study = Study({}, [], list(unreadable))
     for family in _METRICS:
         study.tasks[family] = _tasks([run for run in runs if run.family == family], study)
-    study.left_out.sort(key=lambda each: (each.status, each.folder.name))
+    study.left_out.sort(key=lambda each: (_GRAVEST_FIRST.index(each.status), each.folder.name))
     return study
 
 
@@ -179,14 +183,14 @@ def _curves(run: Run) -> Curves:
 
 
 def _assign_styles(tasks: Sequence[Task]) -> None:
-    """Give each method the first style that no method beside it in any task has."""
+    """A style each while the colours last; then the first that no method beside it has."""
     taken: dict[Task, set[int]] = defaultdict(set)
     appears = defaultdict(list)
     for task in tasks:
         for setting in task.compared:
             appears[setting.method].append(task)
-    for method in methods_of(tasks):
+    for index, method in enumerate(methods_of(tasks)):
         used = set().union(*(taken[task] for task in appears[method]))
-        method.style = min(set(range(len(used) + 1)) - used)
+        method.style = index if index < len(COLOURS) else min(set(range(index + 1)) - used)
         for task in appears[method]:
             taken[task].add(method.style)
