@@ -10,7 +10,9 @@ from acdq.errors import AcdqError
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("acdq", description="Estimation bias in reinforcement learning.")
+    parser = argparse.ArgumentParser(
+        "acdq", description="Estimation bias in reinforcement learning."
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("launch", help="start a run, or with -m a sweep; see `acdq launch --help`")
 

@@ -6,7 +6,9 @@ import re
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
 
 from acdq import registry
 from acdq.agents.settings import Algorithm
@@ -37,9 +39,9 @@ class Checkpoint:
 @dataclass(frozen=True)
 class Wandb:
     mode: Literal["auto", "online", "offline", "disabled"]
-    project: str
+    project: Annotated[str, Field(pattern=r"^[^/\\#?%:]{1,128}$")]
     entity: str | None
-    tags: list[str]
+    tags: list[Annotated[str, Field(min_length=1, max_length=64)]]
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,12 @@ def test_an_actor_climbs_a_critic(rows, states, actions):
 @pytest.mark.parametrize("spread", [0.0, 0.05, 2.0])
 @pytest.mark.parametrize(
     ("widths", "actions", "k"),
-    [([35, 256, 256, 1], 8, 128), ([80, 65, 130, 1], 70, 33), ([2, 3, 3, 1], 1, 1), ([9, 20, 1], 2, 5)],
+    [
+        ([35, 256, 256, 1], 8, 128),
+        ([80, 65, 130, 1], 70, 33),
+        ([2, 3, 3, 1], 1, 1),
+        ([9, 20, 1], 2, 5),
+    ],
 )
 def test_candidate_scores(widths, actions, k, spread):
     module = Mlp(widths)
@@ -112,6 +117,18 @@ def test_state_moves_between_the_twins(optimiser):
         source.fit_actions(*batch)
         other.fit_actions(*batch)
         assert_same_state(source, other)
+
+
+def test_a_unit_that_rests_and_wakes():
+    """Positive inputs leave half of the units without a gradient; negative ones wake them."""
+    module = Mlp([2, 40, 1])
+    torch.nn.init.zeros_(module.layers[0].bias)
+    plain, tuned = twins(module, Adam(0.01))
+    for sign in (1, 1, -1, 1, 1):
+        batch = sign * (1 + torch.rand(70, 2)), torch.randn(70)
+        plain.fit(*batch)
+        tuned.fit(*batch)
+        assert_same_state(plain, tuned)
 
 
 def test_nan_reaches_the_loss():

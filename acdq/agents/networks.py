@@ -32,10 +32,12 @@ class NetworkAgent(Agent):
     def __init__(self, context: Context) -> None:
         self.estimator, self.k, self.rng = context.estimator, context.k, context.rng
         self.actions, self.device = context.actions, context.device
-        self.updates = 0
+        self.updates, self._noise = 0, torch.Generator(self.device)
 
     def normal(self, *shape: int) -> Tensor:
-        return torch.from_numpy(self.rng.standard_normal(shape, np.float32)).to(self.device)
+        """Gaussian noise from the run's generator, by way of torch's, which is twice as fast."""
+        self._noise.manual_seed(int(self.rng.integers(2**63)))
+        return torch.randn(shape, generator=self._noise, device=self.device)
 
     def combined(self, networks: list[Network], x: np.ndarray) -> np.ndarray:
         """The outputs that the estimator would have the agent act on."""

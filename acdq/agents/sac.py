@@ -86,7 +86,9 @@ class Sac(NetworkAgent):
         value = torch.cat([critic.trace(drawn) for critic in self.critics], dim=1).min(1).values
         actor_loss = self.actor.minimise((temperature * log_pi - value).mean())
 
-        excess_entropy = -log_pi.detach().mean() - self.settings.entropy_per_dimension * self.actions
+        excess_entropy = (
+            -log_pi.detach().mean() - self.settings.entropy_per_dimension * self.actions
+        )
         self.log_temperature.minimise(log_temperature * excess_entropy)
 
         for target, critic in zip(self.target_critics, self.critics, strict=True):

@@ -27,7 +27,9 @@ class Episode:
         self._actions.append(action)
         self.total_reward += reward
         self.over = self.terminated or truncated or len(self._actions) >= self._env.limit
-        self._checksum = zlib.crc32(self.state.tobytes() + struct.pack("<d", reward), self._checksum)
+        self._checksum = zlib.crc32(
+            self.state.tobytes() + struct.pack("<d", reward), self._checksum
+        )
         return reward
 
     def state_dict(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from typing import Any
 
 import gymnasium
@@ -39,7 +40,11 @@ def _make(settings: Gym, render_mode: str | None) -> tuple[gymnasium.Env, int | 
         minatar.gym.register_envs()
     kwargs = settings.kwargs | ({"render_mode": render_mode} if render_mode else {})
     try:
-        env = gymnasium.make(settings.id, max_episode_steps=-1, disable_env_checker=True, **kwargs)
+        with warnings.catch_warnings():  # MinAtar's v0 is not older than v1: it has all six actions
+            warnings.filterwarnings("ignore", ".*MinAtar.* is out of date")
+            env = gymnasium.make(
+                settings.id, max_episode_steps=-1, disable_env_checker=True, **kwargs
+            )
         assert env.spec
         return env, gymnasium.spec(env.spec.id).max_episode_steps
     except Exception as error:

@@ -50,7 +50,9 @@ def _flip(z: float, w1: Array, unit: int, features: Array, actions: int, k: int,
     for lane in range(0, k, LANES):
         inputs = splat(z, LANES)
         for a in range(actions):
-            inputs = fma(splat(w1[a * units + unit], LANES), load(features, a * k + lane, LANES), inputs)
+            inputs = fma(
+                splat(w1[a * units + unit], LANES), load(features, a * k + lane, LANES), inputs
+            )
         correction = relu(sign * inputs)
         store(features, row * k + lane, correction)
         most = max(most, largest(correction))
@@ -59,16 +61,52 @@ def _flip(z: float, w1: Array, unit: int, features: Array, actions: int, k: int,
 
 @inline
 def _add_unit(
-    scores: Array, base: float, weight: float, slopes: Array, stride: int, features: Array, n: int, bends: bool
+    scores: Array,
+    base: float,
+    weight: float,
+    slopes: Array,
+    stride: int,
+    features: Array,
+    n: int,
+    bends: bool,
 ) -> None:
     """scores += weight · g(base + Σ slope · feature), where g is the ReLU if it `bends`."""
     k = len(scores)
     for lane in range(0, k, LANES):
         inputs = splat(base, LANES)
         for f in range(n):
-            inputs = fma(splat(slopes[np.uint64(f * stride)], LANES), load(features, f * k + lane, LANES), inputs)
+            inputs = fma(
+                splat(slopes[np.uint64(f * stride)], LANES),
+                load(features, f * k + lane, LANES),
+                inputs,
+            )
         outputs = relu(inputs) if bends else inputs
         store(scores, lane, fma(splat(weight, LANES), outputs, load(scores, lane, LANES)))
+
+
+@inline
+def _add_paths(slopes: Array, units: Array, w1: Array, w2: Array, actions: int, q: int) -> None:
+    """slopes[a] += Σ w1[a, i] · W₂[i], in the second layer's panel q, over the bits i of `units`."""
+    units1, units2 = len(w1) // actions, len(w2) // len(units) // WIDTH
+    for p in range(len(units)):
+        block = (q * len(units) + p) * WIDTH * WIDTH
+        for a in range(actions if units[p] else 0):
+            to = a * units2 + q * WIDTH
+            slope = load(slopes, to, WIDTH)
+            store(slopes, to, accumulate(slope, units[p], w1, a * units1 + p * WIDTH, 1, w2, block))
+
+
+@inline
+def _mostly_on(on: Array, states: int, pitch: int) -> Array:
+    usual = np.zeros(len(on) // pitch, np.uint64)
+    for p in range(len(usual)):
+        for i in range(WIDTH):
+            bit, count = np.uint64(1) << np.uint64(i), 0
+            for word in on[p * pitch : p * pitch + states]:
+                count += (word & bit) != 0
+            if 2 * count > states:
+                usual[p] |= bit
+    return usual
 
 
 @kernel("(f4[:, :, ::1], F, U, F, F, F, F, F, F, F, f4[:, ::1], i8)")
@@ -97,6 +135,17 @@ def score(
     panels1, panels2 = units1 // WIDTH, units2 // WIDTH
     norms = np.sqrt((w1 * w1).reshape(actions, units1).sum(axis=0))
     reach = np.empty(actions + units1, np.float32)
+
+    # A state's Jacobian is the batch's usual one, corrected for the units in which it differs.
+    usual, common, undo = (
+        _mostly_on(on1, states, pitch),
+        np.zeros(actions * units2, np.float32),
+        -w1,
+    )
+    extra, lacking = np.empty_like(usual), np.empty_like(usual)
+    for q in range(panels2):
+        _add_paths(common, usual, w1, w2, actions, q)
+
     for s in range(states):
         for a in range(actions):
             for c in range(count):
@@ -105,6 +154,8 @@ def score(
 
         n = actions
         for p in range(panels1):
+            on = on1[p * pitch + s]
+            extra[p], lacking[p] = on & ~usual[p], usual[p] & ~on
             at = (p * pitch + s) * WIDTH
             margin = radius * load(norms, p * WIDTH, WIDTH) - absolute(load(z1, at, WIDTH))
             unsure = nonzero(relu(margin))
@@ -120,12 +171,10 @@ def score(
         base = np.float32(0)
         linear[:n] = 0
         for q in range(panels2):
-            for p in range(panels1):
-                on, block = on1[p * pitch + s], (q * panels1 + p) * WIDTH * WIDTH
-                for a in range(actions):
-                    to = a * units2 + q * WIDTH
-                    slope = load(slopes, to, WIDTH) if p else splat(0, WIDTH)
-                    store(slopes, to, accumulate(slope, on, w1, a * units1 + p * WIDTH, 1, w2, block))
+            for at in range(q * WIDTH, len(common), units2):
+                store(slopes, at, load(common, at, WIDTH))
+            _add_paths(slopes, extra, w1, w2, actions, q)
+            _add_paths(slopes, lacking, undo, w2, actions, q)
             squares = splat(0, WIDTH)
             for a in range(actions):
                 slope = load(slopes, a * units2 + q * WIDTH, WIDTH)

@@ -52,13 +52,14 @@ class Dense:
         self.transposed = zeros(size * trainable)
         self.moments = zeros(2 * len(self.values) * trainable)
         self._weight_moments, self._bias_moments = np.split(self.moments, [2 * size])
+        self._resting = np.zeros(size // WIDTH, bool)
 
     def forward(self, x: Activations, y: Activations, rows: int, pitch: int) -> None:
         panels.forward(x.values, x.bits, self.weights, self.bias, y.values, y.bits, rows, pitch)
 
     def train(self, x: Activations, dy: Activations, rule: Array, rows: int, pitch: int) -> None:
         batch = x.values, x.bits, dy.values, dy.bits
-        state = self.weights, self.transposed, self._weight_moments
+        state = self.weights, self.transposed, self._weight_moments, self._resting
         panels.train_weights(*batch, *state, rule, self.outputs, rows, pitch)
         panels.train_bias(dy.values, self.bias, self._bias_moments, rule, rows, pitch)
 
@@ -76,6 +77,7 @@ class Dense:
         values[len(self.weights) :][: self.outputs] = bias.numpy()
         if moment is not None:
             _moment(self.moments, moment)[:] = values.reshape(-1, WIDTH)
+            self._resting.fill(False)
         elif len(self.transposed):
             _to_panels(weight, self.transposed)
 

@@ -5,7 +5,7 @@ exact and saves over half of the arithmetic.
 
 A matrix is stored as panels of 64 columns, `[panel][row][64]`, padded with zeros. One row of a
 panel is one vector, and its non-zeros are one 64-bit word in `bits[panel][row]`. `pitch` is the
-number of rows that each panel has room for, a multiple of 64.
+number of rows that each panel has room for. An odd one spreads the panels over the cache's sets.
 """
 
 from typing import Any
@@ -21,6 +21,7 @@ from acdq.kernels.simd import (
     lowest_bit,
     nonzero,
     other_bits,
+    prefetch,
     relu,
     splat,
     sqrt,
@@ -37,7 +38,9 @@ def accumulate(sums: Any, word: Any, a: Array, at: int, stride: int, b: Array, t
     """sums + Σ a[at + i·stride] · (row i of the panel at `to`), over the set bits i of `word`."""
     while word:
         i = lowest_bit(word)
-        sums = fma(splat(a[np.uint64(at + i * stride)], WIDTH), load(b, to + i * WIDTH, WIDTH), sums)
+        sums = fma(
+            splat(a[np.uint64(at + i * stride)], WIDTH), load(b, to + i * WIDTH, WIDTH), sums
+        )
         word = other_bits(word)
     return sums
 
@@ -51,6 +54,9 @@ def _multiply(
     for p in range(inner):
         block = (panel * inner + p) * WIDTH * WIDTH
         for row in range(rows):
+            if row < 32:  # the next block, eight lines at a time
+                for line in range(8):
+                    prefetch(weights, block + WIDTH * WIDTH + 16 * (8 * row + line))
             at, to = p * pitch + row, (panel * pitch + row) * WIDTH
             sums = load(y, to, WIDTH) if p else start
             store(y, to, accumulate(sums, bits[at], x, at * WIDTH, 1, weights, block))
@@ -80,7 +86,14 @@ def unpack(x: Array, pitch: int, matrix: Array, rows: int) -> None:
 
 @kernel("(F, U, F, F, F, U, i8, i8)")
 def forward(
-    x: Array, x_bits: Array, weights: Array, bias: Array, y: Array, y_bits: Array, rows: int, pitch: int
+    x: Array,
+    x_bits: Array,
+    weights: Array,
+    bias: Array,
+    y: Array,
+    y_bits: Array,
+    rows: int,
+    pitch: int,
 ) -> None:
     """y = x·W + b, with the bits of relu(y): whoever follows the bits has applied the ReLU."""
     for panel in range(len(y_bits) // pitch):
@@ -101,8 +114,8 @@ def backward(
 
 
 @inline
-def descend(gradient: Any, values: Array, moments: Array, at: int, rule: Array) -> None:
-    """One step of Adam or centred RMSprop for 64 parameters.
+def descend(gradient: Any, values: Array, moments: Array, at: int, rule: Array) -> bool:
+    """One step of Adam or centred RMSprop for 64 parameters. True if their moments are all zero.
 
     `rule` is (1 − β₁, 1 − β₂, step size, scale of √v, ε, whether centred).
     """
@@ -114,6 +127,7 @@ def descend(gradient: Any, values: Array, moments: Array, at: int, rule: Array) 
     direction, spread = (gradient, relu(square - mean * mean)) if rule[5] else (mean, square)
     step = direction / fma(sqrt(spread), splat(rule[3], WIDTH), splat(rule[4], WIDTH))
     store(values, at, fma(splat(-rule[2], WIDTH), step, load(values, at, WIDTH)))
+    return not (nonzero(mean) | nonzero(square))
 
 
 @inline
@@ -130,7 +144,7 @@ def _transpose_bits(words: Array) -> None:
         low ^= low << np.uint64(size)
 
 
-@kernel("(F, U, F, U, F, F, F, F, i8, i8, i8)")
+@kernel("(F, U, F, U, F, F, F, B, F, i8, i8, i8)")
 def train_weights(
     x: Array,
     x_bits: Array,
@@ -139,36 +153,48 @@ def train_weights(
     weights: Array,
     transposed: Array,
     moments: Array,
+    resting: Array,
     rule: Array,
     outputs: int,
     rows: int,
     pitch: int,
 ) -> None:
-    """Step Wᵀ along dyᵀ·x, one vector at a time with no gradient stored, and refresh W from it."""
+    """Step Wᵀ along dyᵀ·x, one vector at a time with no gradient stored, and refresh W from it.
+
+    A vector is `resting` once its moments have decayed to zero, as a dead unit's do. Until it gets
+    a gradient again its step would change nothing, so it is skipped.
+    """
     inner, outer, blocks = len(x_bits) // pitch, len(dy_bits) // pitch, -(-rows // WIDTH)
     columns = np.zeros((outer, blocks, WIDTH), np.uint64)  # dy's non-zeros, by column
+    active = np.zeros((outer, WIDTH), np.uint64)
     partial = np.empty(WIDTH * WIDTH, np.float32)
     for q in range(outer):
         for row in range(rows):
             columns[q, row >> 6, row & 63] = dy_bits[q * pitch + row]
         for block in range(blocks):
             _transpose_bits(columns[q, block])
+            active[q] |= columns[q, block]
     for p in range(inner):
         for at in range(p * pitch, p * pitch + rows):
             store(x, at * WIDTH, gate(load(x, at * WIDTH, WIDTH), x_bits[at]))
         for q in range(outer):
             units, start = min(WIDTH, outputs - q * WIDTH), (p * outer + q) * WIDTH * WIDTH
+            moved = 0  # a bit for each tile of units
             for block in range(blocks):
                 at, to = (q * pitch + block * WIDTH) * WIDTH, (p * pitch + block * WIDTH) * WIDTH
                 for j in range(units):
+                    vector = start + j * WIDTH
+                    if resting[vector >> 6] and not active[q, j]:
+                        continue
                     sums = load(partial, j * WIDTH, WIDTH) if block else splat(0, WIDTH)
                     sums = accumulate(sums, columns[q, block, j], dy, at + j, WIDTH, x, to)
                     if block < blocks - 1:
                         store(partial, j * WIDTH, sums)
                     else:
-                        descend(sums, transposed, moments, start + j * WIDTH, rule)
+                        resting[vector >> 6] = descend(sums, transposed, moments, vector, rule)
+                        moved |= 1 << (j // TILE)
             for j in range(0, units, TILE):
-                for i in range(0, WIDTH, TILE):
+                for i in range(0, WIDTH * (moved >> (j // TILE) & 1), TILE):
                     to = ((q * inner + p) * WIDTH + i) * WIDTH + j
                     transpose_tile(transposed, start + j * WIDTH + i, weights, to, WIDTH)
 

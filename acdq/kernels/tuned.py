@@ -57,14 +57,14 @@ class TunedNetwork:
         layers: list[Dense | Convolution] = [self._conv] if self._conv else []
         self._layers = dict(zip(names, [*layers, *self._dense], strict=True))
         self._values = [torch.from_numpy(layer.values) for layer in self._layers.values()]
-        self._scratch, self._training = _Pass(self._dense, WIDTH), _Pass(self._dense, WIDTH)
+        self._scratch, self._training = _Pass(self._dense, 1), _Pass(self._dense, 1)
         self._passes = 0
         self.load_state_dict({"weights": module.state_dict(), "updates": 0})
 
     def _forward(self, x: Array, training: bool = False) -> Array:
         rows, work = len(x), self._training if training else self._scratch
         if rows > work.pitch:
-            setattr(self, "_training" if training else "_scratch", _Pass(self._dense, padded(rows)))
+            setattr(self, "_training" if training else "_scratch", _Pass(self._dense, rows | 1))
             return self._forward(x, training)
         if x.shape[1:] != (self._module.frame if self._conv else (self._dense[0].inputs,)):
             raise ValueError(f"an input of shape {x.shape} doesn't fit the network")
@@ -122,12 +122,17 @@ class TunedNetwork:
         rows, actions, k = offsets.shape
         lanes, features = padded(k, candidates.LANES), actions + padded(first.outputs)
         by_input = first.weights.reshape(-1, padded(first.inputs), WIDTH).swapaxes(0, 1)
-        w1, w3 = by_input[first.inputs - actions : first.inputs].ravel(), last.weights[::WIDTH].copy()
+        w1, w3 = (
+            by_input[first.inputs - actions : first.inputs].ravel(),
+            last.weights[::WIDTH].copy(),
+        )
         scores = np.full((rows, lanes), last.bias[0])
         at_centre = work.x[1].values, work.x[1].bits, work.x[2].values
         room = zeros(features * lanes), zeros(features * len(w3)), zeros(features)
         offsets = offsets.contiguous()
-        candidates.score(offsets.numpy(), *at_centre, w1, second.weights, w3, *room, scores, work.pitch)
+        candidates.score(
+            offsets.numpy(), *at_centre, w1, second.weights, w3, *room, scores, work.pitch
+        )
         return torch.from_numpy(scores[:, :k])
 
     def fit(self, x: Tensor, target: Tensor) -> float:

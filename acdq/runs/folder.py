@@ -100,7 +100,9 @@ def find_runs(path: Path) -> list[RunFolder]:
 
     try:
         if not path.is_dir():
-            raise AcdqError(f"{path} is not a folder. Name the folder of runs (out=, default runs).")
+            raise AcdqError(
+                f"{path} is not a folder. Name the folder of runs (out=, default runs)."
+            )
         if is_run(path):
             return [RunFolder(path)]
         runs = [RunFolder(child) for child in sorted(path.iterdir()) if is_run(child)]

@@ -79,7 +79,11 @@ def _plain(composed: DictConfig) -> Data:
 
 def _keys(data: Data, prefix: str = "") -> Iterator[str]:
     for key, value in data.items():
-        yield from _keys(value, f"{prefix}{key}.") if value and isinstance(value, dict) else [f"{prefix}{key}"]
+        yield from (
+            _keys(value, f"{prefix}{key}.")
+            if value and isinstance(value, dict)
+            else [f"{prefix}{key}"]
+        )
 
 
 def _apply(data: Data, axis: Axis, value: Any) -> bool:
@@ -123,7 +127,9 @@ class _Resolver:
         return resolved
 
 
-def _runs(base: Data, axes: list[Axis], resolve: _Resolver, fits: dict[str, set[bool]]) -> Iterator[Run]:
+def _runs(
+    base: Data, axes: list[Axis], resolve: _Resolver, fits: dict[str, set[bool]]
+) -> Iterator[Run]:
     """Seeds are filled in after resolving, unless something refers to the seed."""
     seeds = next((axis for axis in axes if axis.key == "seed"), None)
     if seeds and "seed}" in repr([base, axes]):
@@ -170,7 +176,9 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
         if True not in found:
             section = key.rpartition(".")[0]
             siblings = {name for name in known if name.rpartition(".")[0] == section}
-            raise unknown("key", key, siblings | set(GROUPS) if not section else siblings or known, known)
+            raise unknown(
+                "key", key, siblings | set(GROUPS) if not section else siblings or known, known
+            )
         if False in found:
             sweep.notes.append(f"{key} applies only to the runs that have such a key.")
     return sweep

@@ -83,19 +83,26 @@ def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> Non
     todo, me = list(plan.todo), this_process()
     size = max_array_size() if todo else 1
     for first in range(0, len(todo), size):
-        folders, name = todo[first : first + size], f"{settings.slurm.get('name', 'acdq')}-{_token()}"
+        folders, name = (
+            todo[first : first + size],
+            f"{settings.slurm.get('name', 'acdq')}-{_token()}",
+        )
         for index, folder in enumerate(folders):
             enqueue(folder, plan.todo[folder], me, job={"name": name, "index": index})
         arrays = math.ceil(len(todo) / size)
         try:
-            array = launcher(settings.out, name, settings.slurm, memory_gb, threads, arrays).submit(folders)
+            array = launcher(settings.out, name, settings.slurm, memory_gb, threads, arrays).submit(
+                folders
+            )
         except AcdqError as refusal:
             for folder in folders:
                 folder.write_record(folder.record() | {"status": "interrupted"}, sync=False)
             raise AcdqError(
                 f"{refusal}\n{first} of {len(todo)} runs were submitted; the same command submits the rest."
             ) from None
-        print(f"Submitted job {array} with {len(folders)} run{'s' * (len(folders) != 1)}.", flush=True)
+        print(
+            f"Submitted job {array} with {len(folders)} run{'s' * (len(folders) != 1)}.", flush=True
+        )
 
 
 def _wait(folders: Sequence[RunFolder]) -> bool:
@@ -131,7 +138,9 @@ def _hand_to_hydra(sweep: Sweep, settings: Launch, folders: Sequence[RunFolder])
         hydra_context=context, task_function=task, config=sweep.hydra
     )
     where = f"hydra.sweep.dir='{sweep.hydra.hydra.sweep.dir}'"
-    launcher.launch([[respell(f"out={f.path.absolute()}"), where] for f in folders], initial_job_idx=0)
+    launcher.launch(
+        [[respell(f"out={f.path.absolute()}"), where] for f in folders], initial_job_idx=0
+    )
 
 
 def _conclude(folders: Sequence[RunFolder], out: str) -> int:

@@ -47,7 +47,9 @@ def work(folder: RunFolder) -> None:
 def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) -> None:
     """Each run is forked from a server that has imported torch, so it starts clean and at once."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["acdq.training.run", __name__] + ["acdq.kernels.tuned"] * kernels)
+    context.set_forkserver_preload(
+        ["acdq.training.run", __name__] + ["acdq.kernels.tuned"] * kernels
+    )
     waiting, running = deque(folders), dict[BaseProcess, RunFolder]()
     with StopRequest() as stop, Progress(folders) as progress:
         while running or (waiting and not stop):
@@ -68,7 +70,9 @@ def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) 
                 folder = running.pop(process)
                 if process.exitcode not in (0, _BUSY) and not stop:
                     code = process.exitcode
-                    how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+                    how = (
+                        f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+                    )
                     _record_failure(folder, process.pid, f"its process {how}")
                 process.close()
             progress.refresh(changed)

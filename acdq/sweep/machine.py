@@ -19,7 +19,9 @@ def _cgroup_values(*files: str) -> Iterator[list[int]]:
             own = root / controller / name.lstrip("/")
             for group in [own, *own.parents]:
                 with suppress(OSError, ValueError):  # absent, or "max"
-                    yield [int(word) for file in files for word in (group / file).read_text().split()]
+                    yield [
+                        int(word) for file in files for word in (group / file).read_text().split()
+                    ]
 
 
 def cores() -> int:
@@ -43,4 +45,6 @@ def has_gpu() -> bool:
         driver, count = ctypes.CDLL("libcuda.so.1"), ctypes.c_int()
     except OSError:
         return False
-    return not (driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))) and count.value > 0
+    return (
+        not (driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))) and count.value > 0
+    )

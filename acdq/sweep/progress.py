@@ -29,7 +29,9 @@ def _headline(states: Sequence[State]) -> str:
     # Queued runs are taken to go as fast as the running ones, and as many at a time.
     speed = fmean(state.record["steps_per_second"] for state in running)
     left = [state.seconds_left or 0.0 for state in running]
-    queued = [(s.record["steps"] - s.record["step"]) / speed for s in states if s.status == "queued"]
+    queued = [
+        (s.record["steps"] - s.record["step"]) / speed for s in states if s.status == "queued"
+    ]
     slots = sum(state.status == "running" for state in states)
     return f"{line}; about {duration(max(*left, sum(left + queued) / slots))} left"
 
@@ -67,6 +69,8 @@ class Progress:
             shown = sorted((s for s in states if s.active), key=lambda s: s.status != "running")
             text = "\n".join([*table(shown[:_ROWS]), _headline(states)])
             self._live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
-        elif time.monotonic() - self._said_at > (_LOG_SECONDS if tally(states) == self._said else 5):
+        elif time.monotonic() - self._said_at > (
+            _LOG_SECONDS if tally(states) == self._said else 5
+        ):
             self._said, self._said_at = tally(states), time.monotonic()
             print(_headline(states), flush=True)

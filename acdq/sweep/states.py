@@ -41,7 +41,9 @@ def observe(folders: Sequence[RunFolder]) -> list[State]:
     submitted = {
         state.record["job"]["name"]
         for state in states
-        if state.status == "queued" and state.record["job"] and job_id(state.folder, state.record["job"])
+        if state.status == "queued"
+        and state.record["job"]
+        and job_id(state.folder, state.record["job"])
     }
     queue = read_queue({job["name"] for job in open_jobs})
     return [_judged(state, queue, submitted) for state in states]
@@ -62,11 +64,15 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
     if job and queue and (listed := queue.get((job["name"], job["index"]))):
         started = state.status == "running" and listed.state != "PENDING"
         waiting = listed.reason if listed.state == "PENDING" and listed.reason != "None" else None
-        return State(state.folder, state.record, "running" if started else "queued", True, waiting, listed.id)
+        return State(
+            state.folder, state.record, "running" if started else "queued", True, waiting, listed.id
+        )
     if state.status == "interrupted":
         return state
 
-    job_ended = job and queue is not None and (state.status == "running" or job["name"] in submitted)
+    job_ended = (
+        job and queue is not None and (state.status == "running" or job["name"] in submitted)
+    )
     if not job_ended:
         if find_process(process):
             return replace(state, active=True)
@@ -81,7 +87,9 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
     if state.status == "queued" and not log:
         return replace(state, status="interrupted", reason="it was never started")
     last_words = log.read_text(errors="replace").strip().rpartition("\n")[2] if log else ""
-    reason = f"died without a word{f' ({last_words})' if last_words else ''}; launch again to resume"
+    reason = (
+        f"died without a word{f' ({last_words})' if last_words else ''}; launch again to resume"
+    )
     return replace(state, status="failed", reason=reason)
 
 

@@ -26,7 +26,9 @@ def duration(seconds: float | None) -> str:
 
 
 def tally(states: Sequence[State]) -> str:
-    return ", ".join(f"{n} {status}" for status, n in sorted(Counter(s.status for s in states).items()))
+    return ", ".join(
+        f"{n} {status}" for status, n in sorted(Counter(s.status for s in states).items())
+    )
 
 
 def table(states: Sequence[State]) -> list[str]:
@@ -40,7 +42,9 @@ def table(states: Sequence[State]) -> list[str]:
         rows.append([state.folder.name, state.status, steps, latest, left, state.reason or ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
-        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>><", widths, strict=True)).rstrip()
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>><", widths, strict=True)
+        ).rstrip()
         for row in rows
     ]
 

@@ -55,7 +55,10 @@ class DeepTask:
         return self._stream(*key).generate_state(count).tolist()
 
     def _start_episode(self, number: int) -> None:
-        self._episodes, self._episode = number, Episode(self._env, *self._seeds(1, _EPISODES, number))
+        self._episodes, self._episode = (
+            number,
+            Episode(self._env, *self._seeds(1, _EPISODES, number)),
+        )
 
     def step(self, step: int) -> None:
         episode, learning = self._episode, step > self._algo.warmup
@@ -91,7 +94,9 @@ class DeepTask:
     def summary(self, lines: list[Metrics]) -> Metrics:
         late = [line for line in lines if 10 * line["step"] > 7 * self._config.steps]
         return {
-            f"{name}_last_30pct": fmean(line[f"eval/{name}"] for line in late if "eval/return" in line)
+            f"{name}_last_30pct": fmean(
+                line[f"eval/{name}"] for line in late if "eval/return" in line
+            )
             for name in ("return", "bias")
         }
 

@@ -14,7 +14,9 @@ NEGLIGIBLE = 1e-3
 log = logging.getLogger(__name__)
 
 
-def evaluate(agent: Agent, envs: Sequence[Env], seeds: Sequence[int], gamma: float) -> dict[str, float]:
+def evaluate(
+    agent: Agent, envs: Sequence[Env], seeds: Sequence[int], gamma: float
+) -> dict[str, float]:
     """Play one episode in each environment, side by side.
 
     The return stops at the time limit. Values bootstrap through it, so the true value rolls on

@@ -113,7 +113,9 @@ class Loop:
 
     def _save(self, **state: object) -> None:
         self._check()
-        checkpoints.save(self._folder, {"step": self._step, "metrics": "".join(self._lines)} | state)
+        checkpoints.save(
+            self._folder, {"step": self._step, "metrics": "".join(self._lines)} | state
+        )
         self._record["checkpoint_step"] = self._step
 
     def _finish(self) -> None:

@@ -66,12 +66,16 @@ def _mujoco_renders(backend: str | None = None) -> bool:
     """Tried in another process, since a missing OpenGL library can abort the one that asks."""
     probe = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>')).render()"
     env = os.environ | ({"MUJOCO_GL": backend} if backend else {})
-    return not subprocess.run([sys.executable, "-c", probe], env=env, capture_output=True).returncode
+    return not subprocess.run(
+        [sys.executable, "-c", probe], env=env, capture_output=True
+    ).returncode
 
 
 def _choose_renderer() -> None:
     """MuJoCo reads MUJOCO_GL once, on import."""
-    headless = sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY"))
+    headless = sys.platform == "linux" and not (
+        os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
+    )
     if headless and "MUJOCO_GL" not in os.environ:
         os.environ["MUJOCO_GL"] = next(filter(_mujoco_renders, ["osmesa", "egl"]), "disable")
 

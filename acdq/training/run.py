@@ -20,7 +20,9 @@ from acdq.training.loop import Loop
 log = logging.getLogger(__name__)
 
 
-def train(folder: RunFolder, stop: StopRequest, on_report: Callable[[], None] | None = None) -> None:
+def train(
+    folder: RunFolder, stop: StopRequest, on_report: Callable[[], None] | None = None
+) -> None:
     """Train until the end or a stop. A failure is recorded, logged, and raised as `AcdqError`."""
     record = folder.record()
     surely_busy = record["status"] == "running" and find_process(record["process"])

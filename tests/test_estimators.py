@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from acdq import estimators as e
+
+PAIR = {"symmetric": False}
+CLIPPED = e.ClippedDouble(**PAIR, clip=True)
+CANDIDATE = e.ActionCandidate(**PAIR, clip=True)
+
+# A prefers actions 0, 1, 2, 3 in turn; B prefers 3, 2, 1, 0.
+WORKED = torch.tensor([[9.0, 7, 4, 1], [2, 3, 5, 11]])
+
+# Few distinct values, so that ties are the rule.
+tables = arrays(
+    np.float32,
+    st.tuples(st.just(2), st.integers(1, 4), st.integers(1, 7)),
+    elements=st.integers(-2, 2),
+).map(torch.tensor)
+
+
+def estimate(estimator, values, k=1, ceiling=None, seed=0):
+    ceiling = values[0].amax(-1) if ceiling is None else torch.tensor(ceiling)
+    return estimator(values, ceiling, k, np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "k", "ceiling", "expected"),
+    [
+        (e.Double(**PAIR), 4, 0.0, 2),
+        (e.Double(symmetric=True), 4, 0.0, (2 + 1) / 2),
+        (CLIPPED, 4, 9.0, 2),
+        (CLIPPED, 4, 1.5, 1.5),
+        (CANDIDATE, 1, 9.0, 9),
+        (CANDIDATE, 2, 9.0, 5),
+        (CANDIDATE, 3, 9.0, 3),
+        (CANDIDATE, 4, 9.0, 2),
+        (e.ActionCandidate(**PAIR, clip=False), 1, 9.0, 11),
+        (e.ActionCandidate(symmetric=True, clip=True), 2, 6.5, (5 + 7) / 2),  # clipped afterwards
+        (e.ActionCandidate(symmetric=True, clip=True), 2, 5.5, 5.5),
+        (e.Averaged(n=2), 4, 0.0, 6),
+        (e.Maxmin(n=2), 4, 0.0, 4),
+        (e.WeightedDouble(**PAIR, c=3), 4, 0.0, 0.75 * 9 + 0.25 * 2),
+    ],
+)
+def test_worked_example(estimator, k, ceiling, expected):
+    assert estimate(estimator, WORKED, k, ceiling).item() == expected
+
+
+def test_single():
+    assert estimate(e.Single(), WORKED[:1], ceiling=0.0).item() == 9
+
+
+@given(tables, st.integers(0, 99))
+def test_all_candidates_is_clipped_double(values, seed):
+    k = values.shape[-1]
+    assert torch.equal(
+        estimate(CANDIDATE, values, k, seed=seed), estimate(CLIPPED, values, seed=seed)
+    )
+
+
+@given(tables)
+def test_one_candidate_is_the_lesser_maximum(values):
+    assert torch.equal(estimate(CANDIDATE, values, 1), values.amax(-1).amin(0))
+
+
+@given(tables, st.integers(0, 99))
+def test_theorem_1_and_the_ceiling(values, seed):
+    ks = range(1, values.shape[-1] + 1)
+    by_k = torch.stack([estimate(CANDIDATE, values, k, seed=seed) for k in ks])
+    assert (by_k.diff(dim=0) <= 0).all()
+    assert (by_k <= values[0].amax(-1)).all()
+
+
+@given(tables, st.integers(1, 7))
+def test_candidates_match_a_sort(values, k):
+    k, ties = min(k, values.shape[-1]), e.tie_orders(values[0], 2, np.random.default_rng(k))
+    for row, (a, b) in enumerate(zip(*values, strict=True)):
+        best_of_b = sorted(range(len(a)), key=lambda i: (b[i], ties[1, row, i]))[-k:]
+        chosen = max(best_of_b, key=lambda i: (a[i], ties[0, row, i]))
+        assert e.action_candidate(*values, k, ties)[row] == b[chosen]
+
+
+def test_ties_are_broken_evenly_and_apart():
+    """Action 0 is surely a candidate and one of the rest joins it; A can't tell them apart."""
+    values = torch.tensor([[0.0, 0, 0, 0], [1, 0, 0, 0]])[:, None].expand(2, 20_000, 4)
+    assert estimate(CANDIDATE, values, 2, 9.0).mean() == pytest.approx(1 / 2, abs=0.015)
+    assert estimate(CLIPPED, values, 4, 9.0).mean() == pytest.approx(1 / 4, abs=0.015)
+    assert CLIPPED(values, torch.tensor(9.0), 4, None).mean() == 1  # lowest index
+
+
+@pytest.mark.parametrize("function", [0, 1])
+def test_nan_is_not_hidden(function):
+    values = WORKED.clone()
+    values[function] = torch.nan
+    assert estimate(CANDIDATE, values, 2).isnan()
