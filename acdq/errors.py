@@ -11,7 +11,7 @@ class AcdqError(Exception):
 def unknown(
     kind: str, given: str, choices: Iterable[str], elsewhere: Iterable[str] = ()
 ) -> AcdqError:
-    """The error for a name that is not among `choices`. It suggests the nearest, from `elsewhere` too."""
+    """The error for a name not among `choices`. It suggests the nearest, from `elsewhere` too."""
     valid = sorted(choices)
     names = sorted({*valid, *elsewhere})
     same_ending = [name for name in names if name.rpartition(".")[2] == given.rpartition(".")[2]]

@@ -45,7 +45,7 @@ def double(selector: Tensor, evaluator: Tensor, ties: Tensor) -> Tensor:
 
 
 def action_candidate(selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
-    """B[a], a = argmax of A among the k largest of B. Clipped by the ceiling, it is Eq. 9 and 12."""
+    """B[a], a = argmax of A among the k largest of B. Under the ceiling, it is Eq. 9 and 12."""
     if k < evaluator.shape[-1]:
         selector = selector.where(top_k(evaluator, k, ties[1]), -math.inf)
     return double(selector, evaluator, ties)

@@ -30,7 +30,7 @@ Discount = Annotated[float, Field(ge=0, lt=1), BeforeValidator(_number)]
 
 
 def added(before: Any) -> Any:
-    """A field that came after a release. At the value it had `before`, it is no part of identity."""
+    """A field that came after a release. At its value of `before`, it is no part of identity."""
     return dataclasses.field(default=before, metadata={"before": before})
 
 
@@ -70,7 +70,8 @@ def parse(kind: type[T], values: Any, section: str) -> T:
 
 def deciding(settings: Any, takes_k: bool) -> dict[str, Any]:
     """The fields of a parsed section that decide a run's result, as JSON would hold them."""
-    values = _adapter(type(settings)).dump_python(settings, mode="json")
+    kind: Any = type(settings)
+    values = _adapter(kind).dump_python(settings, mode="json")
     for field in dataclasses.fields(settings):
         marks = field.metadata
         as_before = "before" in marks and getattr(settings, field.name) == marks["before"]

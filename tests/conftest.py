@@ -1,6 +1,7 @@
-"""No test reaches a hosted service or the user's own W&B login, and each starts in an empty folder."""
+"""No test reaches a hosted service or the user's W&B login; each starts in an empty folder."""
 
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -20,3 +21,4 @@ def _isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
     monkeypatch.setenv("NETRC", str(tmp_path / "no-netrc"))
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))  # for workers to find toys

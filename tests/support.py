@@ -1,10 +1,12 @@
 """Ways to drive acdq from tests."""
 
+import os
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import pytest
 import torch
 from torch.testing import assert_close
 
@@ -18,6 +20,7 @@ QUIET = ["wandb.mode=disabled", "cluster=local"]
 
 # A small run of each family, long enough to wrap its replay and to be interrupted.
 SMALL = "algo.hidden=[24,24] algo.batch_size=16 algo.replay_size=300 eval.episodes=1 log.every=50"
+CLOCK = f"env=gym env.id=toys:Clock-v0 {SMALL} algo.warmup=20 algo.gamma=0.5"
 FAMILIES = {
     "actor_critic": f"algo=ac_td3 env=ant k=4 {SMALL} algo.warmup=50 env.max_episode_steps=70 "
     "algo.gamma=0.8 eval.every=200",
@@ -82,3 +85,9 @@ def assert_identical(folder, other):
     assert timeless(folder) == timeless(other)
     assert folder.record()["summary"] == other.record()["summary"]
     assert_close(weights(folder), weights(other), rtol=0, atol=0)
+
+
+def require(available, reason):
+    """Skip where something optional is missing, except in CI, which has everything."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)

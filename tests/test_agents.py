@@ -1,6 +1,6 @@
 """Each deep agent's target and whole update, against its equations written out sample by sample.
 
-The transcriptions run in float64 under autograd, and replay the agent's draws from a twin generator.
+The transcriptions run in float64 under autograd, and take their noise from a twin generator.
 """
 
 import copy

@@ -86,7 +86,7 @@ def _add_unit(
 
 @inline
 def _add_paths(slopes: Array, units: Array, w1: Array, w2: Array, actions: int, q: int) -> None:
-    """slopes[a] += Σ w1[a, i] · W₂[i], in the second layer's panel q, over the bits i of `units`."""
+    """slopes[a] += Σ w1[a, i] · W₂[i], in panel q of W₂, over the bits i of `units`."""
     units1, units2 = len(w1) // actions, len(w2) // len(units) // WIDTH
     for p in range(len(units)):
         block = (q * len(units) + p) * WIDTH * WIDTH

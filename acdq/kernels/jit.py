@@ -14,6 +14,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numba
 from llvmlite import binding
@@ -45,12 +46,9 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
     def build(function: Callable[..., Any]) -> Callable[..., Any]:
         if folder := _cache_folder():
-            usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            try:
-                with suppress(Exception):  # a full or damaged cache costs only a compilation
-                    return numba.njit(signature, cache=True)(function)
-            finally:
-                numba.config.CACHE_DIR = usual
+            # A full or damaged cache costs only a compilation.
+            with mock.patch.object(numba.config, "CACHE_DIR", str(folder)), suppress(Exception):
+                return numba.njit(signature, cache=True)(function)
         return numba.njit(signature)(function)
 
     return build

@@ -21,7 +21,7 @@ class Mlp(nn.Module):
 
 
 class FrameNet(nn.Module):
-    """MinAtar's network: a 3 × 3 convolution of 16 channels on [batch, y, x, channel], then an MLP."""
+    """A 3 × 3 convolution of 16 channels on frames [batch, y, x, channel], then an MLP."""
 
     def __init__(self, frame: Sequence[int], widths: Sequence[int]) -> None:
         super().__init__()

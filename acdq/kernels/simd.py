@@ -9,12 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 TILE = 16
+
+# An intrinsic's first parameter is numba's typing context, which callers don't pass.
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class Vector(types.Type):

@@ -140,6 +140,7 @@ def _check_memory(config: Config, env: Env | None, launch: Launch) -> float:
         assert isinstance(config.env, Ads)
         what, key = "samples", "trials"
         size = config.trials * config.env.ads * (16 * functions + 64)
+    room: float
     if launch.backend != "slurm":
         room, whose = machine.memory(free=False), "of memory here"
     else:  # without a figure of the user's we ask for what is needed, and sbatch is the judge

@@ -1,6 +1,5 @@
 """A launch from end to end: check, plan, start, wait, and say how it went."""
 
-import math
 import secrets
 import shlex
 import sys
@@ -82,27 +81,20 @@ def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> Non
 
     todo, me = list(plan.todo), this_process()
     size = max_array_size() if todo else 1
-    for first in range(0, len(todo), size):
-        folders, name = (
-            todo[first : first + size],
-            f"{settings.slurm.get('name', 'acdq')}-{_token()}",
-        )
+    arrays = [todo[first : first + size] for first in range(0, len(todo), size)]
+    for submitted, folders in enumerate(arrays):
+        name = f"{settings.slurm.get('name', 'acdq')}-{_token()}"
         for index, folder in enumerate(folders):
             enqueue(folder, plan.todo[folder], me, job={"name": name, "index": index})
-        arrays = math.ceil(len(todo) / size)
+        array = launcher(settings.out, name, settings.slurm, memory_gb, threads, len(arrays))
         try:
-            array = launcher(settings.out, name, settings.slurm, memory_gb, threads, arrays).submit(
-                folders
-            )
+            job = array.submit(folders)
         except AcdqError as refusal:
             for folder in folders:
                 folder.write_record(folder.record() | {"status": "interrupted"}, sync=False)
-            raise AcdqError(
-                f"{refusal}\n{first} of {len(todo)} runs were submitted; the same command submits the rest."
-            ) from None
-        print(
-            f"Submitted job {array} with {len(folders)} run{'s' * (len(folders) != 1)}.", flush=True
-        )
+            count = f"{submitted * size} of {len(todo)} runs were submitted"
+            raise AcdqError(f"{refusal}\n{count}; the same command submits the rest.") from None
+        print(f"Submitted job {job}: {len(folders)} of {len(todo)} runs.", flush=True)
 
 
 def _wait(folders: Sequence[RunFolder]) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
+from unittest import mock
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
@@ -51,7 +52,9 @@ def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) 
         ["acdq.training.run", __name__] + ["acdq.kernels.tuned"] * kernels
     )
     waiting, running = deque(folders), dict[BaseProcess, RunFolder]()
-    with StopRequest() as stop, Progress(folders) as progress:
+    # The server must import this very acdq, not one that lies in the working folder.
+    imports = mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")
+    with imports, StopRequest() as stop, Progress(folders) as progress:
         while running or (waiting and not stop):
             while waiting and len(running) < workers and not stop:
                 folder = waiting.popleft()

@@ -12,6 +12,7 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from acdq.errors import AcdqError, unknown
+from acdq.sweep.sources import refuse_misnamed
 
 MAX_RUNS = 100_000
 GROUPS = ("experiment", "algo", "env", "estimator", "cluster")
@@ -50,6 +51,7 @@ def _option(group: str, given: str) -> str:
 
         refuse_retired(given)
         raise AcdqError(f"env={given} is a Gymnasium id. Use env=gym env.id={given}.")
+    refuse_misnamed(group, given)
     raise unknown(group, given, options)
 
 
@@ -72,7 +74,8 @@ def respell(text: str) -> str:
 
 def _parse(text: str) -> Override:
     try:
-        return OverridesParser.create(GlobalHydra.instance().config_loader()).parse_override(text)
+        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+        return parser.parse_overrides([text])[0]
     except HydraException as error:
         reason = str(error).partition("\n")[0]
         raise AcdqError(

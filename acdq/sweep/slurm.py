@@ -48,8 +48,8 @@ class ResumingLauncher(SlurmLauncher):
         write_text(home / "id", array)
         return array
 
-    def __call__(self, path: str) -> None:  # type: ignore[override]
-        """The job. submitit's handler would requeue before the run could save, so it comes after."""
+    def __call__(self, path: str) -> None:
+        """The job. submitit's handler requeues at once, so it is called only after the save."""
         requeue: Any = signal.getsignal(signal.SIGUSR2)
         folder = RunFolder(Path(path))
         with StopRequest() as stop:

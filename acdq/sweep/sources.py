@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import yaml
 from hydra import initialize_config_dir
@@ -15,7 +15,7 @@ from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from hydra.plugins.search_path_plugin import SearchPathPlugin
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from acdq.errors import AcdqError
 from acdq.runs.versions import PACKAGE
@@ -40,6 +40,14 @@ def _decode(path: Path) -> str:
         raise AcdqError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
 
 
+def _join_lists(params: DictConfig | None) -> None:
+    """Hydra takes a sweep as the text `a,b`, and a YAML list is the natural way to write one."""
+    values: Any = OmegaConf.to_container(params) if isinstance(params, DictConfig) else {}
+    for key, choices in values.items():
+        if params and isinstance(choices, list):
+            params[key] = ",".join("null" if c is None else str(c) for c in choices)
+
+
 class _UserFiles(FileConfigSource):
     @staticmethod
     def scheme() -> str:
@@ -49,10 +57,10 @@ class _UserFiles(FileConfigSource):
         path = Path(self.path, self._normalize_file_name(config_path))
         text = _decode(path)
         try:
-            config = OmegaConf.create(text)
-            header = self._get_header_dict(text)
-            if not isinstance(yaml.safe_load(text), dict):
+            header, config = self._get_header_dict(text), OmegaConf.create(text)
+            if not isinstance(config, DictConfig) or not isinstance(yaml.safe_load(text), dict):
                 raise ValueError("expected lines of the form 'key: value'")
+            _join_lists(OmegaConf.select(config, "hydra.sweeper.params"))
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             raise AcdqError(f"{path}, line {line}: {error.problem}.") from None
@@ -94,6 +102,12 @@ def user_files(choices: Sequence[tuple[str, str]]) -> list[Path]:
             elif path.is_file() and path.read_bytes() != built_in.read_bytes():
                 raise AcdqError(f"{path} is hidden by the built-in {group}={option}. Rename it.")
     return files
+
+
+def refuse_misnamed(group: str, option: str) -> None:
+    for folder in _UserFolders.folders:
+        for path in (folder / group).glob(f"{option}.*"):
+            raise AcdqError(f"{path} must be named {option}.yaml for Hydra to find it.")
 
 
 @contextmanager

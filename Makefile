@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test bench
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 14) else "acdq needs Python 3.11 to 3.13. Name one, as in: make PYTHON=python3.13")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/python launch.py -m experiment=demo cluster=local out=runs/demo
+	$(BIN)/acdq report runs/demo
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/python -c 'import acdq.kernels.tuned'  # compile once, not in every test process
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup
+
+.venv-peers/.installed: benchmarks/peers.txt constraints.txt
+	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --constraint constraints.txt --requirement benchmarks/peers.txt
+	touch $@
+
+bench: install .venv-peers/.installed
+	$(BIN)/python -m benchmarks.steps --peers .venv-peers/bin/python

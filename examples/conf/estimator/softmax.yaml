@@ -1,0 +1,3 @@
+plugin: my_lab
+name: softmax
+temperature: 0.01

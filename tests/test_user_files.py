@@ -1,0 +1,97 @@
+"""A user's own YAML and Python, from their own folder."""
+
+import codecs
+import shutil
+from pathlib import Path
+
+import pytest
+from support import ROOT, config_of, launch, start, sweep_of
+
+from acdq import cli
+from acdq.runs.folder import find_runs
+
+EXPERIMENT = """# @package _global_
+# Étude à deux graines
+defaults:
+  - override /algo: td3
+steps: 1e3
+seed: 0-1
+hydra:
+  sweeper:
+    params:
+      env: ant,hopper
+"""
+SAVED_AS = {
+    "plain": EXPERIMENT.encode(),
+    "bom": EXPERIMENT.encode("utf-8-sig"),
+    "crlf": EXPERIMENT.replace("\n", "\r\n").encode(),
+    "cr": EXPERIMENT.replace("\n", "\r").encode(),
+    "utf-16": EXPERIMENT.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16-be": codecs.BOM_UTF16_BE + EXPERIMENT.encode("utf-16-be"),
+    "utf-16-le, unmarked": EXPERIMENT.encode("utf-16-le"),
+    "utf-32": EXPERIMENT.encode("utf-32"),
+    "no header": EXPERIMENT.partition("\n")[2].encode(),
+    "document marks": f"---\n{EXPERIMENT}...".encode(),
+    "lists": EXPERIMENT.replace("0-1", "[0, 1]").replace("ant,hopper", "[ant, hopper]").encode(),
+    "spaces": EXPERIMENT.replace("ant,hopper", "Ant, Hopper").encode(),
+}
+UNREADABLE = {
+    "neither UTF-8 nor UTF-16": EXPERIMENT.encode("cp1252"),
+    "line 4: found character '\\t'": EXPERIMENT.replace("  - ", "\t- ").encode(),
+    "duplicate key steps": f"{EXPERIMENT}steps: 5\n".encode(),
+    "key: value": b"",
+    "Did you mean 'steps'": EXPERIMENT.replace("steps", "setps").encode(),
+    "steps=1,000": EXPERIMENT.replace("1e3", "1,000").encode(),
+}
+
+
+def save(name, content):
+    path = Path("conf", name).absolute()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    return path
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_an_experiment_however_it_was_saved(form):
+    save("experiment/mine.yaml", SAVED_AS[form])
+    expected = sweep_of("algo=td3 env=ant,hopper steps=1000 seed=0,1").runs
+    assert sweep_of("experiment=mine").runs.keys() == expected.keys()
+
+
+@pytest.mark.parametrize("cause", UNREADABLE)
+def test_a_fault_names_the_file_and_the_cause(cause, capsys):
+    path = save("experiment/mine.yaml", UNREADABLE[cause])
+    assert launch("-m experiment=mine") == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert str(path) in line
+    assert cause in line
+
+
+def test_a_file_that_hydra_would_pass_over_is_refused(capsys):
+    save("env/ant.yaml", b"name: ant\n")
+    save("env/cart.yml", b"name: cart\n")
+    assert launch("env=ant") == launch("env=cart") == 2
+    hidden, misnamed = capsys.readouterr().err.splitlines()
+    assert "hidden by the built-in env=ant" in hidden
+    assert "cart.yml" in misnamed
+
+
+def test_config_dir(capsys):
+    text = "defaults: [gym, _self_]\r\nname: swing\r\nid: Pendulum-v1\r\n"
+    save("env/swing.yaml", text.encode("utf-16"))
+    name = config_of("env=swing").name
+    Path("conf").rename("mes réglages")
+    assert cli.main(["launch", "--config-dir", "mes réglages", "env=swing", "--dry-run"]) == 0
+    assert name in capsys.readouterr().out
+
+
+def test_the_example_estimator_agent_and_environment_work_in_sweep_workers():
+    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
+    own = start("-m algo=linear_q env=corridor estimator=softmax,action_candidate")
+    assert "2 finished" in own.communicate()[0]
+    for folder in find_runs(Path("runs")):
+        last = folder.metrics()[-1]
+        assert last["eval/value_true"] == pytest.approx(0.9**2)
+        assert last["eval/value_estimate"] == pytest.approx(0.9**2, abs=0.01)
+    assert "1 finished" in start("-m algo=bandit estimator=softmax", "ads").communicate()[0]
