@@ -1,6 +1,7 @@
 """The tuned networks are held to their plain twins, and those to torch itself."""
 
 import copy
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -74,13 +75,14 @@ def test_an_actor_climbs_a_critic(rows, states, actions):
     assert_same_state(*critics)
 
 
-@pytest.mark.parametrize("spread", [0.0, 0.05, 2.0])
+@pytest.mark.parametrize("spread", [0.0, 0.05, 0.2, 2.0])
 @pytest.mark.parametrize(
     ("widths", "actions", "k"),
     [
         ([35, 256, 256, 1], 8, 128),
         ([80, 65, 130, 1], 70, 33),
-        ([2, 3, 3, 1], 1, 1),
+        ([2, 3, 3, 1], 1, 5),
+        ([4, 3, 3, 1], 2, 1),
         ([9, 20, 1], 2, 5),
     ],
 )
@@ -91,6 +93,14 @@ def test_candidate_scores(widths, actions, k, spread):
     each = [module(torch.cat([state, centre + offsets[..., i]], dim=1)) for i in range(k)]
     for network in twins(module):
         assert_close(network.around(state, centre, offsets), torch.cat(each, 1), rtol=0, atol=2e-6)
+
+
+@pytest.mark.parametrize(("spread", "dense"), [(0.05, False), (2.0, True)])
+def test_only_wide_candidates_are_scored_densely(spread, dense):
+    critic = TunedNetwork(Mlp([35, 256, 256, 1]), None)
+    with mock.patch("acdq.kernels.tuned.score_densely") as twin:
+        critic.around(torch.randn(64, 27), torch.rand(64, 8), spread * torch.randn(64, 8, 32))
+    assert twin.called == dense
 
 
 def test_targets_follow():

@@ -40,7 +40,7 @@ class Clock(gymnasium.Env):
             raise ZeroDivisionError("the toy broke")
         if self.time == 7 and self.fault == "kill":
             os.kill(os.getpid(), signal.SIGKILL)
-        reward = math.inf if self.time == 7 and self.fault == "inf" else 1.0
+        reward = math.inf if self.time == 7 and self.fault == "overflow" else 1.0
         return self.buffer, reward, self.time == self.ends_at, False, {}
 
 

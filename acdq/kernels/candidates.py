@@ -27,6 +27,7 @@ from acdq.kernels.simd import (
 )
 
 LANES = 32
+DENSE_ADVANTAGE = 5  # a term of a dense layer, zeros skipped, is about so many times cheaper
 
 
 @inline
@@ -123,8 +124,10 @@ def score(
     linear: Array,
     scores: Array,
     pitch: int,
-) -> None:
+) -> bool:
     """Add to `scores[state]` the output less its bias, for `offsets[state, action, candidate]`.
+
+    It gives up, with False, once so many units flip that dense scoring is faster.
 
     z1 and z2 are the hidden layers' inputs at the centre, in panels. w1 is `[action][unit]`.
     The second layer's input is z2 + Σ slopes[f] · features[f], where the features are a
@@ -146,7 +149,10 @@ def score(
     for q in range(panels2):
         _add_paths(common, usual, w1, w2, actions, q)
 
+    work, allowance = 0, units1 * units2 * count // DENSE_ADVANTAGE
     for s in range(states):
+        if work > (s + 8) * allowance:
+            return False
         for a in range(actions):
             for c in range(count):
                 features[np.uint64(a * k + c)] = offsets[s, a, c]
@@ -193,6 +199,7 @@ def score(
                 linear[f] += total(steady * load(slopes, f * units2 + q * WIDTH, WIDTH))
             while unsure:
                 j, unsure = lowest_bit(unsure), other_bits(unsure)
-                unit = q * WIDTH + j
+                unit, work = q * WIDTH + j, work + n * k
                 _add_unit(scores[s], z2[at + j], w3[unit], slopes[unit:], units2, features, n, True)
         _add_unit(scores[s], base, 1.0, linear, 1, features, n, False)
+    return True

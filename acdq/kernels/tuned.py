@@ -115,25 +115,21 @@ class TunedNetwork:
         return self._forward(x)
 
     def around(self, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
-        if len(self._dense) != 3:
+        rows, actions, k = offsets.shape
+        if len(self._dense) != 3 or k <= 4:  # collapsing costs about four dense passes
             return score_densely(self, state, centre, offsets)
         self(torch.cat([state, centre], dim=1))
         work, (first, second, last) = self._scratch, self._dense
-        rows, actions, k = offsets.shape
-        lanes, features = padded(k, candidates.LANES), actions + padded(first.outputs)
         by_input = first.weights.reshape(-1, padded(first.inputs), WIDTH).swapaxes(0, 1)
-        w1, w3 = (
-            by_input[first.inputs - actions : first.inputs].ravel(),
-            last.weights[::WIDTH].copy(),
-        )
-        scores = np.full((rows, lanes), last.bias[0])
+        w1 = by_input[first.inputs - actions : first.inputs].ravel()
+        weights = w1, second.weights, last.weights[::WIDTH].copy()
         at_centre = work.x[1].values, work.x[1].bits, work.x[2].values
-        room = zeros(features * lanes), zeros(features * len(w3)), zeros(features)
-        offsets = offsets.contiguous()
-        candidates.score(
-            offsets.numpy(), *at_centre, w1, second.weights, w3, *room, scores, work.pitch
-        )
-        return torch.from_numpy(scores[:, :k])
+        lanes, features = padded(k, candidates.LANES), actions + padded(first.outputs)
+        room = zeros(features * lanes), zeros(features * padded(second.outputs)), zeros(features)
+        scores, spread = np.full((rows, lanes), last.bias[0]), offsets.contiguous().numpy()
+        if candidates.score(spread, *at_centre, *weights, *room, scores, work.pitch):
+            return torch.from_numpy(scores[:, :k])
+        return score_densely(self, state, centre, offsets)
 
     def fit(self, x: Tensor, target: Tensor) -> float:
         error = self._forward(x.numpy(), training=True)[:, 0] - target.numpy()

@@ -11,7 +11,6 @@ from acdq.config import LAUNCH_KEYS
 from acdq.errors import AcdqError
 from acdq.schema import Count, Natural, NonNegative, parse
 from acdq.sweep.expand import Sweep
-from acdq.sweep.sources import BUILT_IN
 
 _STOCK_SLURM = "hydra_submitit_launcher.submitit_launcher.SlurmLauncher"
 
@@ -63,10 +62,7 @@ class Launch:
         flags = parse(_Flags, {key: first.get(key) for key in ("out", "redo", "dry_run")}, "")
         if not flags.out.strip():
             raise AcdqError("out is empty. Name a folder, as in out=runs.")
-        own = first.get("cluster")
-        if isinstance(own, dict):  # a site's file needs only the keys that it changes
-            own = _defaults() | own
-        cluster = parse(Cluster, own, "cluster")
+        cluster = parse(Cluster, first.get("cluster"), "cluster")
         slurm = {k: v for k, v in vars(cluster).items() if k not in ("backend", "workers", "wait")}
 
         backend: Any = cluster.backend
@@ -81,10 +77,6 @@ class Launch:
             backend = "slurm" if shutil.which("sbatch") else "local"
         out = Path(flags.out).expanduser()
         return cls(out, flags.redo, flags.dry_run, backend, cluster.workers, cluster.wait, slurm)
-
-
-def _defaults() -> Any:
-    return OmegaConf.to_container(OmegaConf.load(BUILT_IN / "cluster" / "auto.yaml"))
 
 
 def _changed_in_stock_launcher(launcher: Any) -> dict[str, Any]:

@@ -7,9 +7,11 @@ import shlex
 import shutil
 import signal
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import redirect_stderr, suppress
+from io import StringIO
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import submitit
 from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
@@ -40,7 +42,11 @@ class ResumingLauncher(SlurmLauncher):
             **{key if key in general else f"slurm_{key}": value for key, value in params.items()}
         )
         try:
-            with submitit.helpers.clean_env():  # as when launching from inside another job
+            # submitit echoes a refusal as well as raising it.
+            with (
+                mock.patch.dict(os.environ, _outside_any_job(), clear=True),
+                redirect_stderr(StringIO()),
+            ):
                 jobs = executor.map_array(self, [str(folder.path.absolute()) for folder in folders])
         except (FailedJobError, FailedSubmissionError) as error:
             raise AcdqError(str(error).strip()) from None
@@ -62,6 +68,17 @@ class ResumingLauncher(SlurmLauncher):
                 return
             if folder.record()["status"] == "interrupted" and _wants_requeue(stop):
                 requeue(signal.SIGUSR2, None)
+
+
+def _outside_any_job() -> dict[str, str]:
+    """The environment without the settings of a job that we may be launching from.
+
+    submitit's `clean_env` would also drop SLURM_CONF, and the user's own SBATCH_ defaults.
+    """
+    inherited = re.compile(
+        "SLURM_(?!CONF|JWT|CLUSTERS)|SLURMD_" if "SLURM_JOB_ID" in os.environ else "$"
+    )
+    return {name: value for name, value in os.environ.items() if not inherited.match(name)}
 
 
 def _wants_requeue(stop: StopRequest) -> bool:
