@@ -24,13 +24,13 @@ if TYPE_CHECKING:
 def argmax(values: Tensor, priority: Tensor) -> Tensor:
     """The index [..., 1] of the largest value; among equals, of the highest priority in [0, 1]."""
     best = values == values.amax(-1, keepdim=True)
-    return (priority + 2 * best).max(-1, keepdim=True).indices
+    return priority.add(best, alpha=2).max(-1, keepdim=True).indices
 
 
 def top_k(values: Tensor, k: int, priority: Tensor) -> Tensor:
     """A mask of the k largest values; among equals, of those with the highest priority."""
     kth = values.topk(k).values[..., -1:]
-    chosen = (priority + 2 * (values - kth).sign()).topk(k, sorted=False).indices
+    chosen = priority.add((values - kth).sign(), alpha=2).topk(k, sorted=False).indices
     return values.new_zeros(values.shape).scatter_(-1, chosen, 1).bool()
 
 

@@ -21,15 +21,21 @@ class Tabular:
         (states,) = context.observation_shape
         self.first_row = states * torch.arange(trials)
         self.q = torch.zeros(trials * states, self.estimator.functions, self.actions)
+        self.in_order = torch.arange(self.estimator.functions)[:, None]
         self.updates = torch.zeros(self.q.shape, dtype=torch.int32)
         self.visits = torch.zeros(trials * states, dtype=torch.int32)
 
     def _draw(self, choices: int) -> Tensor:
         return torch.from_numpy(self.rng.integers(choices, size=len(self.first_row)))
 
+    def _read(self, tables: Tensor, state: Tensor) -> Tensor:
+        """The action values [n, trials, actions] in `tables`, which are [n, trials] or [n, 1]."""
+        wanted = (self.first_row + state) * len(tables) + tables
+        rows = self.q.view(-1, self.actions).numpy()  # numpy gathers twice as fast
+        return torch.from_numpy(rows.take(wanted.numpy(), axis=0))
+
     def action_values(self, state: Tensor) -> Tensor:
-        tables = self.q.index_select(0, self.first_row + state)
-        return self.estimator.combine(_actions_outermost(tables))
+        return self.estimator.combine(self._read(self.in_order, state))
 
     def explore(self, state: Tensor, step: int) -> Tensor:
         """ε-greedy with ε = 1/n(s)^0.5, where n counts this visit."""
@@ -46,11 +52,9 @@ class Tabular:
         """Q(s, a) ← Q(s, a) + α·(r + γ·estimate − Q(s, a)), with α = 1/n(s, a)^0.8 by table."""
         n, simultaneous = self.estimator.functions, self.settings.update == "simultaneous"
         selector = torch.zeros_like(batch.action) if simultaneous else self._draw(n)
-        tables = [(selector + i) % n for i in range(n)]
+        tables = (selector + self.in_order) % n
 
-        rows = torch.stack(tables, dim=1) + n * (self.first_row + batch.next_state)[:, None]
-        values = self.q.view(-1, self.actions).index_select(0, rows.flatten())
-        values = _actions_outermost(values.view(-1, n, self.actions))
+        values = self._read(tables, batch.next_state)
         estimate = self.estimator(values, values[0].amax(-1), self.k, self.tie_rng)
         y = batch.reward + self.settings.gamma * batch.alive * estimate
 
@@ -66,8 +70,3 @@ class Tabular:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, tensor in self.state_dict().items():
             tensor.copy_(state[name])
-
-
-def _actions_outermost(tables: Tensor) -> Tensor:
-    """[trials, n, actions] as [n, trials, actions], stored so that trials lie along the vectors."""
-    return tables.flatten(1).T.contiguous().view(*tables.shape[1:], -1).mT

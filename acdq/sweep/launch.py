@@ -80,7 +80,11 @@ def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> Non
     from acdq.sweep.slurm import launcher
 
     todo, me = list(plan.todo), this_process()
-    size = max_array_size() if todo else 1
+    try:
+        size = max_array_size() if todo else 1
+    except AcdqError as error:
+        reason = str(error).splitlines()[-1]
+        raise AcdqError(f"SLURM can't be reached ({reason}). cluster=local runs here.") from None
     arrays = [todo[first : first + size] for first in range(0, len(todo), size)]
     for submitted, folders in enumerate(arrays):
         name = f"{settings.slurm.get('name', 'acdq')}-{_token()}"
