@@ -29,4 +29,4 @@ test: install
 	touch $@
 
 bench: install .venv-peers/.installed
-	$(BIN)/python -m benchmarks.steps --peers .venv-peers/bin/python
+	$(BIN)/python -m benchmarks.steps --peers .venv-peers/bin/python $(ARGS)

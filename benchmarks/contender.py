@@ -7,6 +7,7 @@ python contender.py sb3|sbx td3|sac|dqn
 import itertools
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -64,6 +65,7 @@ def peer(library: str, algo: str) -> Steps:
         import minatar.gym
 
         minatar.gym.register_envs()
+        warnings.simplefilter("ignore")  # Gymnasium takes v0, with all six actions, for outdated
         env = gymnasium.make("MinAtar/Breakout-v0")
         policy = {
             "features_extractor_class": Convolution,

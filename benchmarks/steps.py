@@ -73,7 +73,7 @@ def gigaflops() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", required=True, help="a Python with benchmarks/peers.txt")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--compile", action="store_true", help="add TD3 under torch.compile")
     args = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):

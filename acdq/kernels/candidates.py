@@ -27,7 +27,8 @@ from acdq.kernels.simd import (
 )
 
 LANES = 32
-DENSE_ADVANTAGE = 5  # a term of a dense layer, zeros skipped, is about so many times cheaper
+TRIAL_STATES = 8
+DENSE_ADVANTAGE = 3  # a term of a dense layer, zeros skipped, is about so many times cheaper
 
 
 @inline
@@ -127,7 +128,7 @@ def score(
 ) -> bool:
     """Add to `scores[state]` the output less its bias, for `offsets[state, action, candidate]`.
 
-    It gives up, with False, once so many units flip that dense scoring is faster.
+    It gives up, with False, if the first states flip so many units that dense scoring is faster.
 
     z1 and z2 are the hidden layers' inputs at the centre, in panels. w1 is `[action][unit]`.
     The second layer's input is z2 + Σ slopes[f] · features[f], where the features are a
@@ -151,7 +152,7 @@ def score(
 
     work, allowance = 0, units1 * units2 * count // DENSE_ADVANTAGE
     for s in range(states):
-        if work > (s + 8) * allowance:
+        if s <= TRIAL_STATES and work > TRIAL_STATES * allowance:
             return False
         for a in range(actions):
             for c in range(count):

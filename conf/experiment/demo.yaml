@@ -1,6 +1,6 @@
 # @package _global_
 # A small K sweep, for about five minutes on two cores.
-steps: 9_000
+steps: 6_000
 algo:
   warmup: 1_000
 eval:
