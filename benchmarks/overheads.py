@@ -70,9 +70,8 @@ def full_replay(out: Path) -> None:
     print(f"a step at tenfold replay: {median(full / small for small, full in turns):.2f} times")
     before = psutil.Process().memory_info().rss
     steps[1](2000)
-    print(
-        f"memory over 2,000 more steps: {(psutil.Process().memory_info().rss - before) / 1e6:+.1f} MB"
-    )
+    growth = psutil.Process().memory_info().rss - before
+    print(f"memory over 2,000 more steps: {growth / 1e6:+.1f} MB")
     save = partial(checkpoints.save, RunFolder(out), tasks[1].state_dict())
     print(f"saving a full Ant buffer: {seconds(save):.1f} s")
 

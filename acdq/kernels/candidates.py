@@ -32,7 +32,7 @@ DENSE_ADVANTAGE = 3  # a term of a dense layer, zeros skipped, is about so many 
 
 
 @inline
-def _radius(offsets: Array, actions: int, k: int) -> float:
+def _radius(offsets: Array, actions: int, k: int) -> np.float32:
     """The length of the longest offset."""
     longest = np.float32(0)
     for lane in range(0, k, LANES):
@@ -45,7 +45,9 @@ def _radius(offsets: Array, actions: int, k: int) -> float:
 
 
 @inline
-def _flip(z: float, w1: Array, unit: int, features: Array, actions: int, k: int, row: int) -> float:
+def _flip(
+    z: float, w1: Array, unit: int, features: Array, actions: int, k: int, row: int
+) -> np.float32:
     """Write how far a first-layer unit strays from linear as feature `row`; return the most."""
     most, units = np.float32(0), len(w1) // actions
     sign = splat(-1 if z > 0 else 1, LANES)
@@ -64,7 +66,7 @@ def _flip(z: float, w1: Array, unit: int, features: Array, actions: int, k: int,
 @inline
 def _add_unit(
     scores: Array,
-    base: float,
+    base: np.float32,
     weight: float,
     slopes: Array,
     stride: int,

@@ -27,6 +27,7 @@ inline = numba.njit(inline="always")
 def _cache_folder() -> Path | None:
     key = hashlib.sha256(f"{sys.version}{numba.__version__}".encode())
     key.update((binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()).encode())
+    key.update(repr([os.getenv("NUMBA_CPU_NAME"), os.getenv("NUMBA_CPU_FEATURES")]).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         key.update(source.read_bytes())
     with suppress(OSError, RuntimeError):  # RuntimeError: no home folder
