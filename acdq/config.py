@@ -58,6 +58,8 @@ class _Plain:
 
 # Keys that only the launcher reads.
 LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run")
+# Keys that change the rounding, but don't make a different run.
+ARITHMETIC_KEYS = ("device", "threads", "kernels")
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Config(_Plain):
             raise unknown("key", str(key), [*keys, *LAUNCH_KEYS])
         plain = {field.name: data[field.name] for field in fields(_Plain) if field.name in data}
         estimator = _registered(data, "estimator", "name", registry.ESTIMATORS)
-        k = _parse_k(data["k"]) if estimator.takes_k or data.get("k") is not None else None
+        k = _parse_k(data.get("k")) if estimator.takes_k or data.get("k") is not None else None
         return cls(
             **vars(parse(_Plain, plain, "")),
             algo=_registered(data, "algo", "agent", registry.AGENTS),
@@ -149,6 +151,8 @@ def _digest(settings: dict[str, Any]) -> str:
 def _parse_k(k: object) -> K:
     if k == "all":
         return "all"
+    if isinstance(k, float) and k == 1:
+        raise AcdqError("k=1.0 could mean one action or all of them. Use k=1 or k=all.")
     if isinstance(k, int | float) and not isinstance(k, bool):
         if 0 < k < 1:
             return float(k)

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -181,8 +182,16 @@ def test_a_task_that_does_not_repeat_itself_resumes_at_an_episodes_start(capsys)
     assert "could not be restored exactly" in capsys.readouterr().out
 
 
+def test_a_resume_with_other_arithmetic_is_noted():
+    line = f"algo=sac {PENDULUM} steps=80"
+    interrupt(line, 60)
+    notes = finished(f"{line} kernels=false").record()["notes"]
+    assert notes == ["the first 60 steps ran with kernels=True"]
+
+
 HOLD = """
 import socket, sys, time
+from contextlib import ExitStack
 from pathlib import Path
 socket.gethostname = lambda: "another-node"
 from acdq.runs import ownership
@@ -198,7 +207,7 @@ def test_a_holder_on_another_host_keeps_others_out_only_while_it_lives(monkeypat
     interrupt(line, 60)
     for module in (ownership, run):
         monkeypatch.setattr(module, "LEASE_SECONDS", 3)
-    command = [sys.executable, "-c", HOLD, only_run().path / ".lock"]
+    command = [sys.executable, "-c", HOLD, only_run().lock_file]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as holder:
         try:
             holder.stdout.readline()
@@ -215,11 +224,13 @@ def test_a_process_that_has_lost_the_run_writes_no_more(monkeypatch):
 
     def robbed(self):
         if next(steps) == 70:
-            (only_run().path / ".lock").unlink()
+            only_run().lock_file.unlink()
+            rival.enter_context(ownership.lease(only_run().lock_file, 0))
         log(self)
 
     monkeypatch.setattr(loop.Loop, "_log", robbed)
-    launch(f"{FAMILIES['tabular']} steps=200")
+    with ExitStack() as rival:
+        launch(f"{FAMILIES['tabular']} steps=200")
     assert [line["step"] for line in only_run().metrics()] == [50]
 
 

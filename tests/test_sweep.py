@@ -1,13 +1,18 @@
 """Local sweeps, status and cancel."""
 
 import json
+import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from support import (
     CLOCK,
     FAMILIES,
+    QUIET,
+    ROOT,
     assert_identical,
     finished,
     launch,
@@ -89,6 +94,29 @@ def test_a_sweep_keeps_to_its_workers_and_stops_resumably(how, capsys):
     records = [folder.record() for folder in find_runs(Path("runs"))]
     assert [record["status"] for record in records] == ["interrupted"] * 3
     assert [r["checkpoint_step"] == r["step"] > 0 for r in records] == [True, True, False]
+
+
+@pytest.mark.parametrize("line", ["algo=q trials=2 steps=1e9", ENDLESS])
+def test_cancel_while_the_workers_are_still_starting(line):
+    sweep = start(line)
+    try:
+        wait_for(lambda: len(list(Path("runs").glob("*/run.json"))) == (3 if "-m" in line else 1))
+        assert cli.main(["cancel", "runs"]) == 0
+        assert "interrupted" in sweep.communicate(timeout=60)[0]
+    finally:
+        sweep.terminate()
+
+
+def test_edits_during_a_local_sweep_reach_no_run():
+    for name in ("acdq", "conf"):
+        shutil.copytree(ROOT / name, name)
+    shutil.copy(ROOT / "launch.py", ".")
+    words = f"-m algo=td3 {CLOCK} steps=50 seed=0-3 kernels=false cluster.workers=1".split()
+    with subprocess.Popen([sys.executable, "launch.py", *QUIET, *words]) as sweep:
+        wait_for(lambda: list(Path("runs").glob("*/run.log")))
+        Path("acdq/agents/actor_critic.py").write_text("raise SystemExit('edited')")
+    assert sweep.returncode == 0
+    assert len({f.record()["versions"]["code"] for f in find_runs(Path("runs"))}) == 1
 
 
 def test_status_notices_a_silent_death(capsys):

@@ -9,6 +9,7 @@ from support import ROOT, config_of, launch, start, sweep_of
 
 from acdq import cli
 from acdq.runs.folder import find_runs
+from acdq.sweep.cluster import Launch
 
 EXPERIMENT = """# @package _global_
 # Étude à deux graines
@@ -40,6 +41,7 @@ UNREADABLE = {
     "line 4: found character '\\t'": EXPERIMENT.replace("  - ", "\t- ").encode(),
     "duplicate key steps": f"{EXPERIMENT}steps: 5\n".encode(),
     "key: value": b"",
+    "4:00:00 in base 60": f"{EXPERIMENT}cluster:\n  timeout_min: 4:00:00\n".encode(),
     "Did you mean 'steps'": EXPERIMENT.replace("steps", "setps").encode(),
     "steps=1,000": EXPERIMENT.replace("1e3", "1,000").encode(),
 }
@@ -73,8 +75,18 @@ def test_a_file_that_hydra_would_pass_over_is_refused(capsys):
     save("env/cart.yml", b"name: cart\n")
     assert launch("env=ant") == launch("env=cart") == 2
     hidden, misnamed = capsys.readouterr().err.splitlines()
-    assert "hidden by the built-in env=ant" in hidden
+    assert "ant.yaml is hidden by the built-in" in hidden
     assert "cart.yml" in misnamed
+    save("base/tabular.yaml", b"k: 3\n")
+    assert launch("algo=q") == 2
+    assert "tabular.yaml is hidden by the built-in" in capsys.readouterr().err
+
+
+def test_a_sites_time_limit_survives_the_stock_launcher():
+    save("cluster/site.yaml", b"timeout_min: 720\n")
+    stock = "cluster=site hydra/launcher=submitit_slurm"
+    assert Launch.of(sweep_of(stock)).slurm["timeout_min"] == 720
+    assert Launch.of(sweep_of(f"{stock} hydra.launcher.timeout_min=60")).slurm["timeout_min"] == 60
 
 
 def test_config_dir(capsys):

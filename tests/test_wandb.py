@@ -18,7 +18,8 @@ import acdq
 from acdq.errors import AcdqError
 from acdq.runs import mirror
 from acdq.runs.folder import RunFolder
-from acdq.runs.mirror import logged_in, mirrored
+from acdq.runs.login import logged_in
+from acdq.runs.mirror import mirrored
 from acdq.runs.sync import sync
 
 LINES = [{"step": 100 * n, "eval/return": n / 4} for n in range(1, 7)]

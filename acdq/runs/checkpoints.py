@@ -71,4 +71,6 @@ def latest(folder: RunFolder, expected: bool) -> Data | None:
             if current.exists():  # or the next save would keep it in place of the sound one
                 current.replace(folder.path / "checkpoint.damaged.pt")
         return state
-    raise AcdqError(f"{faults[0]}, and no earlier one is sound. redo=true starts the run over.")
+    raise AcdqError(
+        f"{faults[0]}, and no earlier one is sound. To start over, move its folder away."
+    )

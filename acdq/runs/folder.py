@@ -47,6 +47,10 @@ class RunFolder:
     def log_file(self) -> Path:
         return self.path / "run.log"
 
+    @property
+    def lock_file(self) -> Path:
+        return self.path / ".lock"
+
     def record(self) -> Data:
         """The content of run.json; a damaged one, or one of a newer format, is an `AcdqError`."""
         try:

@@ -17,8 +17,6 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.login import logged_in, setting
 
-__all__ = ["logged_in", "mirrored"]
-
 # Seconds that W&B gets once training has ended. SLURM kills a job 30 s after its SIGTERM.
 PATIENCE = 60.0
 PATIENCE_WHEN_INTERRUPTED = 10.0

@@ -48,7 +48,8 @@ def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
     lock = SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 12)
 
     def check() -> None:
-        if not lock.is_lock_held_by_us:
+        owner = lock.owner  # None after a passing read error too, which is no loss
+        if lock.compromise or (owner and owner.token != lock.token):
             raise BusyError(f"another process has taken over {path.parent}")
 
     try:

@@ -7,7 +7,7 @@ import pkgutil
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from pathlib import Path
 
@@ -20,11 +20,11 @@ from acdq.envs.grid import MOVES
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Grid, Gym
 from acdq.errors import AcdqError
-from acdq.runs.mirror import logged_in
+from acdq.runs.login import logged_in
 from acdq.schema import parse
 from acdq.sweep import machine
 from acdq.sweep.cluster import Launch
-from acdq.sweep.expand import Run
+from acdq.sweep.expand import Run, Sweep
 from acdq.sweep.sources import BUILT_IN
 
 GB = 2**30
@@ -50,6 +50,7 @@ def check(runs: Iterable[Run], launch: Launch) -> float:
             if repr(config.env) not in envs:
                 envs[repr(config.env)] = _probe(config.env)
             env = envs[repr(config.env)]
+        _check_env_name(config)
         _check_pairing(config, env)
         _check_k(config, env)
         _check_services(run, launch)
@@ -58,10 +59,30 @@ def check(runs: Iterable[Run], launch: Launch) -> float:
     return largest
 
 
+def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
+    """What is allowed, but may not be meant."""
+    deep = [run.config for run in sweep.runs.values() if run.config.algo.family == "deep"]
+    if any(config.steps <= getattr(config.algo, "warmup", 0) for config in deep):
+        yield "steps is within algo.warmup, so nothing will be learned."
+    if launch.backend == "here" and (launch.slurm["partition"] or launch.slurm["account"]):
+        yield "without -m the run stays in this process; add -m to send it to SLURM."
+    if any(re.match(r"hydra\.(run|sweep)\.", text) for text in sweep.hydra.hydra.overrides.hydra):
+        yield "Hydra's output folders are not used; runs go where out= says."
+
+
 def _probe(settings: Gym) -> Env:
     env = Env(settings)
     env.gym.close()
     return env
+
+
+def _check_env_name(config: Config) -> None:
+    """Another task under a built-in name would be filed, and reported, as the wrong one."""
+    preset = BUILT_IN / "env" / f"{config.names['env']}.yaml"
+    if isinstance(config.env, Gym) and preset.stem != "gym" and preset.is_file():
+        task = yaml.safe_load(preset.read_bytes())["id"].rpartition("-")[0]
+        if not config.env.id.startswith(f"{task}-"):
+            raise AcdqError(f"env.id={config.env.id} is not env={preset.stem}. Add env=gym.")
 
 
 def _check_pairing(config: Config, env: Env | None) -> None:
@@ -114,7 +135,8 @@ def _check_k(config: Config, env: Env | None) -> None:
 
 def _check_services(run: Run, launch: Launch) -> None:
     if run.config.device == "cuda" and launch.backend == "slurm":
-        if not re.search("gpu", repr({k: v for k, v in launch.slurm.items() if v})):
+        asked = launch.slurm | launch.slurm["additional_parameters"]
+        if not any(value and key.startswith(("gpus", "gres")) for key, value in asked.items()):
             raise AcdqError("device=cuda, but no GPU is asked for. Add cluster.gpus_per_node=1.")
     elif run.config.device == "cuda" and not machine.has_gpu():
         raise AcdqError("device=cuda, but there is no usable GPU here. Use device=cpu or auto.")
@@ -133,6 +155,10 @@ def _check_memory(config: Config, env: Env | None, launch: Launch) -> float:
     if env and isinstance(config.algo, AgentSettings):
         what, key = "replay buffer", "algo.replay_size"
         size = min(config.algo.replay_size, config.steps) * env.transition_dtype().itemsize
+        k = config.k if env.continuous and isinstance(config.k, int) else 0
+        if (candidates := 4 * config.algo.batch_size * (env.actions + 1) * k) > size:
+            what, key = "candidates", "k"
+        size += candidates
     elif isinstance(config.env, Grid):
         what, key = "tables", "trials"
         size = config.trials * (config.env.size**2 * (32 * functions + 4) + 400)

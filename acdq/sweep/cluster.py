@@ -53,6 +53,11 @@ class Launch:
     wait: bool
     slurm: dict[str, Any]  # parameters of Hydra's submitit launcher
 
+    @property
+    def again(self) -> str:
+        """What goes on from where this launch stops."""
+        return "the same command" + " without redo=true" * self.redo
+
     @classmethod
     def of(cls, sweep: Sweep) -> "Launch":
         first, *rest = (run.data for run in sweep.runs.values())
@@ -68,7 +73,7 @@ class Launch:
         backend: Any = cluster.backend
         launcher = sweep.hydra.hydra.launcher
         if sweep.multirun and launcher._target_.endswith(_STOCK_SLURM):
-            backend, slurm = "slurm", slurm | _changed_in_stock_launcher(launcher)
+            backend, slurm = "slurm", slurm | _set_in_stock_launcher(sweep.hydra.hydra)
         elif sweep.multirun and not launcher._target_.endswith("BasicLauncher"):
             backend = "hydra"
         elif backend != "slurm" and not sweep.multirun:
@@ -79,10 +84,9 @@ class Launch:
         return cls(out, flags.redo, flags.dry_run, backend, cluster.workers, cluster.wait, slurm)
 
 
-def _changed_in_stock_launcher(launcher: Any) -> dict[str, Any]:
+def _set_in_stock_launcher(hydra: Any) -> dict[str, Any]:
     from hydra_plugins.hydra_submitit_launcher.config import SlurmQueueConf
 
-    stock = vars(SlurmQueueConf())
-    given: Any = OmegaConf.to_container(launcher)
-    changed = {key: value for key, value in given.items() if value != stock.get(key)}
-    return changed | {"timeout_min": given["timeout_min"]}
+    stock, typed = vars(SlurmQueueConf()), " ".join(hydra.overrides.hydra)
+    given: Any = OmegaConf.to_container(hydra.launcher)
+    return {k: v for k, v in given.items() if v != stock.get(k) or f"launcher.{k}=" in typed}

@@ -8,7 +8,7 @@ from unittest import mock
 import hydra
 from hydra._internal.utils import get_args_parser
 
-from acdq.sweep.overrides import respell
+from acdq.sweep.overrides import read_axis
 from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 
@@ -17,9 +17,9 @@ def main(argv: Sequence[str]) -> int:
     parser.prog = "acdq launch"
     parser.add_argument("--dry-run", action="store_true", help="the same as dry_run=true")
     args = parser.parse_intermixed_args(argv)
-    add_user_folders(args.config_dir)
     primary = Path(args.config_path).resolve() if args.config_path else BUILT_IN
     config_name = args.config_name or "launch"
+    add_user_folders(args.config_dir, primary)
 
     with searching(primary):
         if not (args.help or args.hydra_help or args.cfg or args.info or args.shell_completion):
@@ -28,7 +28,9 @@ def main(argv: Sequence[str]) -> int:
 
             overrides = args.overrides + ["dry_run=true"] * args.dry_run
             return launch(expand(config_name, overrides, args.multirun))
-        spelled = {text: respell(text) for text in args.overrides}
+        # Of a sweep, Hydra is asked about the first run.
+        axes = {text: read_axis(text) for text in args.overrides}
+        spelled = {text: axis.override(axis.texts[0]) for text, axis in axes.items()}
 
     flags = [word for word in argv if word not in (*spelled, "-m", "--multirun", "--dry-run")]
     with mock.patch.object(sys, "argv", ["acdq", *spelled.values(), *flags]):

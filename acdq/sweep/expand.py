@@ -18,13 +18,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from acdq.config import Config
+from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config
 from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
-from acdq.sweep.overrides import GROUPS, MAX_RUNS, Axis, read_axis, too_many
+from acdq.sweep.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
 from acdq.sweep.sources import user_files
-
-_FREE_FORM = ("env.kwargs.", "cluster.additional_parameters.")
 
 
 @dataclass(frozen=True)
@@ -40,12 +38,15 @@ class Sweep:
     runs: dict[str, Run] = field(default_factory=dict)  # by folder name, so each comes once
     notes: list[str] = field(default_factory=list)
 
+    def add(self, run: Run) -> None:
+        first = self.runs.setdefault(run.config.name, run)
+        for key in (*ARITHMETIC_KEYS, *LAUNCH_KEYS):
+            if first.data.get(key) != run.data.get(key):
+                raise AcdqError(f"{key} can't be swept. Launch each value with an out= of its own.")
+
 
 def _compose(config_name: str, axes: Sequence[Axis], values: Sequence[str]) -> DictConfig:
-    overrides = [
-        f"~{axis.key}" if axis.prefix == "~" else f"{axis.prefix}{axis.key}={value}"
-        for axis, value in zip(axes, values, strict=True)
-    ]
+    overrides = [axis.override(value) for axis, value in zip(axes, values, strict=True)]
     try:
         return hydra.compose(config_name, overrides, return_hydra_config=True)
     except (HydraException, OmegaConfBaseException, ValueError) as error:
@@ -89,7 +90,7 @@ def _keys(data: Data, prefix: str = "") -> Iterator[str]:
 def _apply(data: Data, axis: Axis, value: Any) -> bool:
     """Set one key as Hydra would; False if this config doesn't have it."""
     *sections, last = axis.key.split(".")
-    may_add = "+" in axis.prefix or axis.key.startswith(_FREE_FORM)
+    may_add = "+" in axis.prefix or axis.key.startswith(FREE_FORM)
     for depth, section in enumerate(sections):
         if may_add and ("+" in axis.prefix or depth > 1):
             data.setdefault(section, {})
@@ -132,7 +133,7 @@ def _runs(
 ) -> Iterator[Run]:
     """Seeds are filled in after resolving, unless something refers to the seed."""
     seeds = next((axis for axis in axes if axis.key == "seed"), None)
-    if seeds and "seed}" in repr([base, axes]):
+    if seeds and "seed}" in repr([base, *(axis.values for axis in axes)]):
         seeds = None
     axes = [axis for axis in axes if axis is not seeds]
     for values in product(*(axis.values for axis in axes)):
@@ -168,7 +169,7 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
             known.update(_keys(base))
             try:
                 for run in _runs(base, [axis for axis in axes if not axis.composed], resolve, fits):
-                    sweep.runs.setdefault(run.config.name, run)
+                    sweep.add(run)
             except AcdqError as error:
                 files = f" (With {', '.join(map(str, own))}.)" if own else ""
                 raise AcdqError(f"{error}{files}") from None

@@ -11,7 +11,7 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import LEASE_SECONDS, lease, this_process
 from acdq.sweep import local, machine
-from acdq.sweep.checks import GB, check
+from acdq.sweep.checks import GB, cautions, check
 from acdq.sweep.cluster import Launch
 from acdq.sweep.expand import Sweep
 from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
@@ -26,9 +26,7 @@ def launch(sweep: Sweep) -> int:
     memory = check(sweep.runs.values(), settings)
     configs = [run.config for run in sweep.runs.values()]
     threads, me = max(config.threads for config in configs), this_process()
-    if any(c.steps <= getattr(c.algo, "warmup", 0) for c in configs if c.algo.family == "deep"):
-        sweep.notes.append("steps is within algo.warmup, so nothing will be learned.")
-    for note in sweep.notes:
+    for note in [*sweep.notes, *cautions(sweep, settings)]:
         print(f"Note: {note}")
     if settings.dry_run:
         _list(make_plan(sweep.runs, settings.out, settings.redo), settings)
@@ -60,7 +58,7 @@ def launch(sweep: Sweep) -> int:
         room = min(machine.cores() // threads, int(machine.memory(free=True) // memory))
         kernels = any(config.kernels and config.algo.family == "deep" for config in configs)
         local.run_in_processes(todo, settings.workers or max(1, room), kernels)
-    return _conclude([RunFolder(settings.out / name) for name in sweep.runs], out)
+    return _conclude([RunFolder(settings.out / name) for name in sweep.runs], settings)
 
 
 def _list(plan: Plan, settings: Launch) -> None:
@@ -95,9 +93,9 @@ def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> Non
             job = array.submit(folders)
         except AcdqError as refusal:
             for folder in folders:
-                folder.write_record(folder.record() | {"status": "interrupted"}, sync=False)
+                mark_interrupted(folder, "queued")
             count = f"{submitted * size} of {len(todo)} runs were submitted"
-            raise AcdqError(f"{refusal}\n{count}; the same command submits the rest.") from None
+            raise AcdqError(f"{refusal}\n{count}; {settings.again} submits the rest.") from None
         print(f"Submitted job {job}: {len(folders)} of {len(todo)} runs.", flush=True)
 
 
@@ -139,11 +137,11 @@ def _hand_to_hydra(sweep: Sweep, settings: Launch, folders: Sequence[RunFolder])
     )
 
 
-def _conclude(folders: Sequence[RunFolder], out: str) -> int:
+def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
     me = this_process()
     for state in observe(folders):
         if state.status == "queued" and state.record["process"] == me and not state.job:
-            mark_interrupted(state)
+            mark_interrupted(state.folder, "queued")
     states = observe(folders)
     for state in states:
         for note in state.record.get("notes", []):
@@ -157,6 +155,6 @@ def _conclude(folders: Sequence[RunFolder], out: str) -> int:
         print(f"FAILED {state.folder.name}: {state.reason}\n  log: {state.log}", file=sys.stderr)
     stopped = any(state.status == "interrupted" for state in states)
     if stopped:
-        print("The same command resumes what was interrupted.")
-    print(f"See the results with: acdq report {out}")
+        print(f"To resume what was interrupted, give {settings.again}.")
+    print(f"See the results with: acdq report {shlex.quote(str(settings.out))}")
     return 1 if failed or stopped else 0

@@ -48,9 +48,7 @@ def work(folder: RunFolder) -> None:
 def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) -> None:
     """Each run is forked from a server that has imported torch, so it starts clean and at once."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(
-        ["acdq.training.run", __name__] + ["acdq.kernels.tuned"] * kernels
-    )
+    context.set_forkserver_preload(["acdq.sweep.preload"] + ["acdq.kernels.tuned"] * kernels)
     waiting, running = deque(folders), dict[BaseProcess, RunFolder]()
     # The server must import this very acdq, not one that lies in the working folder.
     imports = mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")
@@ -59,7 +57,7 @@ def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) 
             while waiting and len(running) < workers and not stop:
                 folder = waiting.popleft()
                 with suppress(AcdqError, EOFError):  # unreadable by now; Ctrl-C hit the server
-                    if folder.record()["status"] == "queued":  # so not cancelled
+                    if folder.record()["status"] == "queued":  # spares a fork for a cancelled one
                         process: BaseProcess = context.Process(target=work, args=(folder,))
                         process.start()
                         running[process] = folder

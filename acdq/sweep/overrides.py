@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -16,6 +17,7 @@ from acdq.sweep.sources import refuse_misnamed
 
 MAX_RUNS = 100_000
 GROUPS = ("experiment", "algo", "env", "estimator", "cluster")
+FREE_FORM = ("env.kwargs.", "cluster.additional_parameters.")  # any key may be set under these
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,22 @@ class Axis:
 
     prefix: str  # Hydra's +, ++ or ~
     key: str
-    values: list[Any]  # for a group or one of Hydra's own keys, the text to compose with
+    texts: list[str]
+
+    @cached_property
+    def values(self) -> list[Any]:
+        """For a group or one of Hydra's own keys, the texts to compose with."""
+        if self.composed:
+            return self.texts
+        return [
+            int(text) if text.isdecimal() else _parse(f"_={text}").value() for text in self.texts
+        ]
+
+    def override(self, text: str) -> str:
+        """One of its values, for Hydra to apply."""
+        if self.prefix == "~":
+            return f"~{self.key}"
+        return f"{self.prefix or '++' * self.key.startswith(FREE_FORM)}{self.key}={text}"
 
     @property
     def composed(self) -> bool:
@@ -50,7 +67,9 @@ def _option(group: str, given: str) -> str:
         from acdq.envs.gym import refuse_retired  # loads gymnasium
 
         refuse_retired(given)
-        raise AcdqError(f"env={given} is a Gymnasium id. Use env=gym env.id={given}.")
+        preset = _squash(given.rpartition("-")[0].rpartition("/")[2])
+        named = "".join(f"env={name}, or " for name in options if _squash(name) == preset)
+        raise AcdqError(f"env={given} is a Gymnasium id. Use {named}env=gym env.id={given}.")
     refuse_misnamed(group, given)
     raise unknown(group, given, options)
 
@@ -61,7 +80,7 @@ def respell(text: str) -> str:
     if not parts:
         return text
     prefix, key, value = parts.groups()
-    if not re.match(r"hydra\W|env\.kwargs\.|cluster\.additional_parameters\.", key):
+    if not key.startswith(("hydra.", "hydra/", *FREE_FORM)):
         key = key.lower()
     if key == "out" and value and value[0] not in "'\"":
         value = QuotedString(value, Quote.single).with_quotes()
@@ -110,7 +129,4 @@ def read_axis(text: str) -> Axis:
         raise too_many()
     if not texts:
         raise AcdqError(f"{text} has no values in it.")
-    axis = Axis(prefix, key, texts)
-    if axis.composed:
-        return axis
-    return Axis(prefix, key, [int(t) if t.isdecimal() else _parse(f"_={t}").value() for t in texts])
+    return Axis(prefix, key, texts)

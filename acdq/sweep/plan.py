@@ -3,12 +3,13 @@
 import secrets
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from acdq.config import LAUNCH_KEYS
+from acdq.config import ARITHMETIC_KEYS
 from acdq.errors import AcdqError
 from acdq.runs.folder import FORMAT, Data, RunFolder
+from acdq.runs.ownership import this_process
 from acdq.runs.versions import code_digest, versions
 from acdq.sweep.expand import Run
 from acdq.sweep.states import State, observe
@@ -40,6 +41,8 @@ def make_plan(runs: dict[str, Run], out: Path, redo: bool) -> Plan:
     for state in observe([folder for folder in plan.todo if folder.record_file.exists()]):
         if state.status == "unreadable":
             raise AcdqError(f"{state.reason} Nothing was started; move the folder away to redo it.")
+        if state.record["process"] == this_process() and not state.job:
+            state = replace(state, active=False)  # left over from this process's last launch
         if state.active and redo:
             raise AcdqError(f"{state.folder.path} is {state.status}. `acdq cancel` it before redo.")
         if state.active or (state.status == "finished" and not redo):
@@ -68,7 +71,12 @@ def enqueue(folder: RunFolder, run: Run, process: Data, job: Data | None) -> Non
     record = folder.record() if exists else _new_record(run)
     if not record["checkpoint_step"]:
         record["versions"] = versions()
-    config = {key: value for key, value in run.data.items() if key not in LAUNCH_KEYS[2:]}
+    elif folder.config_file.exists():
+        before = folder.config()
+        for key in (key for key in ARITHMETIC_KEYS if before.get(key) != run.data[key]):
+            steps = record["checkpoint_step"]
+            record["notes"].append(f"the first {steps} steps ran with {key}={before.get(key)}")
+    config = {key: value for key, value in run.data.items() if key not in ("redo", "dry_run")}
     folder.write_config(config, sync=exists)
     queued = {"status": "queued", "error": None, "process": process, "job": job}
     folder.write_record(record | queued, sync=exists)

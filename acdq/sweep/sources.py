@@ -56,6 +56,8 @@ class _UserFiles(FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         text = _decode(path)
+        if clock := re.search(r"^[^#\n]*: +(\d+(:\d\d)+)\s*(#.*)?$", text, re.MULTILINE):
+            raise AcdqError(f"{path}: YAML reads {clock[1]} in base 60. Give minutes, or quote it.")
         try:
             header, config = self._get_header_dict(text), OmegaConf.create(text)
             if not isinstance(config, DictConfig) or not isinstance(yaml.safe_load(text), dict):
@@ -79,12 +81,12 @@ class _UserFolders(SearchPathPlugin):
             search_path.append("user", f"user://{folder}")
 
 
-def add_user_folders(config_dir: str | None) -> None:
+def add_user_folders(config_dir: str | None, primary: Path = BUILT_IN) -> None:
     """Make Hydra look in `--config-dir` and in ./conf as well."""
     if config_dir and not Path(config_dir).is_dir():
         raise AcdqError(f"--config-dir {config_dir} is not a folder.")
     folders = [Path(name).resolve() for name in (config_dir, "conf") if name]
-    _UserFolders.folders = [f for f in folders if f.is_dir() and f != BUILT_IN.resolve()]
+    _UserFolders.folders = [f for f in folders if f.is_dir() and f != primary.resolve()]
     if _UserFolders not in Plugins.instance().discover(SearchPathPlugin):
         Plugins.instance().register(_UserFiles)
         Plugins.instance().register(_UserFolders)
@@ -94,13 +96,14 @@ def add_user_folders(config_dir: str | None) -> None:
 def user_files(choices: Sequence[tuple[str, str]]) -> list[Path]:
     """The user's files among the chosen (group, option) pairs. One that Hydra hides is an error."""
     files = []
-    for group, option in choices:
+    always = [("", "launch"), *(("base", file.stem) for file in BUILT_IN.glob("base/*.yaml"))]
+    for group, option in [*choices, *always]:
         built_in = BUILT_IN / group / f"{option}.yaml"
         for path in (folder / group / built_in.name for folder in _UserFolders.folders):
             if path.is_file() and not built_in.is_file():
                 files.append(path)
             elif path.is_file() and path.read_bytes() != built_in.read_bytes():
-                raise AcdqError(f"{path} is hidden by the built-in {group}={option}. Rename it.")
+                raise AcdqError(f"{path} is hidden by the built-in file of that name. Rename it.")
     return files
 
 

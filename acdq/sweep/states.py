@@ -95,5 +95,5 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
 
 def _lease_is_fresh(folder: RunFolder) -> bool:
     with suppress(OSError):
-        return time.time() - (folder.path / ".lock").stat().st_mtime < 2 * LEASE_SECONDS
+        return time.time() - folder.lock_file.stat().st_mtime < 2 * LEASE_SECONDS
     return False

@@ -10,8 +10,8 @@ from pathlib import Path
 import psutil
 
 from acdq.errors import AcdqError
-from acdq.runs.folder import Data, find_runs
-from acdq.runs.ownership import find_process
+from acdq.runs.folder import Data, RunFolder, find_runs
+from acdq.runs.ownership import BusyError, find_process, lease
 from acdq.sweep.squeue import slurm
 from acdq.sweep.states import State, observe
 
@@ -71,8 +71,11 @@ def status(directory: Path, as_json: bool) -> None:
         print(*table(states), "", tally(states), sep="\n")
 
 
-def mark_interrupted(state: State) -> None:
-    state.folder.write_record(state.record | {"status": "interrupted"}, sync=False)
+def mark_interrupted(folder: RunFolder, status: str) -> None:
+    """If the run still has that `status`, and no worker has taken it meanwhile."""
+    with suppress(BusyError), lease(folder.lock_file, wait=0):
+        if (record := folder.record())["status"] == status:
+            folder.write_record(record | {"status": "interrupted"}, sync=False)
 
 
 def cancel(directory: Path) -> None:
@@ -82,13 +85,13 @@ def cancel(directory: Path) -> None:
     while active:
         if time.monotonic() > deadline:
             host = active[0].record["process"]["host"]
-            raise AcdqError(f"{active[0].folder.name} is still running on {host}. Cancel it there.")
+            raise AcdqError(f"{active[0].folder.name} has not stopped; its host is {host}.")
         if jobs := [state.job for state in active if state.job]:
             with suppress(AcdqError):  # one may have just ended; the next look tells
                 slurm("scancel", *jobs)
         for state in sorted(active, key=lambda state: state.status != "queued"):
             if not state.job and state.status == "queued":
-                mark_interrupted(state)  # its launcher will pass it over
+                mark_interrupted(state.folder, "queued")  # so that no worker starts it
             elif not state.job and (process := find_process(state.record["process"])):
                 with suppress(psutil.Error):
                     process.terminate()
@@ -96,6 +99,6 @@ def cancel(directory: Path) -> None:
         active = [state for state in observe(folders) if state.active]
     for state in observe(folders):
         if state.record.get("status") in ("queued", "running"):
-            mark_interrupted(state)
-    stopped = f"Stopped {len(folders)} runs. The same launch command resumes them."
+            mark_interrupted(state.folder, state.record["status"])
+    stopped = f"{len(folders)} stopped. To resume, launch again (without redo)."
     print(stopped if folders else "Nothing is queued or running.")

@@ -26,9 +26,10 @@ def train(
     """Train until the end or a stop. A failure is recorded, logged, and raised as `AcdqError`."""
     record = folder.record()
     surely_busy = record["status"] == "running" and find_process(record["process"])
-    with lease(folder.path / ".lock", wait=0 if surely_busy else 1.25 * LEASE_SECONDS) as check:
+    with lease(folder.lock_file, wait=0 if surely_busy else 1.25 * LEASE_SECONDS) as check:
         record = folder.record()
-        if record["status"] == "finished":
+        cancelled = record["status"] == "interrupted" and not record["job"]  # a job is requeued
+        if cancelled or record["status"] == "finished":
             return
 
         def report() -> None:

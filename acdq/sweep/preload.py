@@ -1,0 +1,10 @@
+"""Imported by the fork server: all that workers need, so that later edits don't reach them."""
+
+import acdq.agents.actor_critic
+import acdq.agents.deep_q
+import acdq.agents.sac
+import acdq.sweep.local
+import acdq.training.run  # noqa: F401
+from acdq.runs.versions import versions
+
+versions()
