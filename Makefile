@@ -20,7 +20,8 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/python -c 'import acdq.kernels.tuned'  # compile once, not in every test process
+	@# Compile once, not in every process that the tests start.
+	$(BIN)/python -m compileall -q acdq && $(BIN)/python -c 'import acdq.kernels.tuned'
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 .venv-peers/.installed: benchmarks/peers.txt constraints.txt

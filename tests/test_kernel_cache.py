@@ -3,25 +3,26 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
-# The smallest module of kernels, with a sum to show that they work.
+# The smallest module of kernels. It prints a result, and whether the cache was used.
 USE = """
 import numpy as np
 from acdq.kernels.jit import kernel
 @kernel("(F,)")
 def total(x):
-    return x.sum()
+    return x[0] + x[1] + x[2]
 print(total(np.ones(3, np.float32)), len(total.stats.cache_hits))
 """
 
 
 def use(count, cache):
-    if not Path("use.py").exists():
-        Path("use.py").write_text(USE)
+    script = Path(tempfile.mkdtemp(dir="."), "use.py")  # like a frozen copy: a new path each time
+    script.write_text(USE)
     env = os.environ | {"NUMBA_CACHE_DIR": cache}
     jobs = [
-        subprocess.Popen([sys.executable, "use.py"], env=env, stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([sys.executable, script], env=env, stdout=subprocess.PIPE, text=True)
         for _ in range(count)
     ]
     return [job.communicate()[0].split() for job in jobs]

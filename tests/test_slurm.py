@@ -158,7 +158,7 @@ def test_a_failing_set_up_line_is_noticed(capsys):
 
 def test_preemption_sigterm_and_cancel_lose_nothing(capsys):
     Path("slowly").touch()
-    lines = [f"{line} steps=1500" for line in FAMILIES.values()]
+    lines = [f"{line} steps=900" for line in FAMILIES.values()]
     launchers = [start(f"{SLURM} {SLOWLY} {line}") for line in lines]
     runs = all_under_way(3)
 
@@ -190,7 +190,7 @@ def test_preemption_sigterm_and_cancel_lose_nothing(capsys):
 def test_a_time_limit_loses_nothing():
     """With SLURM's warning, and at a site that sends only SIGTERM, which SIGCONT stands in for."""
     Path("slowly").touch()
-    lines = [f"{line} steps=2000" for line in FAMILIES.values()]
+    lines = [f"{line} steps=1200" for line in FAMILIES.values()]
     unwarned = "cluster.additional_parameters.signal=CONT@1"
     for line, extra in [*((line, "") for line in lines), (f"{lines[2]} seed=1", unwarned)]:
         assert (

@@ -18,6 +18,7 @@ from unittest import mock
 
 import numba
 from llvmlite import binding
+from numba.core.caching import UserProvidedCacheLocator
 
 # For helpers that only kernels call.
 inline = numba.njit(inline="always")
@@ -40,6 +41,14 @@ def _cache_folder() -> Path | None:
     return None
 
 
+class Locator(UserProvidedCacheLocator):
+    """numba would add the source's path, so each frozen copy of the code would compile anew."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return ""
+
+
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile for `signature`, in which F, U and B are flat arrays of float32, uint64 and bool."""
     for letter, dtype in {"F": "f4", "U": "u8", "B": "b1"}.items():
@@ -48,7 +57,8 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     def build(function: Callable[..., Any]) -> Callable[..., Any]:
         if folder := _cache_folder():
             # A full or damaged cache costs only a compilation.
-            with mock.patch.object(numba.config, "CACHE_DIR", str(folder)), suppress(Exception):
+            ours = {"CACHE_DIR": str(folder), "CACHE_LOCATOR_CLASSES": f"{__name__}.Locator"}
+            with suppress(Exception), mock.patch.dict(vars(numba.config), ours):
                 return numba.njit(signature, cache=True)(function)
         return numba.njit(signature)(function)
 
