@@ -6,10 +6,12 @@ import sys
 import imageio.v2 as imageio
 import numpy as np
 import pytest
-from support import FAMILIES, ROOT, finished, require
+from support import FAMILIES, ROOT, config_of, finished, require
 
 from acdq import cli
+from acdq.envs.gym import Env
 from acdq.runs.folder import find_runs
+from acdq.training.play import follow_the_body
 
 
 def play(*words, **env):
@@ -40,6 +42,13 @@ def test_videos(prefix, video):
         first, *_, last = reader.iter_data()
     assert min(first.shape[:2]) >= 320
     assert np.abs(first[..., :3].astype(int) - last[..., :3]).max() > 50
+
+
+@pytest.mark.parametrize(("name", "camera"), [("halfcheetah", 0), ("reacher", -1)])
+def test_the_camera_follows_a_body_that_travels(name, camera):
+    env = Env(config_of(f"env={name}").env)
+    follow_the_body(env)
+    assert env.gym.unwrapped.mujoco_renderer.camera_id == camera
 
 
 def test_a_missing_renderer_says_what_to_install():

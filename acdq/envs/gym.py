@@ -19,6 +19,7 @@ _MUJOCO = (
 )
 
 log = logging.getLogger(__name__)
+log.addHandler(logging.NullHandler())  # MuJoCo's warnings are for a run's log, not the terminal
 
 
 def refuse_retired(env_id: str) -> None:

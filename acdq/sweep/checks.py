@@ -1,7 +1,6 @@
 """Everything that can be found wrong before any run starts."""
 
 import json
-import logging
 import os
 import pkgutil
 import re
@@ -35,9 +34,6 @@ _ALGOS = {
     "discrete": "dqn, ddqn, averaged_dqn, maxmin_dqn, cddqn, ac_cddqn",
     "continuous": "ddpg, td3, sac, ac_td3",
 }
-
-# A simulator's warnings belong in each run's log, not on the launcher's terminal.
-logging.getLogger("acdq").addHandler(logging.NullHandler())
 
 
 def check(runs: Iterable[Run], launch: Launch) -> float:

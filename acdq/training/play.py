@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -80,7 +81,16 @@ def _choose_renderer() -> None:
         os.environ["MUJOCO_GL"] = next(filter(_mujoco_renders, ["osmesa", "egl"]), "disable")
 
 
+def follow_the_body(env: Env) -> None:
+    """Gymnasium 1.4 passes over a model's tracking camera, and the agent runs out of the picture."""
+    renderer = getattr(env.gym.unwrapped, "mujoco_renderer", None)
+    if renderer and renderer.camera_id == -1:
+        with suppress(KeyError):
+            renderer.camera_id = renderer.model.camera("track").id
+
+
 def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
+    follow_the_body(env)
     episode = Episode(env, seed)
     while not episode.over:
         try:
