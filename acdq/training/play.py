@@ -82,7 +82,7 @@ def _choose_renderer() -> None:
 
 
 def follow_the_body(env: Env) -> None:
-    """Gymnasium 1.4 passes over a model's tracking camera, and the agent runs out of the picture."""
+    """Gymnasium 1.4 passes over a model's tracking camera, and the agent leaves the picture."""
     renderer = getattr(env.gym.unwrapped, "mujoco_renderer", None)
     if renderer and renderer.camera_id == -1:
         with suppress(KeyError):
