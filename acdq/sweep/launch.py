@@ -5,7 +5,6 @@ import shlex
 import sys
 import time
 from collections.abc import Sequence
-from typing import Any
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
@@ -14,6 +13,7 @@ from acdq.sweep import local, machine
 from acdq.sweep.checks import GB, cautions, check
 from acdq.sweep.cluster import Launch
 from acdq.sweep.expand import Sweep
+from acdq.sweep.other_launchers import hand_to_hydra
 from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
 from acdq.sweep.progress import Progress
 from acdq.sweep.squeue import job_folder, max_array_size
@@ -53,7 +53,7 @@ def launch(sweep: Sweep) -> int:
     elif todo and settings.backend == "here":
         local.run_here(todo[0])
     elif todo and settings.backend == "hydra":
-        _hand_to_hydra(sweep, settings, todo)
+        hand_to_hydra(sweep.hydra, todo, job_folder(settings.out, f"hydra-{_token()}"))
     elif todo:
         room = min(machine.cores() // threads, int(machine.memory(free=True) // memory))
         kernels = any(config.kernels and config.algo.family == "deep" for config in configs)
@@ -110,31 +110,6 @@ def _wait(folders: Sequence[RunFolder]) -> bool:
     except KeyboardInterrupt:
         return False
     return True
-
-
-def _hand_to_hydra(sweep: Sweep, settings: Launch, folders: Sequence[RunFolder]) -> None:
-    """Any other `hydra/launcher`: each of its jobs is told one run folder, through `out`."""
-    from pathlib import Path
-
-    from hydra._internal.callbacks import Callbacks
-    from hydra.core.global_hydra import GlobalHydra
-    from hydra.core.plugins import Plugins
-    from hydra.types import HydraContext
-
-    from acdq.sweep.overrides import respell
-
-    def task(config: Any) -> None:
-        local.run_here(RunFolder(Path(config.out)))
-
-    sweep.hydra.hydra.sweep.dir = str(job_folder(settings.out.absolute(), f"hydra-{_token()}"))
-    context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(sweep.hydra))
-    launcher = Plugins.instance().instantiate_launcher(
-        hydra_context=context, task_function=task, config=sweep.hydra
-    )
-    where = f"hydra.sweep.dir='{sweep.hydra.hydra.sweep.dir}'"
-    launcher.launch(
-        [[respell(f"out={f.path.absolute()}"), where] for f in folders], initial_job_idx=0
-    )
 
 
 def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:

@@ -74,7 +74,11 @@ def _option(group: str, given: str) -> str:
     raise unknown(group, given, options)
 
 
-def respell(text: str) -> str:
+def quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _respell(text: str) -> str:
     """The override as Hydra wants it: `K=32` as `k=32`, `env=Ant` as `env=ant`, a path quoted."""
     parts = re.fullmatch(r"([+~]*)([\w./@-]+)=(.*)", text, re.DOTALL)
     if not parts:
@@ -83,7 +87,7 @@ def respell(text: str) -> str:
     if not key.startswith(("hydra.", "hydra/", *FREE_FORM)):
         key = key.lower()
     if key == "out" and value and value[0] not in "'\"":
-        value = QuotedString(value, Quote.single).with_quotes()
+        value = quoted(value)
     if key in GROUPS and prefix != "~":
         prefix = ""
         if re.fullmatch(r"[\w ,./-]+", value):
@@ -115,7 +119,7 @@ def _seeds(choices: Iterable[str]) -> Iterator[str]:
 
 
 def read_axis(text: str) -> Axis:
-    override = _parse(respell(text))
+    override = _parse(_respell(text))
     prefix, key = re.findall(r"([+~]*)(.*)", override.get_key_element())[0]
     if override.is_interval_sweep():
         raise AcdqError(f"{text}: a sweep needs a list or a range(), not an interval.")
