@@ -78,3 +78,12 @@ def deciding(settings: Any, takes_k: bool) -> dict[str, Any]:
         if as_before or "inert" in marks or ("only_with_k" in marks and not takes_k):
             del values[field.name]
     return values
+
+
+def flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested sections under dotted keys, as overrides name them. An empty one is a value."""
+    leaves: dict[str, Any] = {}
+    for key, value in config.items():
+        is_section = value and isinstance(value, dict)
+        leaves |= flat(value, f"{prefix}{key}.") if is_section else {f"{prefix}{key}": value}
+    return leaves

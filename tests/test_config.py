@@ -181,7 +181,7 @@ REFUSED = {
     "device=cuda": "no usable GPU",
     "out=/proc/runs": "can't be written",
     f"out={__file__}": "can't be written",
-    "-m out=runs/${seed} seed=0-1": "out differs between runs",
+    "-m out=runs/${seed} seed=0-1": "out can't be swept",
     "algo.replay_size=1e12 steps=1e12": "Lower algo.replay_size",
     "algo=q trials=1e12": "Lower trials",
     "env=gym": "give env.id=",

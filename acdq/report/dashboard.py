@@ -18,6 +18,7 @@ from wandb_workspaces.workspaces.internal import get_view_dict
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, find_runs
 from acdq.runs.login import connected, default_entity
+from acdq.schema import flat
 
 _MAX_LINES = 100
 
@@ -96,19 +97,9 @@ def _varying(records: list[Data]) -> list[str]:
             shared = not key.startswith(("algo.", "estimator."))
             seen[key, None if shared else record["algo"]].add(repr(value))
     keys = {key for (key, _), values in seen.items() if len(values) > 1} - {"k"}
-    parts = [_flat({key: record["settings"].get(key, {}) for key in keys}) for record in records]
-    return sorted(set().union(*parts))
-
-
-def _flat(settings: Data) -> Data:
-    """W&B has keys only for the entries of a mapping such as env.kwargs, not for the whole."""
-    flat: Data = {}
-    for key, value in settings.items():
-        if isinstance(value, dict):
-            flat |= _flat({f"{key}.{name}": item for name, item in value.items()})
-        else:
-            flat[key] = value
-    return flat
+    # W&B has keys only for the entries of a mapping such as env.kwargs, not for the whole.
+    parts = [flat({key: record["settings"].get(key, {}) for key in keys}) for record in records]
+    return sorted({key for part in parts for key, value in part.items() if value != {}})
 
 
 def _learning(family: str) -> ws.Section:
@@ -155,7 +146,7 @@ def _curve(title: str, *metrics: str) -> wr.LinePlot:
 
 
 def _is_number(key: str, records: list[Data]) -> bool:
-    return any(type(_flat(record["settings"]).get(key)) in (int, float) for record in records)
+    return any(type(flat(record["settings"]).get(key)) in (int, float) for record in records)
 
 
 def _save(workspace: ws.Workspace, directory: Path) -> str:

@@ -1,14 +1,14 @@
 """Reading run folders, so that one damaged run spoils no other."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder, find_runs
+from acdq.schema import flat
 
 
 class Run(BaseModel):
@@ -74,18 +74,8 @@ def _read(folder: RunFolder) -> Run:
         problem = f"{first['loc'][0]}: {first['msg']}"
         raise AcdqError(f"can't read {folder.record_file}: {problem}") from None
     names = {"algo.name": run.algo, "env.name": run.env, "estimator.name": run.estimator}
-    run.settings = _flat(run.settings) | names
+    run.settings = flat(run.settings) | names
     for key in ("env.ads", "env.visitors", "env.max_rate") if run.family == "bandit" else ():
         if not isinstance(run.settings.get(key), int | float):
             raise AcdqError(f"can't read {folder.record_file}: it has no {key}")
     return run
-
-
-def _flat(settings: Mapping[str, Any], prefix: str = "") -> Data:
-    flat: Data = {}
-    for key, value in settings.items():
-        if isinstance(value, dict) and value:
-            flat |= _flat(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = value
-    return flat

@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 from omegaconf import OmegaConf
 
-from acdq.config import LAUNCH_KEYS
 from acdq.errors import AcdqError
 from acdq.schema import Count, Natural, NonNegative, parse
 from acdq.sweep.expand import Sweep
@@ -60,10 +59,7 @@ class Launch:
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Launch":
-        first, *rest = (run.data for run in sweep.runs.values())
-        for key in LAUNCH_KEYS:
-            if any(data.get(key) != first.get(key) for data in rest):
-                raise AcdqError(f"{key} differs between runs, but a sweep has one. Launch apart.")
+        first = next(iter(sweep.runs.values())).data  # `Sweep.add` holds the rest to it
         flags = parse(_Flags, {key: first.get(key) for key in ("out", "redo", "dry_run")}, "")
         if not flags.out.strip():
             raise AcdqError("out is empty. Name a folder, as in out=runs.")

@@ -21,6 +21,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config
 from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
+from acdq.schema import flat
 from acdq.sweep.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
 from acdq.sweep.sources import user_files
 
@@ -39,10 +40,14 @@ class Sweep:
     notes: list[str] = field(default_factory=list)
 
     def add(self, run: Run) -> None:
-        first = self.runs.setdefault(run.config.name, run)
-        for key in (*ARITHMETIC_KEYS, *LAUNCH_KEYS):
-            if first.data.get(key) != run.data.get(key):
-                raise AcdqError(f"{key} can't be swept. Launch each value with an out= of its own.")
+        twin = self.runs.setdefault(run.config.name, run)
+        first = next(iter(self.runs.values()))
+        for other, keys in (first, LAUNCH_KEYS), (twin, ARITHMETIC_KEYS):
+            for key in keys:
+                if other.data.get(key) != run.data.get(key):
+                    raise AcdqError(
+                        f"{key} can't be swept. Launch each value apart, into an out= of its own."
+                    )
 
 
 def _compose(config_name: str, axes: Sequence[Axis], values: Sequence[str]) -> DictConfig:
@@ -76,15 +81,6 @@ def _plain(composed: DictConfig) -> Data:
     data: Any = OmegaConf.to_container(composed)
     del data["hydra"]
     return data
-
-
-def _keys(data: Data, prefix: str = "") -> Iterator[str]:
-    for key, value in data.items():
-        yield from (
-            _keys(value, f"{prefix}{key}.")
-            if value and isinstance(value, dict)
-            else [f"{prefix}{key}"]
-        )
 
 
 def _apply(data: Data, axis: Axis, value: Any) -> bool:
@@ -166,7 +162,7 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
             composed = _compose(config_name, groups, options)
             own: list[Path] = user_files(list(composed.hydra.runtime.choices.items()))
             base = _plain(composed)
-            known.update(_keys(base))
+            known.update(flat(base))
             try:
                 for run in _runs(base, [axis for axis in axes if not axis.composed], resolve, fits):
                     sweep.add(run)
