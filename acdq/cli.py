@@ -50,7 +50,7 @@ def _run(argv: Sequence[str]) -> int:
 
             status(args.dir, args.json)
         case "cancel":
-            from acdq.sweep.status import cancel
+            from acdq.sweep.cancel import cancel
 
             cancel(args.dir)
         case "report":

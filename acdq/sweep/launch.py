@@ -10,6 +10,7 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import LEASE_SECONDS, lease, this_process
 from acdq.sweep import local, machine
+from acdq.sweep.cancel import mark_interrupted
 from acdq.sweep.checks import GB, cautions, check
 from acdq.sweep.cluster import Launch
 from acdq.sweep.expand import Sweep
@@ -18,7 +19,7 @@ from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
 from acdq.sweep.progress import Progress
 from acdq.sweep.squeue import job_folder, max_array_size
 from acdq.sweep.states import observe
-from acdq.sweep.status import mark_interrupted, tally
+from acdq.sweep.status import tally
 
 
 def launch(sweep: Sweep) -> int:

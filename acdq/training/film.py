@@ -1,0 +1,83 @@
+"""One episode of an agent as a GIF or an MP4, with or without a display."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from acdq.agents.base import Agent
+from acdq.envs.episode import Episode
+from acdq.envs.gym import Env
+from acdq.envs.settings import Gym
+from acdq.errors import AcdqError
+
+MAX_FRAMES = 1000
+
+
+def _mujoco_renders(backend: str | None = None) -> bool:
+    """Tried in another process, since a missing OpenGL library can abort the one that asks."""
+    probe = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>')).render()"
+    env = os.environ | ({"MUJOCO_GL": backend} if backend else {})
+    return not subprocess.run(
+        [sys.executable, "-c", probe], env=env, capture_output=True
+    ).returncode
+
+
+def choose_renderer() -> None:
+    """MuJoCo reads MUJOCO_GL once, on import."""
+    headless = sys.platform == "linux" and not (
+        os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
+    )
+    if headless and "MUJOCO_GL" not in os.environ:
+        os.environ["MUJOCO_GL"] = next(filter(_mujoco_renders, ["osmesa", "egl"]), "disable")
+
+
+def require_renderer(env: Env) -> None:
+    if hasattr(env.gym.unwrapped, "mujoco_renderer") and not _mujoco_renders():
+        raise AcdqError(
+            "MuJoCo found no renderer. Without a display, install OSMesa (apt install libosmesa6) "
+            "and set MUJOCO_GL=osmesa, or with a GPU MUJOCO_GL=egl."
+        )
+
+
+def follow_the_body(env: Env) -> None:
+    """Gymnasium 1.4 passes over a model's tracking camera, and the agent leaves the picture."""
+    renderer = getattr(env.gym.unwrapped, "mujoco_renderer", None)
+    if renderer and renderer.camera_id == -1:
+        with suppress(KeyError):
+            renderer.camera_id = renderer.model.camera("track").id
+
+
+def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
+    follow_the_body(env)
+    episode = Episode(env, seed)
+    while not episode.over:
+        try:
+            frame = np.asarray(env.gym.render())
+            if frame.ndim != 3:
+                raise ValueError("it gives no image")
+        except Exception as error:
+            raise AcdqError(f"can't render the task: {error}") from None
+        if frame.dtype != np.uint8:  # MinAtar: 10 × 10 cells, from 0 to 1
+            frame = (255 * frame).astype(np.uint8).repeat(32, axis=0).repeat(32, axis=1)
+        yield frame
+        episode.step(agent.act(episode.state[None])[0])
+
+
+def film(agent: Agent, task: Gym, seed: int, video: Path) -> None:
+    import imageio.v2 as imageio
+
+    env = Env(task, render_mode="rgb_array")
+    fps = env.gym.metadata.get("render_fps") or 10
+    is_gif = video.suffix.lower() == ".gif"
+    stride = -(-fps // 50) if is_gif else 1  # browsers slow down a GIF of more frames a second
+    options = {"duration": 1000 * stride / fps, "loop": 0} if is_gif else {"fps": fps}
+    with imageio.get_writer(video, **options) as writer:
+        for frame in islice(_frames(agent, env, seed), 0, MAX_FRAMES, stride):
+            writer.append_data(frame)  # type: ignore[attr-defined]
+    env.gym.close()
