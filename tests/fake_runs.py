@@ -168,6 +168,7 @@ def _write(out, family, settings, seed, metrics, summary, record) -> RunFolder:
         "step": metrics[-1]["step"] if metrics else 0,
         "steps": settings["steps"],
         "group": digest,
+        "wandb_id": f"{digest}-{seed}",
         "settings": settings,
         "summary": summary if finished else {},
         "error": None,

@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 import yaml
 from fake_runs import bandit_presets, bandit_run, deep_run
+from support import config_of
 
 from acdq.errors import AcdqError
 from acdq.report import figures, labels
 from acdq.report.curves import across_seeds
+from acdq.report.deep import deep_sections
 from acdq.report.frames import load_metrics, load_runs
 from acdq.report.panels import find_panels
+from acdq.report.pooled import pooled_sections
 from acdq.report.records import read_runs
-from acdq.report.study import arrange
+from acdq.report.study import arrange, methods_of
 
 
 def study(out):
@@ -134,10 +137,52 @@ def test_environments_are_told_apart(tmp_path):
         deep_run(tmp_path, env="gym", settings={"env.id": "Pendulum-v1", "env.kwargs": kwargs})
     assert [(task.title, task.slug) for task in study(tmp_path).tasks["deep"]] == [
         ("Ant-v5", "ant"),
-        ("Pendulum-v1 g=1.6", "pendulum-v1-g-1p6"),
-        ("Pendulum-v1 g=9.8", "pendulum-v1-g-9p8"),
+        ("Pendulum-v1 g=1.6 same=1", "pendulum-v1-g-1p6"),
+        ("Pendulum-v1 g=9.8 same=1", "pendulum-v1-g-9p8"),
     ]
     assert labels_in(tmp_path) == ["AC-TD3"] * 3  # the steps go with the environment
+
+
+def run_of(out, line, **options):
+    """Made-up numbers under the settings that a launch gives."""
+    config = config_of(line)
+    return deep_run(out, config.names["algo"], settings=config.settings, **options)
+
+
+def test_a_changed_task_does_not_go_by_its_bare_id(tmp_path):
+    for line in ("env=ant", "env=hopper env.max_episode_steps=50", "env=pusher"):
+        run_of(tmp_path, line)
+    assert [(task.title, task.slug) for task in study(tmp_path).tasks["deep"]] == [
+        ("Ant-v5 without contacts", "ant"),
+        ("Hopper-v5 max_episode_steps=50", "hopper"),
+        ("Pusher-v5", "pusher"),
+    ]
+
+
+def test_pushers_own_candidate_noise_makes_no_other_method(tmp_path):
+    for line in ("env=ant", "env=pusher", "algo=td3 env=ant", "algo=td3 env=pusher"):
+        run_of(tmp_path, line)
+    tasks = study(tmp_path).tasks["deep"]
+    ours, baseline = methods_of(tasks)
+    assert (ours.label, baseline.label) == ("AC-TD3", "TD3")
+    assert ours.settings["algo.candidate_noise"] == {"Ant-v5": 0.05, "Pusher-v5": 0.025}
+    with figures.look():
+        assert [section.title for section in pooled_sections(tasks)] == ["Across 2 environments"]
+
+    run_of(tmp_path, "env=pusher algo.candidate_noise=0.05")
+    noises = [label.partition("=")[2] for label in labels_in(tmp_path) if label != "TD3"]
+    assert noises == ["0.05", "0.025", "0.05"]
+
+
+def test_sacs_bias_is_not_ranked_against_the_others(tmp_path):
+    for algo, bias in ("td3", -5.0), ("ddpg", 9.0), ("sac", 0.1):
+        for seed in range(5):
+            deep_run(tmp_path, algo, seed=seed, bias=bias, settings={"algo.agent": algo})
+    with figures.look():
+        scores, ant = deep_sections(study(tmp_path).tasks["deep"])
+    assert "nearest zero is that of TD3 (−5.00), SAC aside." in ant.finding
+    assert "entropy bonus" in scores.tables[0].note
+    assert [c.name for c in ant.charts if "entropy" in c.caption] == ["value-ant", "bias-ant"]
 
 
 def test_a_setting_keeps_its_style_and_shares_it_with_no_neighbour(tmp_path):

@@ -21,8 +21,8 @@ def add(out, *args, mode="auto", **kwargs):
     return folder
 
 
-def group(folder):
-    return folder.record()["group"]
+def wandb_id(folder):
+    return folder.record()["wandb_id"]
 
 
 def test_each_environment_gets_its_runs_grouped_by_what_varies(server, tmp_path, capsys):
@@ -39,8 +39,8 @@ def test_each_environment_gets_its_runs_grouped_by_what_varies(server, tmp_path,
     ant, hopper = server.workspaces()
     assert urls == [f"{server.url}/ada/bias?nw={view['name'][3:-2]}" for view in server.views]
     assert (ant.name, hopper.name) == ("acdq ant", "acdq hopper")
-    assert sorted(ant.groups) == sorted(set(map(group, ants)))
-    assert sorted(hopper.groups) == sorted(map(group, hoppers))
+    assert sorted(ant.ids) == sorted(map(wandb_id, ants))
+    assert sorted(hopper.ids) == sorted(map(wandb_id, hoppers))
     assert ant.grouping == ["algo.value.name", "k.value"]
     assert hopper.grouping == ["algo.value.name", "k.value", "algo.value.gamma"]
     assert ant.curves == [
@@ -71,7 +71,7 @@ def test_building_again_replaces_the_workspace_of_that_folder_only(server, tmp_p
     second = add(tmp_path / "runs", k=64)
     assert build_dashboard(tmp_path / "runs") == url
     updated, other = server.workspaces()
-    assert (sorted(updated.groups), len(other.groups)) == (sorted(map(group, [first, second])), 1)
+    assert (sorted(updated.ids), len(other.ids)) == (sorted(map(wandb_id, [first, second])), 1)
 
 
 def test_entity_project_and_app_path_reach_the_url(server, tmp_path, monkeypatch):

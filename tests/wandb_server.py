@@ -59,13 +59,13 @@ class Workspace:
         section = json.loads(view["spec"])["section"]
         (runs,) = section["runSets"]
         (selection,) = runs["filters"]["filters"]
-        assert (selection["key"], selection["op"]) == ({"section": "run", "name": "group"}, "IN")
+        assert (selection["key"], selection["op"]) == ({"section": "run", "name": "name"}, "IN")
         panels = defaultdict(list)
         for part in section["panelBankConfig"]["sections"]:
             for panel in part["panels"]:
                 panels[panel["viewType"]].append(panel["config"])
         self.name = view["displayName"]
-        self.groups = selection["value"]
+        self.ids = selection["value"]
         self.grouping = [key["name"] for key in runs["grouping"]]
         self.curves = [(p["xAxis"], p["metrics"]) for p in panels.pop("Run History Line Plot", [])]
         self.bars = [key for p in panels.pop("Bar Chart", []) for key in p["metrics"]]

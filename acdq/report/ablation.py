@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from acdq.report import figures, stats
-from acdq.report.compare import BIAS, RETURN, caution
+from acdq.report.compare import BIAS, RETURN, caution, entropy_caution
 from acdq.report.figures import Chart
 from acdq.report.labels import value_order
 from acdq.report.study import Setting, Task
@@ -46,7 +46,7 @@ def k_ablation(task: Task) -> Iterator[Chart]:
         "means with 95% bootstrap intervals, small points single seeds. "
         + ("Dashed lines are settings without K, with their intervals shaded. " * bool(baselines))
         + caution(min(len(setting.finished) for setting in task.scored))
-    )
+    ).rstrip() + entropy_caution(baselines)
     yield figures.chart(figure, f"k-{task.slug}", caption, legend)
 
 

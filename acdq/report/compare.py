@@ -1,12 +1,13 @@
 """Which setting is best, and whether the difference is real."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 
 import numpy as np
 
 from acdq.report import stats
 from acdq.report.stats import ENOUGH_SEEDS, SIGNIFICANCE, Strata
+from acdq.report.study import Setting
 from acdq.report.tables import Cell, Table
 from acdq.report.text import counted, listed
 
@@ -24,6 +25,12 @@ def caution(seeds: int) -> str:
         return ""
     none = " One seed gives none." if seeds < 2 else ""
     return f"Caution: intervals from fewer than {ENOUGH_SEEDS} seeds are too narrow.{none}"
+
+
+def entropy_caution(settings: Iterable[Setting]) -> str:
+    if not any(setting.method.counts_entropy for setting in settings):
+        return ""
+    return " SAC's estimate includes its entropy bonus, so its bias isn't comparable with others'."
 
 
 def fewest_seeds(scores: Scores) -> int:

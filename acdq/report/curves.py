@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from acdq.report import figures
+from acdq.report.compare import entropy_caution
 from acdq.report.figures import Chart
 from acdq.report.study import COLOURS, Setting, Task
 
@@ -52,6 +53,8 @@ def learning_curves(task: Task) -> Iterator[Chart]:
         axes.set(title=figures.wrapped(task.title), ylabel=axis_label)
         figures.steps_axis(axes)
         caption = f"{caption} {_meaning(shown, window)}"
+        if name in ("value", "bias"):
+            caption += entropy_caution(shown)
         yield figures.chart(figure, f"{name}-{task.slug}", caption, legend)
 
 

@@ -48,19 +48,15 @@ def build_dashboard(directory: Path, entity: str | None = None, project: str | N
 
 
 def _read(directory: Path, entity: str | None, project: str | None) -> dict[_Place, list[Data]]:
-    """One record for each setting, by the workspace that it belongs in."""
-    places, groups = defaultdict(list), set()
+    """The runs' records, by the workspace that they belong in."""
+    places = defaultdict(list)
     for folder in find_runs(directory):
         try:
-            record = folder.record()
-            if record["group"] in groups:
-                continue
-            target = folder.config()["wandb"]
+            record, target = folder.record(), folder.config()["wandb"]
         except AcdqError as error:
             print(f"Left out: {error}", file=sys.stderr)
             continue
         if target["mode"] != "disabled":
-            groups.add(record["group"])
             env = record["settings"]["env.id"] if record["env"] == "gym" else record["env"]
             place = _Place(entity or target["entity"], project or target["project"], env)
             places[place].append(record)
@@ -82,7 +78,8 @@ def _workspace(entity: str, place: _Place, records: list[Data]) -> ws.Workspace:
         sections=sections,
         settings=ws.WorkspaceSettings(x_axis="step", max_runs=_MAX_LINES),
         runset_settings=ws.RunsetSettings(
-            filters=ws.And(ws.Metric("Group").isin([record["group"] for record in records])),
+            # By id, since a group also holds runs that were redone, or are in another folder.
+            filters=ws.And(ws.Metric("ID").isin([record["wandb_id"] for record in records])),
             groupby=[ws.Config(key) for key in ("algo.name", "k", *varying)],
         ),
     )
@@ -159,7 +156,8 @@ def _save(workspace: ws.Workspace, directory: Path) -> str:
     except ValueError as missing:  # the workspace, which is new then, or its project
         if str(missing).startswith("Project"):
             raise AcdqError(
-                f"W&B has no project {entity}/{project}. `acdq sync {directory}` uploads the runs."
+                f"W&B has no project {entity}/{project}. `acdq sync {directory}` uploads the runs "
+                "to the wandb.project that they were launched with."
             ) from None
     # `Workspace.url` drops the path under which the app is served.
     url = urlsplit(workspace.save().url)

@@ -49,6 +49,7 @@ def _scores(tasks: Sequence[Task]) -> Table:
         "the value estimate minus the true return there. Finished runs only. IQM is the "
         "interquartile mean; brackets are 95% bootstrap intervals across seeds. "
     ) + compare.caution(fewest)
+    note = note.rstrip() + compare.entropy_caution(s for task in tasks for s in task.scored)
     columns = ["Environment", "Setting", "Seeds", "Mean", "IQM", "Bias"]
     return Table("scores", "Final return and bias", note, columns, rows)
 
@@ -57,11 +58,12 @@ def _finding(task: Task) -> str:
     if not task.scored:
         return "No run has finished."
     sentences = [compare.verdict({s.method.label: [s.scores(RETURN)] for s in task.compared})]
-    biases = {s.method.label: s.scores(BIAS) for s in task.compared}
+    biases = {s.method.label: s.scores(BIAS) for s in task.compared if not s.method.counts_entropy}
     if len(biases) > 1 and min(map(len, biases.values())) >= stats.ENOUGH_SEEDS:
         least = min(biases, key=lambda label: abs(biases[label].mean()))
         bias = cell_text(float(biases[least].mean()))
-        sentences.append(f"The mean bias nearest zero is that of {least} ({bias}).")
+        aside = ", SAC aside" * (len(biases) < len(task.compared))
+        sentences.append(f"The mean bias nearest zero is that of {least} ({bias}){aside}.")
     if left_out := sum(setting.left_out for setting in task.compared):
         sentences.append(f"This leaves out {counted(left_out, 'run')} without a final score.")
     return " ".join(sentences)

@@ -31,6 +31,10 @@ _BANDIT_ESTIMATORS = {
     "double": "Double",
     "single": "Single",
 }
+_NO_CONTACTS = {  # as in env=ant
+    "env.kwargs.include_cfrc_ext_in_observation": False,
+    "env.kwargs.contact_cost_weight": 0,
+}
 _LONGEST_VALUE = 40
 
 
@@ -63,6 +67,7 @@ def task_names(tasks: Sequence[Data]) -> list[tuple[str, str]]:
         slug(stem + title.removeprefix(head))
         for (head, stem), title in zip(heads, titles, strict=True)
     ]
+    titles = [_with_changes(title, task) for title, task in zip(titles, tasks, strict=True)]
     return list(zip(titles, unique(slugs, tasks, "-"), strict=True))
 
 
@@ -121,6 +126,20 @@ def _task_head(task: Data) -> tuple[str, str]:
         return f"Grid world {size}×{size}", f"gridworld-{size}x{size}"
     title = show(task.get("env.id") or name)
     return title, title if name == "gym" else name
+
+
+def _with_changes(title: str, task: Data) -> str:
+    """A task that was changed from Gymnasium's doesn't go by the bare id."""
+    changes = {
+        key: value
+        for key, value in task.items()
+        if key.startswith(("env.kwargs.", "env.max_episode_steps")) and value is not None
+    }
+    unsaid = {key: pair for key in changes if f" {(pair := _pair(key, task))} " not in f"{title} "}
+    if _NO_CONTACTS.items() <= changes.items() and _NO_CONTACTS.keys() <= unsaid.keys():
+        unsaid = {key: pair for key, pair in unsaid.items() if key not in _NO_CONTACTS}
+        title += " without contacts"
+    return printable(" ".join([title, *unsaid.values()]))
 
 
 def _pair(key: str, item: Data) -> str:

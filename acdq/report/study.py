@@ -36,6 +36,7 @@ _SUMMARY = {
     ),
     "bandit": ("bias", "bias_se", "variance", "mse"),
 }
+_NOISE = "algo.candidate_noise"  # whose default depends on the environment
 _GRAVEST_FIRST = ("failed", "unreadable", "duplicate", "interrupted", "running", "queued")
 
 # A run's metrics by name: the steps in row 0, the values in row 1.
@@ -47,6 +48,11 @@ class Method:
     label: str
     settings: Data
     style: int = 0  # its place in the list of colours and markers
+
+    @property
+    def counts_entropy(self) -> bool:
+        """Whether its values hold a bonus that the true return lacks."""
+        return self.settings.get("algo.agent") == "sac"
 
 
 @dataclass(eq=False)
@@ -97,11 +103,14 @@ def methods_of(tasks: Iterable[Task]) -> list[Method]:
 
 def _tasks(runs: Sequence[Run], study: Study) -> list[Task]:
     of_task = _task_keys(runs)
+    by_env = _set_by_env(runs)
     task_settings, method_settings = {}, {}
     grouped: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
         task = {key: value for key, value in run.settings.items() if key in of_task}
         method = {key: value for key, value in run.settings.items() if key not in of_task}
+        if _NOISE in method and run.algo in by_env:
+            method[_NOISE] = by_env[run.algo]
         task_settings[show(task)], method_settings[show(method)] = task, method
         grouped[show(task)][show(method)].append(run)
 
@@ -132,6 +141,19 @@ def _task_keys(runs: Sequence[Run]) -> set[str]:
 
     shared = (key for key in keys if key.split(".")[0] not in ("algo", "estimator", "k", "env"))
     return {*of_env, *filter(follows_env, shared)}
+
+
+def _set_by_env(runs: Sequence[Run]) -> dict[str, Data]:
+    """σ̄ by environment, for each algo that has one σ̄ on each. It is then one method on all."""
+    values: dict[str, dict[str, set[float]]] = defaultdict(lambda: defaultdict(set))
+    for run in runs:
+        if _NOISE in run.settings:
+            values[run.algo][run.settings["env.id"]].add(run.settings[_NOISE])
+    return {
+        algo: {env: min(noises) for env, noises in envs.items()}
+        for algo, envs in values.items()
+        if max(map(len, envs.values())) == 1 < len(set().union(*envs.values()))
+    }
 
 
 def _setting(method: Method, runs: Sequence[Run], study: Study) -> Setting:
