@@ -43,7 +43,10 @@ def _run(argv: Sequence[str]) -> int:
         from acdq.sweep import command
 
         return command.main(argv[1:])
-    args = _parser().parse_args(argv)
+    parser = _parser()
+    args, rest = parser.parse_known_args(argv)  # argparse leaves filters that follow a flag
+    if rest and (args.command != "report" or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     match args.command:
         case "status":
             from acdq.sweep.status import status
@@ -56,7 +59,7 @@ def _run(argv: Sequence[str]) -> int:
         case "report":
             from acdq.report.build import write_report
 
-            write_report(args.dir, args.filters, args.to)
+            write_report(args.dir, args.filters + rest, args.to)
         case "dashboard":
             from acdq.report.dashboard import build_dashboard
 

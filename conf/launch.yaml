@@ -6,14 +6,14 @@ defaults:
   - cluster: auto
   - experiment: null
 
-# The algo sets k, steps, trials and the intervals to its family's values.
+# An algo sets k, and replaces the length and the intervals where its family has others.
 k: null
 seed: 0
-steps: 1
+steps: 1_000_000
 trials: 1
 eval:
-  every: 1
-  episodes: 1
+  every: 5_000
+  episodes: 10
 log:
   every: 1000
 checkpoint:

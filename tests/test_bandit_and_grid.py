@@ -89,6 +89,7 @@ def test_both_updates_approach_q_star(update):
     config = config_of(f"algo=ac_cdq algo.update={update} algo.gamma=0.6 algo.epsilon_power=0.1")
     context = Context((states,), actions, config.estimator, 2, rng, "cpu", False)
     agent, state = Tabular(config.algo, context, trials), torch.zeros(trials, dtype=torch.int64)
+    agent.q.copy_(torch.tensor(rng.normal(size=agent.q.shape)))  # or the estimator has no say
     errors = []
     for step in range(1, 5001):
         action = agent.explore(state, step)
@@ -101,4 +102,4 @@ def test_both_updates_approach_q_star(update):
                 np.abs(agent.q.view(trials, states, 2, actions).numpy() - best[:, None]).mean()
             )
     assert errors[1] < min(0.08, errors[0] / 2)
-    assert torch.equal(agent.q[:, 0], agent.q[:, 1]) == (update == "simultaneous")
+    assert torch.allclose(agent.q[:, 0], agent.q[:, 1], atol=1e-5) == (update == "simultaneous")

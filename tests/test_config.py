@@ -76,6 +76,20 @@ def test_a_baseline_runs_once_whatever_k_and_its_kin():
     assert [config.names["algo"] for config in runs] == ["td3"] * 2 + ["ac_td3"] * 8 + ["sac"] * 2
 
 
+@pytest.mark.parametrize(
+    ("line", "notes"),
+    [
+        ("-m algo=td3 k=32,64 algo.actors=2 trials=7 algo.tau=0.1", ["k", "algo.actors", "trials"]),
+        ("-m algo=td3,ac_td3 k=32,64 steps=2e4 eval.every=9 algo.hidden=[8,8]", []),
+        ("algo=ac_cdq algo.update=simultaneous", ["algo.update=simultaneous"]),
+    ],
+)
+def test_an_override_that_decides_nothing_gets_a_note(line, notes, capsys):
+    assert launch(f"{line} dry_run=true") == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.split()[1] for line in lines if line.startswith("Note:")] == notes
+
+
 def test_hydras_own_syntax():
     assert {c.names["env"] for c in configs("env=glob(h*)")} == {
         "halfcheetah",
@@ -227,6 +241,7 @@ def test_bad_input_is_refused_in_a_line_before_any_work(line, capsys, tmp_path, 
     [
         ("launch --help", "ac_cddqn"),
         ("launch -m seed=3-9 env.kwargs.g=9.8 --cfg job", "g: 9.8"),
+        ("launch -m experiment=gridworld --cfg job", "agent: tabular"),
         ("launch K=64 --cfg job env=Ant", "k: 64"),
         ("launch -m algo=ac_td3 env=ant k=32,64,128 seed=0-9 --dry-run", "30 to start"),
         (f"status {ROOT}/tests/fixtures/format-1", "interrupted"),

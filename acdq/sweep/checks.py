@@ -57,7 +57,10 @@ def check(runs: Iterable[Run], launch: Launch) -> float:
 
 def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
     """What is allowed, but may not be meant."""
-    deep = [run.config for run in sweep.runs.values() if run.config.algo.family == "deep"]
+    configs = [run.config for run in sweep.runs.values()]
+    if any(config.settings.get("algo.update") == "simultaneous" for config in configs):
+        yield "algo.update=simultaneous keeps the tables equal, so every agent is Q-learning."
+    deep = [config for config in configs if config.algo.family == "deep"]
     if any(config.steps <= getattr(config.algo, "warmup", 0) for config in deep):
         yield "steps is within algo.warmup, so nothing will be learned."
     if launch.backend == "here" and (launch.slurm["partition"] or launch.slurm["account"]):

@@ -8,7 +8,6 @@ from unittest import mock
 import hydra
 from hydra._internal.utils import get_args_parser
 
-from acdq.sweep.overrides import read_axis
 from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 
@@ -28,12 +27,14 @@ def main(argv: Sequence[str]) -> int:
 
             overrides = args.overrides + ["dry_run=true"] * args.dry_run
             return launch(expand(config_name, overrides, args.multirun))
-        # Of a sweep, Hydra is asked about the first run.
-        axes = {text: read_axis(text) for text in args.overrides}
-        spelled = {text: axis.override(axis.texts[0]) for text, axis in axes.items()}
+        first = []
+        if args.overrides:  # of a sweep, Hydra is asked about the first run
+            from acdq.sweep.expand import first_run
 
-    flags = [word for word in argv if word not in (*spelled, "-m", "--multirun", "--dry-run")]
-    with mock.patch.object(sys, "argv", ["acdq", *spelled.values(), *flags]):
+            first = first_run(config_name, args.overrides)
+
+    dropped = *args.overrides, "-m", "--multirun", "--dry-run"
+    with mock.patch.object(sys, "argv", ["acdq", *first, *(w for w in argv if w not in dropped)]):
         hydra.main(str(primary), config_name, version_base="1.3")(_never_run)()
     return 0
 

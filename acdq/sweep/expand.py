@@ -6,6 +6,7 @@ repeat for thousands of runs, so the other overrides are applied to its result.
 
 import copy
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -143,6 +144,24 @@ def _runs(
             yield Run(config, data | typed | {"k": config.k})
 
 
+def _ignored(typed: dict[str, Axis], sweep: Sweep) -> list[str]:
+    """Overrides that could decide a result, but decide none of these, as `k` for TD3."""
+    used = {key for run in sweep.runs.values() for key in flat(run.config.settings)}
+    return [
+        key
+        for key, axis in typed.items()
+        if re.fullmatch(r"k|steps|trials|(algo|estimator|eval)\.(?!plugin$)\w+", key)
+        and axis.prefix != "~"
+        and not any(f"{name}.".startswith(f"{key}.") for name in used)
+    ]
+
+
+def first_run(config_name: str, overrides: Sequence[str]) -> list[str]:
+    """The overrides of a sweep's first run, with those of its preset."""
+    _, axes = next(_grids(config_name, {axis.key: axis for axis in map(read_axis, overrides)}))
+    return [axis.override(axis.texts[0]) for axis in axes]
+
+
 def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
     typed = {axis.key: axis for axis in map(read_axis, overrides)}
     grids = list(_grids(config_name, typed))
@@ -178,4 +197,5 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
             )
         if False in found:
             sweep.notes.append(f"{key} applies only to the runs that have such a key.")
+    sweep.notes += [f"{key} has no effect on these runs." for key in _ignored(typed, sweep)]
     return sweep

@@ -84,8 +84,7 @@ def _respell(text: str) -> str:
     if not parts:
         return text
     prefix, key, value = parts.groups()
-    if not key.startswith(("hydra.", "hydra/", *FREE_FORM)):
-        key = key.lower()
+    key = re.sub(r"^\w+", lambda top: top[0].lower(), key)  # below that, users have their own names
     if key == "out" and value and value[0] not in "'\"":
         value = quoted(value)
     if key in GROUPS and prefix != "~":

@@ -9,4 +9,5 @@ algo:
   warmup: 0
 
 k: 0.15
+steps: 1
 trials: 2_000

@@ -10,7 +10,3 @@ algo:
   tau: 0.005
 
 k: 32
-steps: 1_000_000
-eval:
-  every: 5_000
-  episodes: 10
