@@ -73,12 +73,16 @@ class Config(_Plain):
     checkpoint: Checkpoint
     wandb: Wandb
     names: dict[str, str]  # of algo, env and estimator, and the agent
+    plugins: tuple[str, ...]  # the user's modules
 
     @classmethod
     def parse(cls, data: dict[str, Any]) -> "Config":
-        keys = [field.name for field in fields(cls) if field.name != "names"]
+        keys = [field.name for field in fields(cls) if field.name not in ("names", "plugins")]
         for key in data.keys() - {*keys, *LAUNCH_KEYS}:
             raise unknown("key", str(key), [*keys, *LAUNCH_KEYS])
+        plugins = _plugins(data)
+        for module in plugins:
+            registry.import_plugin(module)
         plain = {field.name: data[field.name] for field in fields(_Plain) if field.name in data}
         estimator = _registered(data, "estimator", "name", registry.ESTIMATORS)
         k = _parse_k(data.get("k")) if estimator.takes_k or data.get("k") is not None else None
@@ -94,6 +98,7 @@ class Config(_Plain):
             wandb=parse(Wandb, data.get("wandb"), "wandb"),
             names={section: str(data[section]["name"]) for section in ("algo", "env", "estimator")}
             | {"agent": data["algo"]["agent"]},
+            plugins=plugins,
         )
 
     @property
@@ -161,14 +166,20 @@ def _parse_k(k: object) -> K:
     raise AcdqError(f"k={k}: use a positive integer, 'all', or a fraction below 1 of the actions.")
 
 
+def _plugins(data: dict[str, Any]) -> tuple[str, ...]:
+    modules = set()
+    for section in ("algo", "env", "estimator"):
+        if isinstance(values := data.get(section), dict):
+            modules.add(str(values.get("plugin") or ""))
+            modules |= {str(values.get(key)).rpartition(":")[0] for key in ("id", "network")}
+    return tuple(sorted(modules - {""}))
+
+
 def _registered(data: dict[str, Any], section: str, key: str, table: dict[str, Any]) -> Any:
-    """Parse a section as the class that its `key` names, once the user's modules are imported."""
+    """Parse a section as the class that its `key` names."""
     values = data.get(section)
     if not isinstance(values, dict):
         raise AcdqError(f"{section}={values}: choose it in the defaults list or with {section}=.")
-    named = [str(values.get(key)).rpartition(":")[0] for key in ("id", "network")]  # module:name
-    for module in filter(None, [values.get("plugin"), *named]):
-        registry.import_plugin(str(module))
     for required in ("name", key):
         if values.get(required) is None:
             raise AcdqError(f"{section}.{required} is missing from the config.")

@@ -8,11 +8,13 @@ import subprocess
 import sys
 import venv
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import yaml
 from support import ROOT
+from wandb_server import serving
 
 import acdq
 from acdq import cli
@@ -30,7 +32,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda page: page.name)
-def test_the_commands_work(page, monkeypatch):
+def test_the_commands_work(page, monkeypatch, tmp_path):
     def first_run_only(*arguments, whole=expand.expand):
         sweep = whole(*arguments)
         sweep.runs = dict([next(iter(sweep.runs.items()))])
@@ -45,11 +47,17 @@ def test_the_commands_work(page, monkeypatch):
     lines = "".join(blocks(page, "sh")).replace("python launch.py", "acdq launch").splitlines()
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("acdq ")]
     assert commands
-    for words in commands:
-        if "--cfg" in words:
-            assert subprocess.check_output([sys.executable, ROOT / "launch.py", *words[1:]])
-        else:
-            assert cli.main(words + SHORT.split() * (words[0] == "launch")) == 0, words
+    online = page.name == "wandb.md"
+    short = [*SHORT.split(), *["wandb.mode=offline"] * online]
+    with serving(tmp_path / "home") if online else nullcontext():
+        for words in commands:
+            if "--cfg" in words:
+                assert subprocess.check_output([sys.executable, ROOT / "launch.py", *words[1:]])
+            else:
+                assert cli.main(words + short * (words[0] == "launch")) == 0, words
+    for code in blocks(page, "python"):
+        if code.startswith("import"):  # the others are extracts from examples/
+            exec(code, {})
     assert list(Path().glob("*/*/checkpoint.pt")) or page.name == "config.md"
 
 

@@ -189,6 +189,15 @@ def test_a_resume_with_other_arithmetic_is_noted():
     assert notes == ["the first 60 steps ran with kernels=True"]
 
 
+def test_a_resume_on_other_hardware_is_noted():
+    line = f"algo=td3 {CLOCK} steps=40"
+    interrupt(line, 30)
+    only_run().write_record(only_run().record() | {"hardware": "an abacus"})
+    record = finished(line).record()
+    assert record["notes"] == ["the first 30 steps ran with an abacus"]
+    assert record["hardware"] != "an abacus"
+
+
 HOLD = """
 import socket, sys, time
 from contextlib import ExitStack

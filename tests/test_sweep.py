@@ -47,7 +47,7 @@ def test_a_seed_gives_the_same_numbers_alone_and_in_a_sweep():
 def test_finished_runs_are_skipped_even_by_other_code_and_redo_keeps_them(capsys, monkeypatch):
     folder = finished("algo=bandit")
     before = folder.record_file.read_bytes()
-    monkeypatch.setattr(plan, "code_digest", lambda: "edited")
+    monkeypatch.setattr(plan, "code_digest", lambda plugins: "edited")
     assert launch("algo=bandit") == 0
     assert "1 already finished, 1 of them with other code" in capsys.readouterr().out
     assert launch("-m algo=bandit seed=0-1 redo=true dry_run=true") == 0

@@ -60,6 +60,12 @@ def test_the_true_value_rolls_past_the_time_limit(line, episode, true):
     assert last["eval/bias"] == pytest.approx(last["eval/value_estimate"] - true)
 
 
+def test_a_task_that_truncates_itself_leaves_one_note():
+    line = f"algo=td3 {CLOCK} env.kwargs.fault=cut steps=30 eval.every=10"
+    (note,) = finished(line).record()["notes"]
+    assert "eval/value_true is cut short" in note
+
+
 def test_the_summary_is_of_the_last_30_percent_and_the_last_step_is_evaluated():
     folder = finished(f"algo=td3 env=reacher {SMALL} algo.warmup=20 steps=100 eval.every=35")
     returns = {m["step"]: m["eval/return"] for m in folder.metrics() if "eval/return" in m}

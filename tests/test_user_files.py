@@ -4,12 +4,14 @@ import codecs
 import shutil
 from pathlib import Path
 
+import hydra
 import pytest
 from support import ROOT, config_of, launch, start, sweep_of
 
 from acdq import cli
 from acdq.runs.folder import find_runs
 from acdq.sweep.cluster import Launch
+from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 EXPERIMENT = """# @package _global_
 # Étude à deux graines
@@ -107,3 +109,36 @@ def test_the_example_estimator_agent_and_environment_work_in_sweep_workers():
         assert last["eval/value_true"] == pytest.approx(0.9**2)
         assert last["eval/value_estimate"] == pytest.approx(0.9**2, abs=0.01)
     assert "1 finished" in start("-m algo=bandit estimator=softmax", "ads").communicate()[0]
+
+
+def edited_example(*replacements):
+    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
+    for file in Path("my_lab.py"), *Path("conf").glob("*/*.yaml"):
+        for old, new in replacements:
+            file.write_text(file.read_text().replace(old, new))
+
+
+def test_an_edited_plugin_is_other_code_and_its_keys_keep_their_case():
+    line = "algo=bandit estimator=softmax estimator.Temp=0.1 trials=5"
+    edited_example(("temperature", "Temp"))
+    assert "1 finished" in start(line).communicate()[0]
+    assert "1 already finished (skipped" in start(line).communicate()[0]
+    edited_example(("temperature", "Temp"), ("softmax(-1)", "softmax(0)"))
+    assert "1 of them with other code" in start(line).communicate()[0]
+
+
+def test_a_state_that_could_not_be_loaded_is_not_saved():
+    edited_example(('{"w": self.w}', '{"w": self.w, "epsilon": np.exp(-1)}'))
+    output = start("algo=linear_q env=corridor checkpoint.every_seconds=0").communicate()[0]
+    assert "the agent's state holds numpy" in output
+    (folder,) = find_runs(Path("runs"))
+    assert (folder.record()["step"], folder.checkpoint_file.exists()) == (1, False)
+
+
+def test_an_algo_without_a_length_gets_that_of_the_continuous_agents():
+    own = "algo: {name: mine, agent: deep_q}\ndefaults: [{override /estimator: single}]"
+    save("algo/mine.yaml", own.encode())
+    add_user_folders(None)
+    with searching(BUILT_IN):
+        config = hydra.compose("launch", ["algo=mine"])
+    assert (config.steps, config.eval) == (1_000_000, {"every": 5_000, "episodes": 10})

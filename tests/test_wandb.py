@@ -283,7 +283,8 @@ def test_logged_in_knows_both_names_of_the_hosted_service(monkeypatch):
 def test_sync_uploads_what_is_missing_and_accounts_for_every_run(server, capsys):
     resumed = new_run(mode="offline", status="interrupted", lines=LINES[:3])
     new_run("disabled", "disabled", "finished", LINES)
-    new_run("running", lines=LINES)
+    new_run("running", lines=LINES).lock_file.touch()
+    new_run("killed", lines=LINES)
     new_run("damaged").record_file.write_text("{")
     new_run("empty", status="failed").metrics_file.unlink()
     environment = dict(os.environ)
@@ -293,12 +294,14 @@ def test_sync_uploads_what_is_missing_and_accounts_for_every_run(server, capsys)
     assert others == [
         "runs/disabled: skipped (wandb.mode=disabled)",
         "runs/empty: uploaded",
+        "runs/killed: uploaded",
         "runs/run: uploaded",
         "runs/running: skipped (still running)",
-        "1 failed, 2 skipped, 2 uploaded",
+        "1 failed, 2 skipped, 3 uploaded",
     ]
     assert {path: run.state for path, run in server.runs.items()} == {
         "ada/bias/id-empty": "failed",
+        "ada/bias/id-killed": "preempted",
         PATH: "preempted",
     }
     assert dict(os.environ) == environment

@@ -41,7 +41,8 @@ class Clock(gymnasium.Env):
         if self.time == 7 and self.fault == "kill":
             os.kill(os.getpid(), signal.SIGKILL)
         reward = math.inf if self.time == 7 and self.fault == "overflow" else 1.0
-        return self.buffer, reward, self.time == self.ends_at, False, {}
+        cut = self.time == 7 and self.fault == "cut"
+        return self.buffer, reward, self.time == self.ends_at, cut, {}
 
 
 def dropout_network(inputs, outputs):

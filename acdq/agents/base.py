@@ -52,7 +52,7 @@ class Agent(ABC):
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """Everything that changes, as tensors, numbers, strings, lists and dicts."""
+        """All that changes, as tensors and Python's own numbers, strings, lists and dicts."""
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None:

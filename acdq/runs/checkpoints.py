@@ -21,6 +21,12 @@ def save(folder: RunFolder, state: Data) -> None:
     try:
         with replacing(folder.checkpoint_file, keep=_previous(folder)) as file:
             torch.save({"format": FORMAT} | state, file)
+            file.flush()
+            if kinds := torch.serialization.get_unsafe_globals_in_checkpoint(file.name):
+                raise AcdqError(
+                    f"the agent's state holds {', '.join(sorted(kinds))}, which could not be loaded"
+                    " again. Use tensors and Python's own numbers, strings, lists and dicts."
+                )
     except RuntimeError as error:  # torch reports a failed write as a fault of its own
         if isinstance(error.__context__, OSError):
             raise error.__context__ from None

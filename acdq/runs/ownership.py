@@ -2,8 +2,9 @@
 
 import os
 import socket
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -61,3 +62,9 @@ def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
         yield check
     finally:
         lock.release()
+
+
+def lease_is_fresh(path: Path) -> bool:
+    with suppress(OSError):
+        return time.time() - path.stat().st_mtime < 2 * LEASE_SECONDS
+    return False

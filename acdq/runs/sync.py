@@ -7,6 +7,7 @@ from pathlib import Path
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.login import connected
+from acdq.runs.ownership import lease_is_fresh
 from acdq.runs.upload import upload
 
 
@@ -28,7 +29,8 @@ def sync(directory: Path) -> int:
 
 
 def _sync(folder: RunFolder) -> tuple[str, str]:
-    if (status := folder.record()["status"]) in ("queued", "running"):
+    status = folder.record()["status"]  # a killed run's stays "running", but its lease lapses
+    if status == "queued" or (status == "running" and lease_is_fresh(folder.lock_file)):
         return "skipped", f"still {status}"
     if folder.config().get("wandb", {}).get("mode") == "disabled":
         return "skipped", "wandb.mode=disabled"

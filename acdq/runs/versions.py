@@ -1,8 +1,10 @@
-"""Which code and packages a run was made with."""
+"""Which code, packages and processor a run was made with."""
 
 import hashlib
 import platform
+import re
 import subprocess
+import sys
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -13,13 +15,22 @@ _LIBRARIES = ("acdq", "torch", "numpy", "numba", "gymnasium", "mujoco", "minatar
 
 
 @cache
-def code_digest() -> str:
-    digest = hashlib.sha256()
-    for source in sorted(PACKAGE.rglob("*.py")):
-        digest.update(source.read_bytes())
+def code_digest(plugins: tuple[str, ...] = ()) -> str:
+    """Of acdq's source, and of that of these modules, which have been imported."""
+    digest = hashlib.sha256(_source(PACKAGE / "__init__.py"))
+    for module in plugins:
+        if file := getattr(sys.modules[module], "__file__", None):
+            digest.update(_source(Path(file)))
     return digest.hexdigest()[:12]
 
 
+@cache
+def _source(module: Path) -> bytes:
+    files = sorted(module.parent.rglob("*.py")) if module.name == "__init__.py" else [module]
+    return b"".join(file.read_bytes() for file in files if file.is_file())
+
+
+@cache
 def _commit() -> str | None:
     if (PACKAGE.parent / ".git").exists():
         with suppress(OSError, subprocess.SubprocessError):
@@ -31,9 +42,17 @@ def _commit() -> str | None:
 
 
 @cache
-def versions() -> dict[str, str | None]:
-    found = {"code": code_digest(), "git": _commit(), "python": platform.python_version()}
+def versions(plugins: tuple[str, ...]) -> dict[str, str | None]:
+    found = {"code": code_digest(plugins), "git": _commit(), "python": platform.python_version()}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             found[library] = metadata.version(library)
     return found
+
+
+def processor() -> str:
+    """The CPU's model, where the system tells it."""
+    with suppress(OSError):
+        if model := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return model[1]
+    return platform.machine()

@@ -21,11 +21,11 @@ class Plan:
     earlier: dict[RunFolder, State] = field(default_factory=dict)  # of those in `todo`
     finished: list[State] = field(default_factory=list)
     active: list[State] = field(default_factory=list)
+    other_code: int = 0  # how many of the finished
 
     def describe(self, redo: bool) -> str:
         total = len(self.todo) + len(self.finished) + len(self.active)
-        old_code = sum(s.record["versions"]["code"] != code_digest() for s in self.finished)
-        since = f", {old_code} of them with other code" if old_code else ""
+        since = f", {self.other_code} of them with other code" if self.other_code else ""
         parts = {
             "to start": len(self.todo) - len(self.earlier),
             "to redo" if redo else "to resume": len(self.earlier),
@@ -47,7 +47,8 @@ def make_plan(runs: dict[str, Run], out: Path, redo: bool) -> Plan:
             raise AcdqError(f"{state.folder.path} is {state.status}. `acdq cancel` it before redo.")
         if state.active or (state.status == "finished" and not redo):
             (plan.active if state.active else plan.finished).append(state)
-            del plan.todo[state.folder]
+            code = code_digest(plan.todo.pop(state.folder).config.plugins)
+            plan.other_code += not state.active and state.record["versions"]["code"] != code
         else:
             plan.earlier[state.folder] = state
     return plan
@@ -70,7 +71,7 @@ def enqueue(folder: RunFolder, run: Run, process: Data, job: Data | None) -> Non
     exists = folder.record_file.exists()
     record = folder.record() if exists else _new_record(run)
     if not record["checkpoint_step"]:
-        record["versions"] = versions()
+        record["versions"] = versions(run.config.plugins)
     elif folder.config_file.exists():
         before = folder.config()
         for key in (key for key in ARITHMETIC_KEYS if before.get(key) != run.data[key]):

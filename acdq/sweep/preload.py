@@ -7,4 +7,4 @@ import acdq.sweep.local
 import acdq.training.run  # noqa: F401
 from acdq.runs.versions import versions
 
-versions()
+versions(())

@@ -1,13 +1,11 @@
 """What has really become of runs: their records, held against the processes and jobs they name."""
 
-import time
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder
-from acdq.runs.ownership import LEASE_SECONDS, find_process, is_here
+from acdq.runs.ownership import find_process, is_here, lease_is_fresh
 from acdq.sweep.squeue import Queue, job_id, job_log, read_queue
 
 
@@ -78,7 +76,7 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
             return replace(state, active=True)
         if not is_here(process) and state.status == "queued":
             return state  # in the care of a launcher on another host, for all we know
-        if not is_here(process) and _lease_is_fresh(state.folder):
+        if not is_here(process) and lease_is_fresh(state.folder.lock_file):
             return replace(state, active=True)
 
     if (now := _recorded(state.folder)).record != state.record:  # it moved on while we looked
@@ -91,9 +89,3 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
         f"died without a word{f' ({last_words})' if last_words else ''}; launch again to resume"
     )
     return replace(state, status="failed", reason=reason)
-
-
-def _lease_is_fresh(folder: RunFolder) -> bool:
-    with suppress(OSError):
-        return time.time() - folder.lock_file.stat().st_mtime < 2 * LEASE_SECONDS
-    return False

@@ -23,6 +23,13 @@ from acdq.training.task import Metrics
 _AGENT, _WEIGHTS, _EPISODES, _EVALUATION = range(4)
 
 
+def device_of(config: Config) -> str:
+    wanted = config.device if config.algo.family == "deep" else "cpu"
+    if wanted == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    return wanted
+
+
 def build_agent(config: Config, env: Env, rng: np.random.Generator, device: str) -> Agent:
     assert isinstance(config.algo, AgentSettings)
     k, shape = config.candidates(env.actions), env.observation_shape
@@ -35,9 +42,7 @@ class DeepTask:
         assert isinstance(config.algo, AgentSettings)
         assert isinstance(config.env, Gym)
         self._config, self._algo, self._task = config, config.algo, config.env
-        self._device: str = config.device
-        if self._device == "auto":
-            self._device = "cuda" if torch.cuda.is_available() else "cpu"
+        self._device = device_of(config)
         self._env = env = Env(config.env)
         self._rng = rng = np.random.default_rng(self._stream(_AGENT))
         torch.manual_seed(self._seeds(1, _WEIGHTS)[0])

@@ -1,6 +1,5 @@
 """What the greedy policy earns, against what the agent believes that it will."""
 
-import logging
 import math
 from collections.abc import Sequence
 
@@ -8,10 +7,9 @@ import numpy as np
 
 from acdq.agents.base import Agent
 from acdq.envs.gym import Env
+from acdq.training.runlog import note
 
 NEGLIGIBLE = 1e-3
-
-log = logging.getLogger(__name__)
 
 
 def evaluate(
@@ -39,7 +37,7 @@ def evaluate(
             if terminated or truncated:
                 playing.remove(i)
             if truncated and not terminated and t + 1 < horizon:
-                log.warning("the task truncated itself at step %d: value_true stops there", t + 1)
+                note("the task truncates itself, so eval/value_true is cut short and eval/bias off")
         if not playing:
             break
     true = float(np.mean(discounted))

@@ -15,6 +15,7 @@ from acdq.runs.folder import Data, RunFolder
 from acdq.runs.signals import StopRequest
 from acdq.training.bandit import BanditTask
 from acdq.training.deep import DeepTask
+from acdq.training.runlog import note
 from acdq.training.tabular import TabularTask
 from acdq.training.task import Metrics, Task
 
@@ -54,8 +55,7 @@ class Loop:
         if "task" in saved:
             log.info("resuming from step %d", self._step)
             if inexact := self._task.load_state_dict(saved["task"]):
-                record["notes"].append(f"resumed at step {self._step}: {inexact}")
-                log.warning(record["notes"][-1])
+                note(f"resumed at step {self._step}: {inexact}")
         elif not saved and record["step"]:
             log.warning("stopped at step %d, before any checkpoint: starting again", record["step"])
         write_text(folder.metrics_file, "".join(self._lines))

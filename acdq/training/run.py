@@ -14,8 +14,10 @@ from acdq.runs.folder import Data, RunFolder
 from acdq.runs.mirror import mirrored
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, find_process, lease, this_process
 from acdq.runs.signals import StopRequest
-from acdq.runs.versions import versions
+from acdq.runs.versions import processor, versions
+from acdq.training.deep import device_of
 from acdq.training.loop import Loop
+from acdq.training.runlog import logging_to, note
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +40,15 @@ def train(
             if on_report:
                 on_report()
 
-        with _logging_to(folder), ExitStack() as mirror:
+        with logging_to(folder, record["notes"]), ExitStack() as mirror:
             try:
-                _begin(folder, record)
+                record |= {"status": "running", "error": None, "steps_per_second": None}
+                record["process"] = this_process()
                 report()
+                for leftover in folder.path.glob(".*.partial"):
+                    leftover.unlink()
                 config = Config.parse(folder.config())
+                _record_provenance(config, record)
                 with _arithmetic(config.threads):
                     loop = Loop(config, folder, record, report, check)
                     mirror.enter_context(mirrored(folder))
@@ -58,17 +64,18 @@ def train(
                 raise AcdqError(record["error"]) from error
 
 
-def _begin(folder: RunFolder, record: Data) -> None:
-    for leftover in folder.path.glob(".*.partial"):
-        leftover.unlink()
+def _record_provenance(config: Config, record: Data) -> None:
+    """What this attempt runs with, and a note of whatever was different before the checkpoint."""
+    before, now = record["versions"], versions(config.plugins)
     # A job's frozen copy of the code is no git checkout, so the launcher's commit stands for it.
-    before, now = record["versions"], versions()
     changed = [name for name in now if name != "git" and now[name] != before.get(name)]
-    if changed and record["checkpoint_step"]:
-        was = ", ".join(f"{name} {before.get(name)}" for name in changed)
-        record["notes"].append(f"the first {record['checkpoint_step']} steps ran with {was}")
-    record |= {"status": "running", "error": None, "steps_per_second": None}
-    record |= {"process": this_process(), "versions": now if changed else before}
+    was = [f"{name} {before.get(name)}" for name in changed]
+    hardware = torch.cuda.get_device_name() if device_of(config) == "cuda" else processor()
+    if record.get("hardware", hardware) != hardware:
+        was.append(record["hardware"])
+    if was and (steps := record["checkpoint_step"]):
+        note(f"the first {steps} steps ran with {', '.join(was)}")
+    record |= {"versions": now if changed else before, "hardware": hardware}
 
 
 def _reason(error: Exception, step: int) -> str:
@@ -92,34 +99,3 @@ def _arithmetic(threads: int) -> Iterator[None]:
         yield
     finally:
         torch.set_flush_denormal(False)
-
-
-class _RunLog(logging.FileHandler):
-    """Says each warning once, and stays quiet on a full disk."""
-
-    def __init__(self, folder: RunFolder) -> None:
-        super().__init__(folder.log_file, encoding="utf-8")
-        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-        self._said: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.getMessage() not in self._said:
-            self._said.add(record.getMessage())
-            super().emit(record)
-
-    def handleError(self, record: logging.LogRecord) -> None:
-        pass
-
-
-@contextmanager
-def _logging_to(folder: RunFolder) -> Iterator[None]:
-    handler = _RunLog(folder)
-    logging.getLogger().addHandler(handler)
-    logging.getLogger("acdq").setLevel(logging.INFO)
-    logging.captureWarnings(True)
-    try:
-        yield
-    finally:
-        logging.getLogger().removeHandler(handler)
-        with suppress(OSError):
-            handler.close()
