@@ -182,6 +182,14 @@ def test_a_task_that_does_not_repeat_itself_resumes_at_an_episodes_start(capsys)
     assert "could not be restored exactly" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(("error", "restored"), [(1e-15, True), (1e-6, False)])
+def test_an_episode_survives_rounding_that_the_agent_cannot_see(error, restored, monkeypatch):
+    line = f"algo=td3 {CLOCK} steps=50"
+    interrupt(line, 25)
+    monkeypatch.setattr("toys.Clock.reward_error", error)
+    assert (finished(line).record()["notes"] == []) == restored
+
+
 def test_a_resume_with_other_arithmetic_is_noted():
     line = f"algo=sac {PENDULUM} steps=80"
     interrupt(line, 60)
@@ -265,6 +273,7 @@ def test_runs_of_format_1_are_resumed_and_reported(name, line):
     assert folder.name == name
     assert folder.metrics()[: len(stored.metrics())] == stored.metrics()
     assert [m["step"] for m in timeless(folder)] == [50, 100]
+    assert "could not be restored" not in str(folder.record()["notes"])
     # Another kind of CPU may round differently.
     assert timeless(folder)[-1] == pytest.approx(
         timeless(finished(line, "new"))[-1], rel=0.02, abs=0.01

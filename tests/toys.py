@@ -22,6 +22,7 @@ class Clock(gymnasium.Env):
     """Observes the time, in a buffer that it reuses, and pays 1 a step."""
 
     observation_space = spaces.Box(-np.inf, np.inf, (1,))
+    reward_error = 0.0
     _resets = itertools.count()
 
     def __init__(self, actions="box", ends_at=None, fault=None, repeatable=True):
@@ -41,6 +42,7 @@ class Clock(gymnasium.Env):
         if self.time == 7 and self.fault == "kill":
             os.kill(os.getpid(), signal.SIGKILL)
         reward = math.inf if self.time == 7 and self.fault == "overflow" else 1.0
+        reward += self.reward_error
         cut = self.time == 7 and self.fault == "cut"
         return self.buffer, reward, self.time == self.ends_at, cut, {}
 

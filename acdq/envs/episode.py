@@ -5,7 +5,6 @@ and velocities alone give a wrong first reward. So an episode is its seed and it
 again on restore, with a checksum of all that it observed to tell whether that was exact.
 """
 
-import struct
 import zlib
 from typing import Any
 
@@ -27,9 +26,9 @@ class Episode:
         self._actions.append(action)
         self.total_reward += reward
         self.over = self.terminated or truncated or len(self._actions) >= self._env.limit
-        self._checksum = zlib.crc32(
-            self.state.tobytes() + struct.pack("<d", reward), self._checksum
-        )
+        # In float32, as replay has it: the last bits of MuJoCo's rewards differ between CPUs.
+        observed = self.state.tobytes() + np.float32(reward).tobytes()
+        self._checksum = zlib.crc32(observed, self._checksum)
         return reward
 
     def state_dict(self) -> dict[str, Any]:
