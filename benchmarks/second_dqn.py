@@ -1,4 +1,4 @@
-"""A second DQN on Breakout that shares no code with acdq, to hold acdq's learning curve against.
+"""A second DQN on Breakout that shares no code with acdq, to hold acdq's curves against.
 
 It is in JAX and Optax, plays MinAtar without Gymnasium, and has the settings and the initialisation
 of MinAtar's own example. It runs in the environment that `make bench` builds:
@@ -52,7 +52,8 @@ def main(seed: int) -> None:
     moments, target = OPTIMISER.init(weights), jax.tree.map(jnp.copy, weights)
     frames = np.zeros((2, REPLAY, 10, 10, 4), bool)
     replay = frames[0], np.zeros(REPLAY, int), np.zeros(REPLAY), frames[1], np.zeros(REPLAY)
-    frame, greedy, earned, returns = game.state(), 0, 0, []
+    start = frame = game.state()
+    greedy, earned, returns = 0, 0, []
     for step in range(1, FRAMES + 1):
         epsilon = np.clip(1 - 0.9 * (step - WARMUP) / 100_000, 0.1, 1)
         action = rng.integers(6) if rng.random() < epsilon else int(greedy)
@@ -73,7 +74,8 @@ def main(seed: int) -> None:
             if step % 1000 == 0:
                 target = jax.tree.map(jnp.copy, weights)
         if step % WINDOW == 0:
-            print(f"{step:,} frames: training return {fmean(returns):.2f}", flush=True)
+            value = q_values(weights, start[None]).max()
+            print(f"{step:,}: training return {fmean(returns):.2f}, value {value:.2f}", flush=True)
             returns.clear()
 
 
