@@ -154,7 +154,9 @@ for step in (1, 2):
     task.step(step)
 task.evaluate(2)
 checkpoints.save(RunFolder(Path()), task.state_dict())
+task.replay._records["reward"] = 0
 task.load_state_dict(checkpoints.read(Path("checkpoint.pt")))
+assert (task.replay._records["reward"][2:] == 1).all()
 print(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
 """
 

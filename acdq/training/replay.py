@@ -1,11 +1,25 @@
 """A preallocated ring of transitions."""
 
+import ctypes
+import mmap
+import sys
 from typing import Any
 
 import numpy as np
 import torch
 
 from acdq.agents.base import Batch
+
+_CHUNK_BYTES = 2**25
+_MADV_PAGEOUT = 21
+
+
+def _page_out(array: np.ndarray) -> None:
+    """Let Linux take back the array's memory. Only a hint: the contents never change."""
+    if sys.platform == "linux":
+        lead = array.ctypes.data % mmap.PAGESIZE
+        start = ctypes.c_void_p(array.ctypes.data - lead)
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(array.nbytes + lead), _MADV_PAGEOUT)
 
 
 class Replay:
@@ -34,5 +48,11 @@ class Replay:
         return {"bytes": torch.from_numpy(self._bytes[: len(self)]), "added": self._added}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The rows are mapped from a file. Copied in one go, they would be in memory twice."""
         self._added = state["added"]
-        self._bytes[: len(self)] = state["bytes"].numpy()
+        saved, filled = state["bytes"].numpy(), self._bytes[: len(self)]
+        count = max(1, _CHUNK_BYTES // self._records.itemsize)
+        for first in range(0, len(self), count):
+            rows = slice(first, first + count)
+            filled[rows] = saved[rows]
+            _page_out(saved[rows])
