@@ -49,11 +49,11 @@ def _run(argv: Sequence[str]) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     match args.command:
         case "status":
-            from acdq.sweep.status import status
+            from acdq.cluster.status import status
 
             status(args.dir, args.json)
         case "cancel":
-            from acdq.sweep.cancel import cancel
+            from acdq.cluster.cancel import cancel
 
             cancel(args.dir)
         case "report":

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import CLOCK, ROOT, config_of, launch, sweep_of
 
+from acdq.cluster import machine
 from acdq.schema import added, deciding, parse
-from acdq.sweep import machine
 
 PRESETS = {
     "bandit_visitors": 40,

@@ -22,8 +22,8 @@ from support import (
 )
 
 from acdq import cli
+from acdq.cluster.squeue import job_log
 from acdq.runs.folder import find_runs
-from acdq.sweep.squeue import job_log
 
 pytestmark = [pytest.mark.slurm, pytest.mark.xdist_group("slurm")]
 SLURM = "-m cluster=auto"

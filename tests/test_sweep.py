@@ -22,8 +22,9 @@ from support import (
 )
 
 from acdq import cli
+from acdq.cluster import machine
 from acdq.runs.folder import find_runs
-from acdq.sweep import machine, plan
+from acdq.sweep import plan
 
 ENDLESS = "-m algo=q trials=2 steps=1e9 seed=0-2 cluster.workers=2"
 
@@ -142,7 +143,9 @@ def test_workers_fit_cores_and_memory(cores, gigabytes, threads, workers, monkey
     asked = []
     monkeypatch.setattr(machine, "cores", lambda: cores)
     monkeypatch.setattr(machine, "memory", lambda free: gigabytes * 2**30)
-    monkeypatch.setattr("acdq.sweep.local.run_in_processes", lambda _, n, kernels: asked.append(n))
+    monkeypatch.setattr(
+        "acdq.cluster.local.run_in_processes", lambda _, n, kernels: asked.append(n)
+    )
     launch(f"-m env=ant threads={threads}")
     assert asked == [workers]
 

@@ -10,7 +10,7 @@ from support import ROOT, config_of, launch, start, sweep_of
 
 from acdq import cli
 from acdq.runs.folder import find_runs
-from acdq.sweep.cluster import Launch
+from acdq.sweep.settings import Launch
 from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 EXPERIMENT = """# @package _global_

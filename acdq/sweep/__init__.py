@@ -1,1 +1,1 @@
-"""From a command line to runs: expansion, checks, local and SLURM fan-out, status."""
+"""From a command line to a checked list of runs, and their launch."""

@@ -14,6 +14,7 @@ import yaml
 
 from acdq import registry
 from acdq.agents.settings import AgentSettings, NetworkSettings
+from acdq.cluster import machine
 from acdq.config import Config
 from acdq.envs.grid import MOVES
 from acdq.envs.gym import Env
@@ -21,9 +22,8 @@ from acdq.envs.settings import Ads, Grid, Gym
 from acdq.errors import AcdqError
 from acdq.runs.login import logged_in
 from acdq.schema import parse
-from acdq.sweep import machine
-from acdq.sweep.cluster import Launch
 from acdq.sweep.expand import Run, Sweep
+from acdq.sweep.settings import Launch
 from acdq.sweep.sources import BUILT_IN
 
 GB = 2**30

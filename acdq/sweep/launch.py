@@ -6,20 +6,20 @@ import sys
 import time
 from collections.abc import Sequence
 
+from acdq.cluster import local, machine
+from acdq.cluster.cancel import mark_interrupted
+from acdq.cluster.progress import Progress
+from acdq.cluster.squeue import job_folder, max_array_size
+from acdq.cluster.states import observe
+from acdq.cluster.status import tally
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import LEASE_SECONDS, lease, this_process
-from acdq.sweep import local, machine
-from acdq.sweep.cancel import mark_interrupted
 from acdq.sweep.checks import GB, cautions, check
-from acdq.sweep.cluster import Launch
 from acdq.sweep.expand import Sweep
 from acdq.sweep.other_launchers import hand_to_hydra
 from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
-from acdq.sweep.progress import Progress
-from acdq.sweep.squeue import job_folder, max_array_size
-from acdq.sweep.states import observe
-from acdq.sweep.status import tally
+from acdq.sweep.settings import Launch
 
 
 def launch(sweep: Sweep) -> int:
@@ -76,7 +76,7 @@ def _token() -> str:
 
 
 def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> None:
-    from acdq.sweep.slurm import launcher
+    from acdq.cluster.slurm import launcher
 
     todo, me = list(plan.todo), this_process()
     try:

@@ -9,8 +9,8 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
+from acdq.cluster.local import run_here
 from acdq.runs.folder import RunFolder
-from acdq.sweep.local import run_here
 from acdq.sweep.overrides import quoted
 
 

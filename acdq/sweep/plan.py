@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from acdq.cluster.states import State, observe
 from acdq.config import ARITHMETIC_KEYS
 from acdq.errors import AcdqError
 from acdq.runs.folder import FORMAT, Data, RunFolder
 from acdq.runs.ownership import this_process
 from acdq.runs.versions import code_digest, versions
 from acdq.sweep.expand import Run
-from acdq.sweep.states import State, observe
 
 
 @dataclass

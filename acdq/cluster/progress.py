@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from acdq.cluster.states import State, observe
+from acdq.cluster.status import duration, table, tally
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
-from acdq.sweep.states import State, observe
-from acdq.sweep.status import duration, table, tally
 
 _LOG_SECONDS = 60
 _ROWS = 12

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import psutil
 
+from acdq.cluster.squeue import slurm
+from acdq.cluster.states import observe
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import BusyError, find_process, lease
-from acdq.sweep.squeue import slurm
-from acdq.sweep.states import observe
 
 CANCEL_SECONDS = 120
 

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from acdq.cluster.states import State, observe
 from acdq.runs.folder import Data, find_runs
-from acdq.sweep.states import State, observe
 
 
 def duration(seconds: float | None) -> str:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from acdq.cluster.squeue import Queue, job_id, job_log, read_queue
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.ownership import find_process, is_here, lease_is_fresh
-from acdq.sweep.squeue import Queue, job_id, job_log, read_queue
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 from unittest import mock
 
+from acdq.cluster.progress import Progress
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import BusyError
 from acdq.runs.signals import StopRequest
-from acdq.sweep.progress import Progress
 
 _FAILED, _BUSY = 1, 75
 
@@ -48,7 +48,7 @@ def work(folder: RunFolder) -> None:
 def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) -> None:
     """Each run is forked from a server that has imported torch, so it starts clean and at once."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["acdq.sweep.preload"] + ["acdq.kernels.tuned"] * kernels)
+    context.set_forkserver_preload(["acdq.cluster.preload"] + ["acdq.kernels.tuned"] * kernels)
     waiting, running = deque(folders), dict[BaseProcess, RunFolder]()
     # The server must import this very acdq, not one that lies in the working folder.
     imports = mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")

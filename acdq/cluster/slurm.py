@@ -18,13 +18,13 @@ from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
 from hydra_plugins.hydra_submitit_launcher.submitit_launcher import SlurmLauncher
 from submitit.core.utils import FailedJobError, FailedSubmissionError
 
+from acdq.cluster.squeue import job_folder, slurm
 from acdq.errors import AcdqError
 from acdq.runs.files import write_text
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import BusyError
 from acdq.runs.signals import StopRequest
 from acdq.runs.versions import PACKAGE, code_digest
-from acdq.sweep.squeue import job_folder, slurm
 
 
 class ResumingLauncher(SlurmLauncher):

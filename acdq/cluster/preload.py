@@ -3,7 +3,7 @@
 import acdq.agents.actor_critic
 import acdq.agents.deep_q
 import acdq.agents.sac
-import acdq.sweep.local
+import acdq.cluster.local
 import acdq.training.run  # noqa: F401
 from acdq.runs.versions import versions
 

@@ -1,0 +1,1 @@
+"""Where runs run: in this machine's processes or on SLURM, and what has become of them."""
