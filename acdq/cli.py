@@ -61,11 +61,11 @@ def _run(argv: Sequence[str]) -> int:
 
             write_report(args.dir, args.filters + rest, args.to)
         case "dashboard":
-            from acdq.report.dashboard import build_dashboard
+            from acdq.tracking.dashboard import build_dashboard
 
             print(build_dashboard(args.dir, args.entity, args.project))
         case "sync":
-            from acdq.runs.sync import sync
+            from acdq.tracking.sync import sync
 
             return sync(args.dir)
         case "play":

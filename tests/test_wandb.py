@@ -18,9 +18,9 @@ import acdq
 from acdq.errors import AcdqError
 from acdq.runs import mirror
 from acdq.runs.folder import RunFolder
-from acdq.runs.login import logged_in
-from acdq.runs.mirror import mirrored
-from acdq.runs.sync import sync
+from acdq.tracking.login import logged_in
+from acdq.tracking.mirror import mirrored
+from acdq.tracking.sync import sync
 
 LINES = [{"step": 100 * n, "eval/return": n / 4} for n in range(1, 7)]
 PATH = "ada/bias/id-run"
@@ -314,7 +314,7 @@ def test_sync_uploads_what_is_missing_and_accounts_for_every_run(server, capsys)
 
 
 def test_sync_reports_rows_that_the_server_refused(server, capsys, monkeypatch):
-    monkeypatch.setattr("acdq.runs.upload._CONFIRMATION_PAUSES", [0])
+    monkeypatch.setattr("acdq.tracking.upload._CONFIRMATION_PAUSES", [0])
     new_run("refused", status="finished", lines=LINES)
     new_run(status="finished", lines=LINES)
     server.refuses_rows_of = {"ada/bias/id-refused"}

@@ -5,7 +5,7 @@ from fake_runs import deep_run
 from wandb_server import Run, serving
 
 from acdq.errors import AcdqError
-from acdq.report.dashboard import build_dashboard
+from acdq.tracking.dashboard import build_dashboard
 
 
 @pytest.fixture(autouse=True)

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 from wandb_server import KEY, offline_records, serving
 
-from acdq.report.dashboard import build_dashboard
 from acdq.runs.folder import find_runs
-from acdq.runs.sync import sync
+from acdq.tracking.dashboard import build_dashboard
+from acdq.tracking.sync import sync
 
 LAUNCH = [sys.executable, Path(__file__).parents[1] / "launch.py"]
 DEEP = "algo=ac_td3 env=reacher k=4 steps=300 algo.warmup=280 eval.episodes=1 log.every=100"

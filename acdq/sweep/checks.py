@@ -20,11 +20,11 @@ from acdq.envs.grid import MOVES
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Grid, Gym
 from acdq.errors import AcdqError
-from acdq.runs.login import logged_in
 from acdq.schema import parse
 from acdq.sweep.expand import Run, Sweep
 from acdq.sweep.settings import Launch
 from acdq.sweep.sources import BUILT_IN
+from acdq.tracking.login import logged_in
 
 GB = 2**30
 _PROCESS_BYTES = 0.7 * GB  # Python with torch, numba and a simulator, and the W&B mirror

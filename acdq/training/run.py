@@ -11,10 +11,10 @@ import torch
 from acdq.config import Config
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder
-from acdq.runs.mirror import mirrored
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, find_process, lease, this_process
 from acdq.runs.signals import StopRequest
 from acdq.runs.versions import processor, versions
+from acdq.tracking.mirror import mirrored
 from acdq.training.deep import device_of
 from acdq.training.loop import Loop
 from acdq.training.runlog import logging_to, note

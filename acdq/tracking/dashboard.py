@@ -17,8 +17,8 @@ from wandb_workspaces.workspaces.internal import get_view_dict
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, find_runs
-from acdq.runs.login import connected, default_entity
 from acdq.schema import flat
+from acdq.tracking.login import connected, default_entity
 
 _MAX_LINES = 100
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
-from acdq.runs.login import connected
 from acdq.runs.ownership import lease_is_fresh
-from acdq.runs.upload import upload
+from acdq.tracking.login import connected
+from acdq.tracking.upload import upload
 
 
 def sync(directory: Path) -> int:

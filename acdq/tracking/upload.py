@@ -23,8 +23,8 @@ from filelock import FileLock
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder
-from acdq.runs.login import connected, default_entity, session
-from acdq.runs.mirror import PATIENCE
+from acdq.tracking.login import connected, default_entity, session
+from acdq.tracking.mirror import PATIENCE
 
 if TYPE_CHECKING:
     import wandb

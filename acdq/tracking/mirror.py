@@ -1,6 +1,6 @@
 """Training's side of the W&B mirror.
 
-wandb lives in a child process, `acdq.runs.upload`, which reads the run folder like any other
+wandb lives in a child process, `acdq.tracking.upload`, which reads the run folder like any other
 reader. So nothing that W&B does can reach training's memory, generators or exit code.
 """
 
@@ -15,7 +15,7 @@ import psutil
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
-from acdq.runs.login import logged_in, setting
+from acdq.tracking.login import logged_in, setting
 
 # Seconds that W&B gets once training has ended. SLURM kills a job 30 s after its SIGTERM.
 PATIENCE = 60.0
@@ -48,7 +48,7 @@ def _start(folder: RunFolder, mode: str) -> subprocess.Popen[bytes] | None:
         with folder.log_file.open("ab") as log:
             return subprocess.Popen(
                 # -P and PYTHONPATH: the very acdq that trains, which may be a frozen copy.
-                [sys.executable, "-P", "-m", "acdq.runs.upload", folder.path.absolute(), mode],
+                [sys.executable, "-P", "-m", "acdq.tracking.upload", folder.path.absolute(), mode],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 stdin=subprocess.PIPE,  # closes when training ends, even by SIGKILL
                 stdout=log,
