@@ -19,7 +19,7 @@ def compiled(inputs: tuple[int, ...], outputs: int) -> Any:
     """For `algo.network`: the usual MLP under torch.compile."""
     import torch
 
-    from acdq.kernels import Mlp
+    from acdq.networks import Mlp
 
     return torch.compile(Mlp([*inputs, 256, 256, outputs]))
 

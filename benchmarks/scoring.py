@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from acdq.kernels.plain import score_densely
+from acdq.networks.plain import score_densely
 from benchmarks.contender import acdq_task, stepper
 
 

@@ -13,7 +13,7 @@ from torch.distributions import Normal, TanhTransform
 from torch.testing import assert_close
 
 from acdq import Batch, Context
-from acdq.kernels import FrameNet, Mlp
+from acdq.networks import FrameNet, Mlp
 
 STATES, ACTIONS, ROWS, LR = 5, 3, 12, 0.01
 FRAME = (4, 5, 2)

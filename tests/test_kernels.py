@@ -8,9 +8,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from acdq.kernels import Adam, FrameNet, Mlp, RmsProp, build
-from acdq.kernels.plain import PlainNetwork
 from acdq.kernels.tuned import TunedNetwork
+from acdq.networks import Adam, FrameNet, Mlp, RmsProp, build
+from acdq.networks.plain import PlainNetwork
 
 SHAPES = [
     (256, [35, 256, 256, 1]),

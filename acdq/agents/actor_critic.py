@@ -9,7 +9,7 @@ from torch import Tensor
 from acdq.agents.base import Batch, Context
 from acdq.agents.networks import NetworkAgent, architecture, state_action
 from acdq.agents.settings import ActorCriticSettings
-from acdq.kernels import Adam, Network, build
+from acdq.networks import Adam, Network, build
 
 
 class ActorCritic(NetworkAgent):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from acdq.agents.base import Batch, Context
 from acdq.agents.networks import NetworkAgent, architecture
 from acdq.agents.settings import DeepQSettings
-from acdq.kernels import Network, RmsProp, build
+from acdq.networks import Network, RmsProp, build
 
 
 def _kaiming(layer: nn.Module) -> None:

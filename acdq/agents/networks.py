@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from acdq.agents.base import Agent, Context
 from acdq.agents.settings import NetworkSettings
-from acdq.kernels import FrameNet, Mlp, Network
+from acdq.networks import FrameNet, Mlp, Network
 
 
 def architecture(settings: NetworkSettings, inputs: tuple[int, ...], outputs: int) -> nn.Module:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from acdq.agents.base import Batch, Context
 from acdq.agents.networks import NetworkAgent, architecture, state_action
 from acdq.agents.settings import SacSettings
-from acdq.kernels import Adam, Mlp, Network, build
+from acdq.networks import Adam, Mlp, Network, build
 
 LOG_STD_RANGE = (-20.0, 2.0)
 

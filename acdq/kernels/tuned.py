@@ -9,10 +9,10 @@ from torch import Tensor
 
 from acdq.kernels import candidates, panels
 from acdq.kernels.layers import Activations, Convolution, Dense, padded, zeros
-from acdq.kernels.modules import FrameNet
-from acdq.kernels.network import Adam, RmsProp
 from acdq.kernels.panels import WIDTH, Array
-from acdq.kernels.plain import score_densely
+from acdq.networks.modules import FrameNet
+from acdq.networks.network import Adam, RmsProp
+from acdq.networks.plain import score_densely
 
 _MOMENTS = {"weights": None, "means": 0, "squares": 1}
 

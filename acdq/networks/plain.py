@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from acdq.kernels.network import Adam, RmsProp
+from acdq.networks.network import Adam, RmsProp
 
 # Rows that are scored at once on a CPU, so that a layer of 256 units stays in a 1 MB cache.
 _CHUNK_ROWS = 512
