@@ -12,7 +12,7 @@ from acdq.kernels.layers import Activations, Convolution, Dense, padded, zeros
 from acdq.kernels.panels import WIDTH, Array
 from acdq.networks.modules import FrameNet
 from acdq.networks.network import Adam, RmsProp
-from acdq.networks.plain import score_densely
+from acdq.networks.plain import quantile_huber, score_densely
 
 _MOMENTS = {"weights": None, "means": 0, "squares": 1}
 
@@ -145,6 +145,9 @@ class TunedNetwork:
         y[taken] = slope / len(y)
         self._train(y)
         return float(slope @ (error - slope / 2)) / len(y)
+
+    def fit_quantiles(self, x: Tensor, targets: Tensor) -> float:
+        return self.minimise(quantile_huber(self.trace(x), targets))
 
     def trace(self, x: Tensor) -> Tensor:
         if x.requires_grad:

@@ -24,13 +24,17 @@ class RmsProp:
 
 
 class Network(Protocol):
-    """A function with its optimiser. Inputs and outputs are batches."""
+    """A function with its optimiser. Inputs and outputs are batches.
+
+    The dropout of a built-in module is on everywhere but in `predict`, so also in targets, as DroQ
+    has it. Any other module is in training mode only while it is traced or trained.
+    """
 
     def __call__(self, x: Tensor) -> Tensor:
         """The output, with no gradient."""
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        """The same for arrays, as environments give and take them."""
+        """The output without dropout, for arrays, as environments give and take them."""
 
     def around(self, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
         """A critic's Q(state, centre + offset), [batch, k], for offsets [batch, actions, k]."""
@@ -40,6 +44,9 @@ class Network(Protocol):
 
     def fit_actions(self, x: Tensor, action: Tensor, target: Tensor) -> float:
         """One step on the mean Huber loss of f(x)[action] − target. Returns the loss."""
+
+    def fit_quantiles(self, x: Tensor, targets: Tensor) -> float:
+        """One step on `quantile_huber` of f(x) against targets [batch, m]. Returns the loss."""
 
     def trace(self, x: Tensor) -> Tensor:
         """The output, differentiable until this network is next traced or trained."""

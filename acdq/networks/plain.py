@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from acdq.networks.modules import is_built_in
 from acdq.networks.network import Adam, RmsProp
 
 # Rows that are scored at once on a CPU, so that a layer of 256 units stays in a 1 MB cache.
@@ -26,6 +27,18 @@ def score_densely(critic: Any, state: Tensor, centre: Tensor, offsets: Tensor) -
     return torch.cat(chunks).view(-1, k)
 
 
+def quantile_huber(quantiles: Tensor, targets: Tensor) -> Tensor:
+    """The mean of |τ − 1(δ < 0)|·Huber(δ), δ = target − quantile (Kuznetsov et al. 2020).
+
+    `quantiles` is [batch, n], at τ = (i + ½)/n, and `targets` is [batch, m].
+    """
+    n = quantiles.shape[1]
+    tau = (torch.arange(n, device=quantiles.device)[:, None] + 0.5) / n
+    delta = targets[:, None, :] - quantiles[:, :, None]
+    huber = functional.huber_loss(delta, torch.zeros_like(delta), reduction="none")
+    return (torch.where(delta < 0, 1 - tau, tau) * huber).mean()
+
+
 class PlainNetwork:
     def __init__(self, module: nn.Module, optimiser: Adam | RmsProp | None) -> None:
         self._module, self._updates = module, 0
@@ -42,17 +55,17 @@ class PlainNetwork:
                 self._optimiser = torch.optim.RMSprop(parameters, lr, alpha, eps, centered=True)
                 self._moments = {"means": "grad_avg", "squares": "square_avg"}
 
-    def _forward(self, x: Tensor, training: bool) -> Tensor:
+    def _forward(self, x: Tensor, training: bool, gradient: bool = False) -> Tensor:
         if self._module.training != training:
             self._module.train(training)
-        with torch.set_grad_enabled(training):
+        with torch.set_grad_enabled(gradient):
             return self._module(x.float())
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._forward(x, training=False)
+        return self._forward(x, training=is_built_in(self._module))
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        return self(torch.as_tensor(x, device=self._device)).cpu().numpy()
+        return self._forward(torch.as_tensor(x, device=self._device), training=False).cpu().numpy()
 
     def around(self, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
         return score_densely(self, state, centre, offsets)
@@ -64,8 +77,11 @@ class PlainNetwork:
         taken = self.trace(x).gather(1, action[:, None])[:, 0]
         return self.minimise(functional.huber_loss(taken, target))
 
+    def fit_quantiles(self, x: Tensor, targets: Tensor) -> float:
+        return self.minimise(quantile_huber(self.trace(x), targets))
+
     def trace(self, x: Tensor) -> Tensor:
-        return self._forward(x, training=True)
+        return self._forward(x, training=True, gradient=True)
 
     def minimise(self, loss: Tensor) -> float:
         self._optimiser.zero_grad()
