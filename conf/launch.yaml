@@ -46,11 +46,14 @@ cluster: # a file in the cluster group needs only the keys that it changes
   timeout_min: 240 # of one job; a longer run is saved and requeued
   max_num_timeout: 100
   signal_delay_s: 120 # the warning before the time limit
-  mem_gb: null # null: what the run needs; 0: don't ask for any
-  cpus_per_task: null # null: as `threads`
+  mem_gb: null # for each run; null: what it needs; 0: don't ask for any
+  cpus_per_task: null # for each run; null: as `threads`
   gpus_per_node: null
   gres: null
   array_parallelism: 256
+  runs_per_job: 1 # side by side; cores and memory are asked for to match
+  max_jobs: null # the most that may be submitted at once; null: as many as the site takes
+  max_resubmits: 3 # of a run whose job vanished through no fault of its own
   setup: [] # shell lines that run before the job
   additional_parameters: {} # any other sbatch option
 

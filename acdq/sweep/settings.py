@@ -8,7 +8,7 @@ from typing import Any, Literal
 from omegaconf import OmegaConf
 
 from acdq.errors import AcdqError
-from acdq.schema import Count, Natural, NonNegative, parse
+from acdq.schema import Count, Natural, NonNegative, added, parse
 from acdq.sweep.expand import Sweep
 
 _STOCK_SLURM = "hydra_submitit_launcher.submitit_launcher.SlurmLauncher"
@@ -33,6 +33,9 @@ class Cluster:
     array_parallelism: Count
     setup: list[str]
     additional_parameters: dict[str, Any]
+    runs_per_job: Count = added(1)
+    max_jobs: Count | None = added(None)
+    max_resubmits: Natural = added(3)
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Launch:
         if not flags.out.strip():
             raise AcdqError("out is empty. Name a folder, as in out=runs.")
         cluster = parse(Cluster, first.get("cluster"), "cluster")
-        slurm = {k: v for k, v in vars(cluster).items() if k not in ("backend", "workers", "wait")}
+        ours = "backend", "workers", "wait", "runs_per_job", "max_jobs", "max_resubmits"
+        slurm = {key: value for key, value in vars(cluster).items() if key not in ours}
 
         backend: Any = cluster.backend
         launcher = sweep.hydra.hydra.launcher
