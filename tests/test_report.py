@@ -15,10 +15,10 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from acdq.errors import AcdqError
-from acdq.report import figures
 from acdq.report.build import write_report
-from acdq.report.frames import load_metrics
-from acdq.report.tables import Table
+from acdq.report.load.frames import load_metrics
+from acdq.report.render import figures
+from acdq.report.render.tables import Table
 
 ODD_NAME = r"=_<b>x</b> $\no$ & [red]"
 

@@ -10,14 +10,15 @@ from fake_runs import bandit_presets, bandit_run, deep_run
 from support import config_of
 
 from acdq.errors import AcdqError
-from acdq.report import figures, labels
-from acdq.report.curves import across_seeds
-from acdq.report.deep import deep_sections
-from acdq.report.frames import load_metrics, load_runs
-from acdq.report.panels import find_panels
-from acdq.report.pooled import pooled_sections
-from acdq.report.records import read_runs
-from acdq.report.study import arrange, methods_of
+from acdq.report.load import labels
+from acdq.report.load.frames import load_metrics, load_runs
+from acdq.report.load.records import read_runs
+from acdq.report.load.study import arrange, methods_of
+from acdq.report.render import figures
+from acdq.report.sections.curves import across_seeds
+from acdq.report.sections.deep import deep_sections
+from acdq.report.sections.panels import find_panels
+from acdq.report.sections.pooled import pooled_sections
 
 
 def study(out):

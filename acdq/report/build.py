@@ -1,20 +1,17 @@
 """`acdq report`: a folder of runs in; a page, figures and tables out."""
 
-import base64
 from collections.abc import Sequence
 from pathlib import Path
 
-import jinja2
-
-from acdq.report import figures, inventory, output
-from acdq.report.bandit import bandit_sections
-from acdq.report.deep import deep_sections
-from acdq.report.filters import select
-from acdq.report.grid import grid_sections
-from acdq.report.records import read_runs
-from acdq.report.sections import Section
-from acdq.report.study import arrange
-from acdq.report.terminal import print_summary
+from acdq.report.load.filters import select
+from acdq.report.load.records import read_runs
+from acdq.report.load.study import arrange
+from acdq.report.render import figures, output, page
+from acdq.report.render.terminal import print_summary
+from acdq.report.sections import inventory
+from acdq.report.sections.bandit import bandit_sections
+from acdq.report.sections.deep import deep_sections
+from acdq.report.sections.tabular import grid_sections
 
 _PAGE = "index.html"
 
@@ -45,21 +42,7 @@ def write_report(directory: Path, filters: Sequence[str] = (), to: Path | None =
         for table in section.tables:
             files[f"{table.name}.csv"] = table.csv().encode()
             files[f"{table.name}.tex"] = table.latex().encode()
-    files[_PAGE] = _page(directory.resolve().name, filters, census, sections)
+    files[_PAGE] = page.html(directory.resolve().name, filters, census, sections)
     output.publish(folder, files)
     print_summary(sections, census, folder / _PAGE)
     return folder / _PAGE
-
-
-def _page(title: str, filters: Sequence[str], census: str, sections: Sequence[Section]) -> bytes:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("acdq.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    template = environment.get_template("page.html")
-    page = template.render(title=title, filters=filters, census=census, sections=sections)
-    return page.encode(errors="replace")

@@ -7,13 +7,14 @@ from typing import Any
 
 from matplotlib.patches import Patch
 
-from acdq.report import figures, stats
-from acdq.report.figures import Chart
-from acdq.report.panels import AXES, Panel, find_panels
-from acdq.report.sections import Section
-from acdq.report.stats import Measured
-from acdq.report.study import Method, Setting, Task, methods_of
-from acdq.report.tables import Cell, Table
+from acdq.report.load.study import Method, Setting, Task, methods_of
+from acdq.report.render import figures
+from acdq.report.render.figures import Chart
+from acdq.report.render.section import Section
+from acdq.report.render.tables import Cell, Table
+from acdq.report.sections.panels import AXES, Panel, find_panels
+from acdq.report.statistics import estimates
+from acdq.report.statistics.estimates import Measured
 from acdq.report.text import compact, counted, listed
 
 _SHORT_TABLE = 16  # rows
@@ -29,16 +30,16 @@ def bandit_sections(tasks: Sequence[Task]) -> Iterator[Section]:
         panels = find_panels(scored)
         section.finding = _finding(scored)
         section.parts += map(_bars, panels)
-        estimates = _estimates(panels)
+        errors = _estimates(panels)
         if section.finding:
             section.parts.append(_least_bias(panels, scored))
-        section.parts.append(estimates)
-        section.printed = [table for table in section.tables if not table.folded] or [estimates]
+        section.parts.append(errors)
+        section.printed = [table for table in section.tables if not table.folded] or [errors]
     yield section
 
 
 def _bias(setting: Setting) -> Measured:
-    return stats.over_trials(setting.scores("bias"), setting.scores("bias_se"))
+    return estimates.over_trials(setting.scores("bias"), setting.scores("bias_se"))
 
 
 def _contests(tasks: Sequence[Task]) -> list[Task]:

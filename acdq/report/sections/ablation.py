@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from acdq.report import figures, stats
-from acdq.report.compare import BIAS, RETURN, caution, entropy_caution
-from acdq.report.figures import Chart
-from acdq.report.labels import value_order
-from acdq.report.study import Setting, Task
+from acdq.report.load.labels import value_order
+from acdq.report.load.study import Setting, Task
+from acdq.report.render import figures
+from acdq.report.render.figures import Chart
+from acdq.report.sections.compare import BIAS, RETURN, caution, entropy_caution
+from acdq.report.statistics import estimates
 from acdq.report.text import show
 
 
@@ -66,7 +67,7 @@ def _draw_series(axes: Axes, settings: Sequence[Setting], xs: Sequence[float], s
         if not len(seeds):
             means.append(np.nan)
             continue
-        mean, colour = stats.mean([seeds]), figures.colour(setting.method)
+        mean, colour = estimates.mean([seeds]), figures.colour(setting.method)
         means.append(mean.value)
         axes.plot(np.full(len(seeds), x + 0.06), seeds, ".", color=colour, alpha=0.5, mew=0)
         axes.plot(x, mean.value, marker=_point(setting), markersize=5, color=colour, zorder=4)
@@ -77,7 +78,7 @@ def _draw_series(axes: Axes, settings: Sequence[Setting], xs: Sequence[float], s
 
 def _draw_baseline(axes: Axes, setting: Setting, score: str) -> None:
     if len(seeds := setting.scores(score)):
-        mean, colour = stats.mean([seeds]), figures.colour(setting.method)
+        mean, colour = estimates.mean([seeds]), figures.colour(setting.method)
         marker = figures.marker(setting.method)
         axes.axhline(mean.value, color=colour, marker=marker, linestyle="--", linewidth=1)
         if mean.low is not None and mean.high is not None:

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from acdq.report.sections import Section
-from acdq.report.study import Study, methods_of
-from acdq.report.tables import Cell, Table
+from acdq.report.load.study import Study, methods_of
+from acdq.report.render.section import Section
+from acdq.report.render.tables import Cell, Table
 from acdq.report.text import counted, show
 from acdq.runs.folder import Data
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from acdq.report import figures, stats
-from acdq.report.figures import Chart
-from acdq.report.sections import Section
-from acdq.report.study import Setting, Task
-from acdq.report.tables import Cell, Table
+from acdq.report.load.study import Setting, Task
+from acdq.report.render import figures
+from acdq.report.render.figures import Chart
+from acdq.report.render.section import Section
+from acdq.report.render.tables import Cell, Table
+from acdq.report.statistics import estimates
 
 _REWARD, _VALUE = "eval/reward", "eval/value_estimate"
 
@@ -35,7 +36,7 @@ def grid_sections(tasks: Sequence[Task]) -> Iterator[Section]:
 
 def _row(task: Task, setting: Setting) -> list[Cell]:
     reward, value = (
-        stats.over_trials(setting.scores(key), setting.scores(f"{key}_se"))
+        estimates.over_trials(setting.scores(key), setting.scores(f"{key}_se"))
         for key in ("reward_last_1000", "start_value")
     )
     optimal = float(setting.scores("optimal_value")[0])

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from acdq.report import labels
-from acdq.report.study import Task
+from acdq.report.load import labels
+from acdq.report.load.study import Task
 from acdq.report.text import compact, show, slug
 
 AXES = {"env.visitors": "Visitors", "env.ads": "Ads", "env.max_rate": "Highest click rate"}

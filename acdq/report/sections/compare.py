@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from acdq.report import stats
-from acdq.report.stats import ENOUGH_SEEDS, SIGNIFICANCE, Strata
-from acdq.report.study import Setting
-from acdq.report.tables import Cell, Table
+from acdq.report.load.study import Setting
+from acdq.report.render.tables import Cell, Table
+from acdq.report.statistics import estimates
+from acdq.report.statistics.estimates import ENOUGH_SEEDS, SIGNIFICANCE, Strata
 from acdq.report.text import counted, listed
 
 RETURN, BIAS = "return_last_30pct", "bias_last_30pct"
@@ -69,8 +69,8 @@ def comparisons(name: str, scores: Scores) -> Table:
         [
             a,
             b,
-            stats.probability_of_beating(scores[a], scores[b]),
-            stats.p_value(scores[a], scores[b]),
+            estimates.probability_of_beating(scores[a], scores[b]),
+            estimates.p_value(scores[a], scores[b]),
         ]
         for a, b in sorted(pairs, key=lambda pair: ranked.index(pair[0]))
     ]
@@ -91,5 +91,5 @@ def _ranked(scores: Scores) -> list[str]:
 
 
 def _beats(ours: Strata, theirs: Strata) -> bool:
-    ahead = stats.probability_of_beating(ours, theirs).value > 0.5
-    return ahead and stats.p_value(ours, theirs) < SIGNIFICANCE
+    ahead = estimates.probability_of_beating(ours, theirs).value > 0.5
+    return ahead and estimates.p_value(ours, theirs) < SIGNIFICANCE

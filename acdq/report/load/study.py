@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from acdq.errors import AcdqError
-from acdq.report import labels
-from acdq.report.records import Run, Unusable, read_lines
+from acdq.report.load import labels
+from acdq.report.load.records import Run, Unusable, read_lines
 from acdq.report.text import show
 from acdq.runs.folder import Data
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from acdq.report import stats
-from acdq.report.compare import RETURN
-from acdq.report.stats import Measured
-from acdq.report.study import Task, methods_of
-from acdq.report.tables import Cell, Table
+from acdq.report.load.study import Task, methods_of
+from acdq.report.render.tables import Cell, Table
+from acdq.report.sections.compare import RETURN
+from acdq.report.statistics import estimates
+from acdq.report.statistics.estimates import Measured
 from acdq.report.text import compact
 
 _ALGOS = ("AC-TD3", "TD3", "SAC", "DDPG")
@@ -25,7 +25,7 @@ def table_1(tasks: Sequence[Task]) -> Iterator[Table]:
     shown = [t for env in _TABLE_1 for t in tasks if t.settings["env.name"] == env and t.scored]
     if not shown:
         return
-    scores = [{s.method: stats.over_seeds(s.scores(RETURN)) for s in t.scored} for t in shown]
+    scores = [{s.method: estimates.over_seeds(s.scores(RETURN)) for s in t.scored} for t in shown]
     rows: list[list[Cell]] = []
     for method in methods_of(shown):
         runs = [run for t in shown for s in t.scored if s.method is method for run in s.finished]

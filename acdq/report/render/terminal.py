@@ -9,8 +9,8 @@ import rich.box
 import rich.console
 import rich.table
 
-from acdq.report.sections import Section
-from acdq.report.tables import Table
+from acdq.report.render.section import Section
+from acdq.report.render.tables import Table
 from acdq.report.text import printable
 
 _MOST_LEFT_OUT = 10

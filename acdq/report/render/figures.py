@@ -19,7 +19,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from acdq.report.study import COLOURS, Method
+from acdq.report.load.study import COLOURS, Method
 from acdq.report.text import compact
 
 # Once the colours run out they come again, with the next marker on lines and hatch on bars.

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from acdq.errors import AcdqError, unknown
-from acdq.report.records import Run
+from acdq.report.load.records import Run
 from acdq.report.text import show
 
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[(]*[\])])")

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from acdq.report.figures import Chart
-from acdq.report.tables import Table
+from acdq.report.render.figures import Chart
+from acdq.report.render.tables import Table
 
 
 @dataclass

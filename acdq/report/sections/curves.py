@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from acdq.report import figures
-from acdq.report.compare import entropy_caution
-from acdq.report.figures import Chart
-from acdq.report.study import COLOURS, Setting, Task
+from acdq.report.load.study import COLOURS, Setting, Task
+from acdq.report.render import figures
+from acdq.report.render.figures import Chart
+from acdq.report.sections.compare import entropy_caution
 
 _WINDOWS_PER_CURVE = 40
 _TRUE = {"linestyle": (0, (3, 1.5)), "linewidth": 0.9, "markerfacecolor": "white"}

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
-from acdq.report.stats import Interval, Measured
+from acdq.report.statistics.estimates import Interval, Measured
 from acdq.report.text import printable
 
 Cell = str | int | float | Interval | Measured | None

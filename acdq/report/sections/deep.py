@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 
-from acdq.report import compare, stats
-from acdq.report.ablation import k_ablation
-from acdq.report.compare import BIAS, RETURN
-from acdq.report.curves import learning_curves
-from acdq.report.paper import table_1
-from acdq.report.pooled import pooled_sections
-from acdq.report.sections import Section
-from acdq.report.study import Task
-from acdq.report.tables import Cell, Table, cell_text
+from acdq.report.load.study import Task
+from acdq.report.render.section import Section
+from acdq.report.render.tables import Cell, Table, cell_text
+from acdq.report.sections import compare
+from acdq.report.sections.ablation import k_ablation
+from acdq.report.sections.compare import BIAS, RETURN
+from acdq.report.sections.curves import learning_curves
+from acdq.report.sections.paper import table_1
+from acdq.report.sections.pooled import pooled_sections
+from acdq.report.statistics import estimates
 from acdq.report.text import counted
 
 
@@ -38,9 +39,9 @@ def _scores(tasks: Sequence[Task]) -> Table:
                     task.title,
                     setting.method.label,
                     len(returns),
-                    stats.mean([returns]) if len(returns) else None,
-                    stats.interquartile_mean([returns]) if len(returns) else None,
-                    stats.mean([biases]) if len(biases) else None,
+                    estimates.mean([returns]) if len(returns) else None,
+                    estimates.interquartile_mean([returns]) if len(returns) else None,
+                    estimates.mean([biases]) if len(biases) else None,
                 ]
             )
     fewest = min(len(setting.finished) for task in tasks for setting in task.scored)
@@ -59,7 +60,7 @@ def _finding(task: Task) -> str:
         return "No run has finished."
     sentences = [compare.verdict({s.method.label: [s.scores(RETURN)] for s in task.compared})]
     biases = {s.method.label: s.scores(BIAS) for s in task.compared if not s.method.counts_entropy}
-    if len(biases) > 1 and min(map(len, biases.values())) >= stats.ENOUGH_SEEDS:
+    if len(biases) > 1 and min(map(len, biases.values())) >= estimates.ENOUGH_SEEDS:
         least = min(biases, key=lambda label: abs(biases[label].mean()))
         bias = cell_text(float(biases[least].mean()))
         aside = ", SAC aside" * (len(biases) < len(task.compared))

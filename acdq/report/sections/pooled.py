@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from acdq.report import compare, figures, stats
-from acdq.report.figures import Chart
-from acdq.report.sections import Section
-from acdq.report.stats import Interval
-from acdq.report.study import Method, Task, methods_of
-from acdq.report.tables import Cell, Table
+from acdq.report.load.study import Method, Task, methods_of
+from acdq.report.render import figures
+from acdq.report.render.figures import Chart
+from acdq.report.render.section import Section
+from acdq.report.render.tables import Cell, Table
+from acdq.report.sections import compare
+from acdq.report.statistics import estimates
+from acdq.report.statistics.estimates import Interval
 from acdq.report.text import counted, listed
 
 
@@ -44,12 +46,12 @@ def _section(name: str, tasks: Sequence[Task], methods: Sequence[Method]) -> Sec
     left_out = 0
     for task in tasks:
         settings = [setting for setting in task.scored if setting.method in methods]
-        returns = stats.normalised([setting.scores(compare.RETURN) for setting in settings])
+        returns = estimates.normalised([setting.scores(compare.RETURN) for setting in settings])
         for setting, seeds in zip(settings, returns, strict=True):
             scores[setting.method.label].append(seeds)
             left_out += setting.left_out
-    means = [stats.mean(strata) for strata in scores.values()]
-    iqms = [stats.interquartile_mean(strata) for strata in scores.values()]
+    means = [estimates.mean(strata) for strata in scores.values()]
+    iqms = [estimates.interquartile_mean(strata) for strata in scores.values()]
     rows: list[list[Cell]] = [
         [label, sum(map(len, strata)), mean, iqm]
         for (label, strata), mean, iqm in zip(scores.items(), means, iqms, strict=True)

@@ -1,0 +1,1 @@
+"""What a few seeds show: intervals and tests, on plain arrays."""
