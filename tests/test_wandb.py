@@ -136,7 +136,8 @@ def test_failed_run_is_marked_and_continues_when_it_is_tried_again(server):
 def test_sigkill_of_training_leaves_no_gap_repeat_or_process(server):
     folder = new_run(lines=LINES[:4])
     script = (
-        "import pathlib, sys; from acdq.runs import folder, mirror\n"
+        "import pathlib, sys; from acdq.runs import folder\n"
+        "from acdq.tracking import mirror\n"
         "with mirror.mirrored(folder.RunFolder(pathlib.Path('runs/run'))): sys.stdin.read()"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as training:
@@ -239,12 +240,13 @@ def test_disabled_leaves_no_trace(server, monkeypatch, mode, variable):
 
 def test_uploader_is_of_the_frozen_copy_and_training_never_imports_wandb(tmp_path):
     shutil.copytree(Path(acdq.__file__).parent, "frozen/acdq")
-    Path("frozen/acdq/runs/upload.py").write_text("print('frozen')")
+    Path("frozen/acdq/tracking/upload.py").write_text("print('frozen')")
     Path("acdq").mkdir()
     Path("acdq/__init__.py").write_text("print('edited since')")
     folder = new_run()
     script = (
-        "import pathlib, sys; sys.path.insert(0, 'frozen'); from acdq.runs import folder, mirror\n"
+        "import pathlib, sys; sys.path.insert(0, 'frozen'); from acdq.runs import folder\n"
+        "from acdq.tracking import mirror\n"
         "with mirror.mirrored(folder.RunFolder(pathlib.Path('runs/run'))): pass\n"
         "assert 'wandb' not in sys.modules"
     )

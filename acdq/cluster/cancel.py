@@ -18,8 +18,9 @@ CANCEL_SECONDS = 120
 def mark_interrupted(folder: RunFolder, status: str) -> None:
     """If the run still has that `status`, and no worker has taken it meanwhile."""
     with suppress(BusyError), lease(folder.lock_file, wait=0):
-        if (record := folder.record())["status"] == status:
-            folder.write_record(record | {"status": "interrupted"}, sync=False)
+        if (record := folder.read()).status == status:
+            record.interrupt()
+            folder.write(record, sync=False)
 
 
 def cancel(directory: Path) -> None:
@@ -28,7 +29,7 @@ def cancel(directory: Path) -> None:
     folders, deadline = [state.folder for state in active], time.monotonic() + CANCEL_SECONDS
     while active:
         if time.monotonic() > deadline:
-            host = active[0].record["process"]["host"]
+            host = active[0].process.host if active[0].process else "unknown"
             raise AcdqError(f"{active[0].folder.name} has not stopped; its host is {host}.")
         if jobs := [state.job for state in active if state.job]:
             with suppress(AcdqError):  # one may have just ended; the next look tells
@@ -36,13 +37,13 @@ def cancel(directory: Path) -> None:
         for state in sorted(active, key=lambda state: state.status != "queued"):
             if not state.job and state.status == "queued":
                 mark_interrupted(state.folder, "queued")  # so that no worker starts it
-            elif not state.job and (process := find_process(state.record["process"])):
+            elif not state.job and (process := find_process(state.process)):
                 with suppress(psutil.Error):
                     process.terminate()
         time.sleep(1)
         active = [state for state in observe(folders) if state.active]
     for state in observe(folders):
-        if state.record.get("status") in ("queued", "running"):
-            mark_interrupted(state.folder, state.record["status"])
+        if state.record and state.record.unended:
+            mark_interrupted(state.folder, state.record.status)
     stopped = f"{len(folders)} stopped. To resume, launch again (without redo)."
     print(stopped if folders else "Nothing is queued or running.")

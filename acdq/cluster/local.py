@@ -57,7 +57,7 @@ def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) 
             while waiting and len(running) < workers and not stop:
                 folder = waiting.popleft()
                 with suppress(AcdqError, EOFError):  # unreadable by now; Ctrl-C hit the server
-                    if folder.record()["status"] == "queued":  # spares a fork for a cancelled one
+                    if folder.read().status == "queued":  # spares a fork for a cancelled one
                         process: BaseProcess = context.Process(target=work, args=(folder,))
                         process.start()
                         running[process] = folder
@@ -82,7 +82,8 @@ def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) 
 def _record_failure(folder: RunFolder, pid: int | None, reason: str) -> None:
     """For a run that could not say so itself."""
     with suppress(AcdqError, OSError):
-        record = folder.record()
-        ours = record["status"] == "running" and record["process"]["pid"] == pid
-        if ours or record["status"] == "queued":
-            folder.write_record(record | {"status": "failed", "error": reason})
+        record = folder.read()
+        ours = record.status == "running" and record.process and record.process.pid == pid
+        if ours or record.status == "queued":
+            record.fail(reason)
+            folder.write(record)

@@ -21,17 +21,15 @@ _ROWS = 12
 
 def _headline(states: Sequence[State]) -> str:
     records = [state.record for state in states if state.record]
-    done = sum(record["step"] for record in records) / max(1, sum(r["steps"] for r in records))
+    done = sum(record.step for record in records) / max(1, sum(r.steps for r in records))
     line = f"{done:.0%}: {tally(states)}"
-    running = [state for state in states if state.seconds_left is not None]
+    running = [state for state in states if state.speed]
     if not running:
         return line
     # Queued runs are taken to go as fast as the running ones, and as many at a time.
-    speed = fmean(state.record["steps_per_second"] for state in running)
-    left = [state.seconds_left or 0.0 for state in running]
-    queued = [
-        (s.record["steps"] - s.record["step"]) / speed for s in states if s.status == "queued"
-    ]
+    speed = fmean(state.speed for state in running)
+    left = [state.steps_left / state.speed for state in running]
+    queued = [state.steps_left / speed for state in states if state.status == "queued"]
     slots = sum(state.status == "running" for state in states)
     return f"{line}; about {duration(max(*left, sum(left + queued) / slots))} left"
 

@@ -66,7 +66,7 @@ class ResumingLauncher(SlurmLauncher):
             except BusyError as error:
                 print(f"Backing off: {error}.")
                 return
-            if folder.record()["status"] == "interrupted" and _wants_requeue(stop):
+            if folder.read().status == "interrupted" and _wants_requeue(stop):
                 requeue(signal.SIGUSR2, None)
 
 

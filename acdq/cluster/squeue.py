@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from acdq.errors import AcdqError
-from acdq.runs.folder import Data, RunFolder
+from acdq.runs.folder import RunFolder
+from acdq.runs.record import JobName
 
 
 class Job(NamedTuple):
@@ -55,15 +56,15 @@ def job_folder(out: Path, name: str) -> Path:
     return out / ".sweeps" / name
 
 
-def job_id(folder: RunFolder, job: Data) -> str | None:
+def job_id(folder: RunFolder, job: JobName) -> str | None:
     """The id that `sbatch` gave to the run's array; None if it has not been submitted."""
     with suppress(OSError):
-        return (job_folder(folder.path.absolute().parent, job["name"]) / "id").read_text()
+        return (job_folder(folder.path.absolute().parent, job.name) / "id").read_text()
     return None
 
 
-def job_log(folder: RunFolder, job: Data) -> Path | None:
+def job_log(folder: RunFolder, job: JobName) -> Path | None:
     """What SLURM and submitit said of the run, if its job ever started."""
-    array, home = job_id(folder, job), job_folder(folder.path.absolute().parent, job["name"])
-    logs = home / f"{array}_{job['index']}_0_log.out", home / f"{array}_0_log.out"
+    array, home = job_id(folder, job), job_folder(folder.path.absolute().parent, job.name)
+    logs = home / f"{array}_{job.index}_0_log.out", home / f"{array}_0_log.out"
     return next((log for log in logs if log.exists()), None)

@@ -5,61 +5,67 @@ from dataclasses import dataclass, replace
 
 from acdq.cluster.squeue import Queue, job_id, job_log, read_queue
 from acdq.errors import AcdqError
-from acdq.runs.folder import Data, RunFolder
+from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import find_process, is_here, lease_is_fresh
+from acdq.runs.record import Process, Record
 
 
 @dataclass(frozen=True)
 class State:
     folder: RunFolder
-    record: Data  # empty if it can't be read
+    record: Record | None  # None if it can't be read
     status: str  # one of the record's, or "unreadable"
     active: bool = False  # something is known to be working on it, or about to
     reason: str | None = None
     job: str | None = None
 
     @property
+    def process(self) -> Process | None:
+        return self.record.process if self.record else None
+
+    @property
+    def steps_left(self) -> int:
+        return self.record.steps - self.record.step if self.record else 0
+
+    @property
+    def speed(self) -> float:
+        """Steps a second; 0 unless it is running and has been timed."""
+        timed = self.record and self.status == "running" and self.record.steps_per_second
+        return timed or 0.0
+
+    @property
     def seconds_left(self) -> float | None:
-        speed = self.record.get("steps_per_second")
-        if self.status != "running" or not speed:
-            return None
-        return (self.record["steps"] - self.record["step"]) / speed
+        return self.steps_left / self.speed if self.speed else None
 
     @property
     def log(self) -> str:
-        job = self.record.get("job")
-        silent = job and not self.record["error"] and self.status == "failed"
-        return str((job and silent and job_log(self.folder, job)) or self.folder.log_file)
+        if self.record and self.record.job and self.status == "failed" and not self.record.error:
+            return str(job_log(self.folder, self.record.job) or self.folder.log_file)
+        return str(self.folder.log_file)
 
 
 def observe(folders: Sequence[RunFolder]) -> list[State]:
     states = [_recorded(folder) for folder in folders]
-    open_jobs = [s.record["job"] for s in states if s.status != "finished" and s.record.get("job")]
+    jobs = [(s, s.record.job) for s in states if s.record and s.record.job]
     # Before the queue is read, or a job that was submitted in between would seem to have vanished.
-    submitted = {
-        state.record["job"]["name"]
-        for state in states
-        if state.status == "queued"
-        and state.record["job"]
-        and job_id(state.folder, state.record["job"])
-    }
-    queue = read_queue({job["name"] for job in open_jobs})
+    submitted = {job.name for s, job in jobs if s.status == "queued" and job_id(s.folder, job)}
+    queue = read_queue({job.name for state, job in jobs if state.status != "finished"})
     return [_judged(state, queue, submitted) for state in states]
 
 
 def _recorded(folder: RunFolder) -> State:
     try:
-        record = folder.record()
+        record = folder.read()
     except AcdqError as error:
-        return State(folder, {}, "unreadable", reason=str(error))
-    return State(folder, record, record["status"], reason=record["error"])
+        return State(folder, None, "unreadable", reason=str(error))
+    return State(folder, record, record.status, reason=record.error)
 
 
 def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
-    if state.status in ("finished", "failed", "unreadable"):
+    if state.record is None or state.status in ("finished", "failed"):
         return state
-    job, process = state.record["job"], state.record["process"]
-    if job and queue and (listed := queue.get((job["name"], job["index"]))):
+    job, process = state.record.job, state.record.process
+    if job and queue and (listed := queue.get((job.name, job.index))):
         started = state.status == "running" and listed.state != "PENDING"
         waiting = listed.reason if listed.state == "PENDING" and listed.reason != "None" else None
         return State(
@@ -68,9 +74,7 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
     if state.status == "interrupted":
         return state
 
-    job_ended = (
-        job and queue is not None and (state.status == "running" or job["name"] in submitted)
-    )
+    job_ended = job and queue is not None and (state.status == "running" or job.name in submitted)
     if not job_ended:
         if find_process(process):
             return replace(state, active=True)

@@ -27,8 +27,10 @@ def table(states: Sequence[State]) -> list[str]:
     rows = [["run", "status", "step", "return", "time left", ""]]
     for state in states:
         record = state.record
-        steps = f"{record['step']:,}/{record['steps']:,}" if record else ""
-        latest = "" if record.get("latest_return") is None else f"{record['latest_return']:.5g}"
+        steps = f"{record.step:,}/{record.steps:,}" if record else ""
+        latest = (
+            f"{record.latest_return:.5g}" if record and record.latest_return is not None else ""
+        )
         left = duration(state.seconds_left)
         rows.append([state.folder.name, state.status, steps, latest, left, state.reason or ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -45,10 +47,10 @@ def _as_json(state: State) -> Data:
     return {
         "run": state.folder.name,
         "status": state.status,
-        **{key: state.record.get(key) for key in copied},
+        **{key: getattr(state.record, key, None) for key in copied},
         "seconds_left": state.seconds_left,
         "reason": state.reason,
-        "notes": state.record.get("notes", []),
+        "notes": state.record.notes if state.record else [],
         "job": state.job,
         "log": state.log,
     }

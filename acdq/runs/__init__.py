@@ -1,1 +1,1 @@
-"""Run folders, which are the record, and their W&B mirror."""
+"""Run folders: their record, their checkpoints, and who may write to them."""

@@ -3,18 +3,12 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from acdq.errors import AcdqError
 from acdq.runs.files import write_text
-
-FORMAT = 1
-STATUSES = ("queued", "running", "interrupted", "failed", "finished")
-
-# A run's record, config or line of metrics, as JSON or YAML holds it.
-Data = dict[str, Any]
+from acdq.runs.record import FORMAT, STATUSES, Data, Record
 
 _REQUIRED = ("status", "algo", "env", "estimator", "k", "seed", "step", "steps", "settings")
 
@@ -51,8 +45,18 @@ class RunFolder:
     def lock_file(self) -> Path:
         return self.path / ".lock"
 
+    def read(self) -> Record:
+        """The run's record; a damaged one, or one of a newer format, is an `AcdqError`."""
+        try:
+            return Record.from_json(self.record())
+        except TypeError as error:
+            raise AcdqError(f"can't read {self.record_file}: {error!r}") from None
+
+    def write(self, record: Record, *, sync: bool = True) -> None:
+        self.write_record(record.to_json(), sync=sync)
+
     def record(self) -> Data:
-        """The content of run.json; a damaged one, or one of a newer format, is an `AcdqError`."""
+        """As `read`, for those who want the plain content of run.json."""
         try:
             record = json.loads(self.record_file.read_bytes())
             if record["format"] > FORMAT:

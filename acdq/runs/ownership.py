@@ -11,7 +11,7 @@ import psutil
 from filelock import SoftFileLease, Timeout
 
 from acdq.errors import AcdqError
-from acdq.runs.folder import Data
+from acdq.runs.record import Process
 
 # A holder on another host can't be looked up, and flock doesn't reach across hosts on every cluster
 # file system. So the lock is a lease: a file that its holder touches, and loses when it stops.
@@ -22,22 +22,22 @@ class BusyError(AcdqError):
     """Another process has it."""
 
 
-def this_process() -> Data:
+def this_process() -> Process:
     started = psutil.Process().create_time() - psutil.boot_time()  # unmoved when the clock is set
-    return {"host": socket.gethostname(), "pid": os.getpid(), "started": round(started, 2)}
+    return Process(socket.gethostname(), os.getpid(), round(started, 2))
 
 
-def is_here(process: Data | None) -> bool:
-    return process is not None and process["host"] == socket.gethostname()
+def is_here(process: Process | None) -> bool:
+    return process is not None and process.host == socket.gethostname()
 
 
-def find_process(process: Data | None) -> psutil.Process | None:
+def find_process(process: Process | None) -> psutil.Process | None:
     """The process that `this_process` described, if it is alive on this host."""
     if process is None or not is_here(process):
         return None
     try:
-        found = psutil.Process(process["pid"])
-        same = abs(found.create_time() - psutil.boot_time() - process["started"]) < 2
+        found = psutil.Process(process.pid)
+        same = abs(found.create_time() - psutil.boot_time() - process.started) < 2
         return found if same and found.status() != psutil.STATUS_ZOMBIE else None
     except psutil.Error:
         return None

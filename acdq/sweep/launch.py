@@ -15,6 +15,7 @@ from acdq.cluster.status import tally
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import LEASE_SECONDS, lease, this_process
+from acdq.runs.record import JobName
 from acdq.sweep.checks import GB, cautions, check
 from acdq.sweep.expand import Sweep
 from acdq.sweep.other_launchers import hand_to_hydra
@@ -88,7 +89,7 @@ def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> Non
     for submitted, folders in enumerate(arrays):
         name = f"{settings.slurm.get('name', 'acdq')}-{_token()}"
         for index, folder in enumerate(folders):
-            enqueue(folder, plan.todo[folder], me, job={"name": name, "index": index})
+            enqueue(folder, plan.todo[folder], me, job=JobName(name, index))
         array = launcher(settings.out, name, settings.slurm, memory_gb, threads, len(arrays))
         try:
             job = array.submit(folders)
@@ -116,14 +117,19 @@ def _wait(folders: Sequence[RunFolder]) -> bool:
 def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
     me = this_process()
     for state in observe(folders):
-        if state.status == "queued" and state.record["process"] == me and not state.job:
+        if (
+            state.status == "queued"
+            and state.record
+            and state.record.process == me
+            and not state.job
+        ):
             mark_interrupted(state.folder, "queued")
     states = observe(folders)
     for state in states:
-        for note in state.record.get("notes", []):
+        for note in state.record.notes if state.record else []:
             print(f"Note on {state.folder.name}: {note}.")
-    if len(states) == 1 and states[0].status == "finished":
-        figures = ", ".join(f"{k} {v:.5g}" for k, v in states[0].record["summary"].items())
+    if len(states) == 1 and states[0].status == "finished" and states[0].record:
+        figures = ", ".join(f"{k} {v:.5g}" for k, v in states[0].record.summary.items())
         print(f"{states[0].folder.path}: {figures}")
     print(f"{tally(states)}.", flush=True)
     failed = [state for state in states if state.status in ("failed", "unreadable")]

@@ -9,8 +9,9 @@ from pathlib import Path
 from acdq.cluster.states import State, observe
 from acdq.config import ARITHMETIC_KEYS
 from acdq.errors import AcdqError
-from acdq.runs.folder import FORMAT, Data, RunFolder
+from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import this_process
+from acdq.runs.record import JobName, Process, Record
 from acdq.runs.versions import code_digest, versions
 from acdq.sweep.expand import Run
 
@@ -39,16 +40,16 @@ class Plan:
 def make_plan(runs: dict[str, Run], out: Path, redo: bool) -> Plan:
     plan = Plan({RunFolder(out / name): run for name, run in runs.items()})
     for state in observe([folder for folder in plan.todo if folder.record_file.exists()]):
-        if state.status == "unreadable":
+        if (record := state.record) is None:
             raise AcdqError(f"{state.reason} Nothing was started; move the folder away to redo it.")
-        if state.record["process"] == this_process() and not state.job:
+        if record.process == this_process() and not state.job:
             state = replace(state, active=False)  # left over from this process's last launch
         if state.active and redo:
             raise AcdqError(f"{state.folder.path} is {state.status}. `acdq cancel` it before redo.")
         if state.active or (state.status == "finished" and not redo):
             (plan.active if state.active else plan.finished).append(state)
             code = code_digest(plan.todo.pop(state.folder).config.plugins)
-            plan.other_code += not state.active and state.record["versions"]["code"] != code
+            plan.other_code += not state.active and record.versions.get("code") != code
         else:
             plan.earlier[state.folder] = state
     return plan
@@ -65,41 +66,38 @@ def set_aside(folders: Iterable[RunFolder]) -> None:
         folder.path.rename(shelf / folder.name)
 
 
-def enqueue(folder: RunFolder, run: Run, process: Data, job: Data | None) -> None:
-    """Make the folder ready for a worker. `process` answers for it until one starts."""
+def enqueue(folder: RunFolder, run: Run, launcher: Process, job: JobName | None) -> None:
+    """Make the folder ready for a worker. The `launcher` answers for it until one starts."""
     folder.path.mkdir(exist_ok=True)
     exists = folder.record_file.exists()
-    record = folder.record() if exists else _new_record(run)
-    if not record["checkpoint_step"]:
-        record["versions"] = versions(run.config.plugins)
+    record = folder.read() if exists else _new_record(run)
+    if not record.checkpoint_step:
+        record.versions = versions(run.config.plugins)
     elif folder.config_file.exists():
         before = folder.config()
         for key in (key for key in ARITHMETIC_KEYS if before.get(key) != run.data[key]):
-            steps = record["checkpoint_step"]
-            record["notes"].append(f"the first {steps} steps ran with {key}={before.get(key)}")
+            steps = record.checkpoint_step
+            record.notes.append(f"the first {steps} steps ran with {key}={before.get(key)}")
     config = {key: value for key, value in run.data.items() if key not in ("redo", "dry_run")}
     folder.write_config(config, sync=exists)
-    queued = {"status": "queued", "error": None, "process": process, "job": job}
-    folder.write_record(record | queued, sync=exists)
+    record.queue(launcher, job)
+    folder.write(record, sync=exists)
 
 
-def _new_record(run: Run) -> Data:
+def _new_record(run: Run) -> Record:
     config = run.config
-    return {
-        "format": FORMAT,
-        "status": "queued",
-        "family": config.algo.family,
-        **{section: config.names[section] for section in ("algo", "env", "estimator")},
-        "k": config.k,
-        "seed": config.seed,
-        "step": 0,
-        "steps": config.length,
-        "summary": {},
-        "error": None,
-        "notes": [],
-        "group": config.group,
+    return Record(
+        status="queued",
+        family=config.algo.family,
+        algo=config.names["algo"],
+        env=config.names["env"],
+        estimator=config.names["estimator"],
+        k=config.k,
+        seed=config.seed,
+        step=0,
+        steps=config.length,
+        group=config.group,
         # A run that is redone is another W&B run, not more of the old one.
-        "wandb_id": f"{config.name.rpartition('-')[2]}-{secrets.token_hex(3)}",
-        "settings": config.settings,
-        "checkpoint_step": 0,
-    }
+        wandb_id=f"{config.name.rpartition('-')[2]}-{secrets.token_hex(3)}",
+        settings=config.settings,
+    )

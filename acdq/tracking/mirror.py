@@ -63,7 +63,7 @@ def _start(folder: RunFolder, mode: str) -> subprocess.Popen[bytes] | None:
 def _finish(folder: RunFolder, uploader: subprocess.Popen[bytes]) -> None:
     patience = PATIENCE_WHEN_INTERRUPTED
     with suppress(AcdqError):
-        if folder.record()["status"] in ("finished", "failed"):
+        if folder.read().status in ("finished", "failed"):
             patience = PATIENCE
     try:
         uploader.communicate(timeout=patience)

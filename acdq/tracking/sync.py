@@ -11,7 +11,7 @@ from acdq.tracking.login import connected
 from acdq.tracking.upload import upload
 
 
-def sync(directory: Path) -> int:
+def sync(directory: Path, project: str | None = None, entity: str | None = None) -> int:
     """Send W&B whatever it lacks of the runs in `directory`. Returns the exit code."""
     folders = find_runs(directory)
     with connected():  # a bad login is one error, not one for each run
@@ -19,7 +19,7 @@ def sync(directory: Path) -> int:
     counts: Counter[str] = Counter()
     for folder in folders:
         try:
-            outcome, reason = _sync(folder)
+            outcome, reason = _sync(folder, project, entity)
         except (AcdqError, OSError) as error:
             outcome, reason = "failed", str(error)
         counts[outcome] += 1
@@ -28,12 +28,12 @@ def sync(directory: Path) -> int:
     return int("failed" in counts)
 
 
-def _sync(folder: RunFolder) -> tuple[str, str]:
-    status = folder.record()["status"]  # a killed run's stays "running", but its lease lapses
+def _sync(folder: RunFolder, project: str | None, entity: str | None) -> tuple[str, str]:
+    status = folder.read().status  # a killed run's stays "running", but its lease lapses
     if status == "queued" or (status == "running" and lease_is_fresh(folder.lock_file)):
         return "skipped", f"still {status}"
     if folder.config().get("wandb", {}).get("mode") == "disabled":
         return "skipped", "wandb.mode=disabled"
     ended = threading.Event()
     ended.set()
-    return "uploaded" if upload(folder, ended) else "up to date", ""
+    return "uploaded" if upload(folder, ended, project, entity) else "up to date", ""

@@ -23,6 +23,7 @@ from filelock import FileLock
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder
+from acdq.runs.record import Record
 from acdq.tracking.login import connected, default_entity, session
 from acdq.tracking.mirror import PATIENCE
 
@@ -36,15 +37,18 @@ _RETRY_SECONDS = 300
 _CONFIRMATION_PAUSES = (1, 2, 4, 0)
 
 
-def upload(folder: RunFolder, ended: threading.Event) -> bool:
+def upload(
+    folder: RunFolder, ended: threading.Event, project: str | None = None, entity: str | None = None
+) -> bool:
     """Bring the W&B server up to date until `ended` is set. False if it was so already."""
     with _lock(folder), connected() as api:
         target = folder.config()["wandb"]
-        entity = target["entity"] or default_entity(api)
-        path = f"{entity}/{target['project']}/{folder.record()['wandb_id']}"
-        if ended.is_set() and _has(api, path, len(folder.metrics()), _outcome(folder.record())):
+        project = project or target["project"]
+        entity = entity or target["entity"] or default_entity(api)
+        path = f"{entity}/{project}/{folder.read().wandb_id}"
+        if ended.is_set() and _has(api, path, len(folder.metrics()), _outcome(folder.read())):
             return False
-        rows, outcome = _log(folder, "online", ended)
+        rows, outcome = _log(_open(folder, "online", project, entity), folder, ended)
         # wandb drops what the server refuses and finishes as if all were well.
         for pause in _CONFIRMATION_PAUSES:
             if _has(api, path, rows, outcome):
@@ -59,7 +63,8 @@ def write_offline(folder: RunFolder, ended: threading.Event) -> None:
     with _lock(folder):
         earlier = list(folder.path.glob("wandb/offline-run-*"))
         with session():
-            _log(folder, "offline", ended)
+            target = folder.config()["wandb"]
+            _log(_open(folder, "offline", target["project"], target["entity"]), folder, ended)
         for directory in earlier:
             shutil.rmtree(directory)
 
@@ -69,9 +74,8 @@ def _lock(folder: RunFolder) -> FileLock:
     return FileLock(folder.path / "wandb" / "upload.lock")
 
 
-def _log(folder: RunFolder, mode: _Mode, ended: threading.Event) -> tuple[int, Data]:
+def _log(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> tuple[int, Data]:
     """Log the run to its end. Returns the number of rows that it then has, and its outcome."""
-    run = _open(folder, mode)
     run.define_metric("step")
     run.define_metric("*", step_metric="step")
     run.summary.update({"status": "running"})
@@ -79,27 +83,27 @@ def _log(folder: RunFolder, mode: _Mode, ended: threading.Event) -> tuple[int, D
     for line in itertools.islice(_lines(folder.metrics_file, ended), rows, None):
         run.log(line, step=rows, commit=True)
         rows += 1
-    record = folder.record()
+    record = folder.read()
     outcome = _outcome(record)
-    run.summary.update(record["summary"] | outcome)
+    run.summary.update(record.summary | outcome)
     if outcome["status"] == "interrupted":
         run.mark_preempting()
-    run.finish(exit_code=int(record["status"] != "finished"))
+    run.finish(exit_code=int(record.status != "finished"))
     return rows, outcome
 
 
-def _open(folder: RunFolder, mode: _Mode) -> "wandb.Run":
+def _open(folder: RunFolder, mode: _Mode, project: str, entity: str | None) -> "wandb.Run":
     import wandb
 
-    record, config = folder.record(), folder.config()
+    record, config = folder.read(), folder.config()
     return wandb.init(
         mode=mode,
         dir=folder.path.absolute(),
-        entity=config["wandb"]["entity"],
-        project=config["wandb"]["project"],
+        entity=entity,
+        project=project,
         tags=config["wandb"]["tags"],
-        id=record["wandb_id"],
-        group=record["group"],
+        id=record.wandb_id,
+        group=record.group,
         name=folder.path.resolve().name,
         config=config,
         resume="allow" if mode == "online" else None,
@@ -136,10 +140,10 @@ def _lines(path: Path, ended: threading.Event) -> Iterator[Data]:
         ended.wait(_POLL_SECONDS)
 
 
-def _outcome(record: Data) -> Data:
+def _outcome(record: Record) -> Data:
     """How training ended. The record of a killed run still says that it is running."""
-    status = record["status"] if record["status"] in ("finished", "failed") else "interrupted"
-    return {"status": status, "error": record["error"]}
+    status = record.status if record.status in ("finished", "failed") else "interrupted"
+    return {"status": status, "error": record.error}
 
 
 def _has(api: "wandb.Api", path: str, rows: int, outcome: Data) -> bool:

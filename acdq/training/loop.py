@@ -11,7 +11,8 @@ from acdq.config import Config
 from acdq.errors import AcdqError
 from acdq.runs import checkpoints
 from acdq.runs.files import write_text
-from acdq.runs.folder import Data, RunFolder
+from acdq.runs.folder import RunFolder
+from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
 from acdq.training.bandit import BanditTask
 from acdq.training.deep import DeepTask
@@ -39,13 +40,13 @@ class Loop:
         self,
         config: Config,
         folder: RunFolder,
-        record: Data,
+        record: Record,
         report: Callable[[], None],
         check: Callable[[], None],
     ) -> None:
         self._config, self._folder, self._record = config, folder, record
         self._report, self._check = report, check
-        saved = checkpoints.latest(folder, expected=record["checkpoint_step"] > 0) or {}
+        saved = checkpoints.latest(folder, expected=record.checkpoint_step > 0) or {}
         self._step: int = saved.get("step", 0)
         self._summary: Metrics | None = saved.get("summary")
         # The checkpoint holds the log too, so that the two can never disagree.
@@ -56,10 +57,10 @@ class Loop:
             log.info("resuming from step %d", self._step)
             if inexact := self._task.load_state_dict(saved["task"]):
                 note(f"resumed at step {self._step}: {inexact}")
-        elif not saved and record["step"]:
-            log.warning("stopped at step %d, before any checkpoint: starting again", record["step"])
+        elif not saved and record.step:
+            log.warning("stopped at step %d, before any checkpoint: starting again", record.step)
         write_text(folder.metrics_file, "".join(self._lines))
-        record["step"] = record["checkpoint_step"] = self._step
+        record.step = record.checkpoint_step = self._step
 
     def run(self, stop: StopRequest) -> None:
         config, clock = self._config, time.monotonic
@@ -68,7 +69,7 @@ class Loop:
         self._timed_steps, self._timed_seconds = 0, 0.0
         while self._step < config.length and not stop:
             before = clock()
-            self._record["step"] = self._step = self._step + 1
+            self._record.step = self._step = self._step + 1
             self._task.step(self._step)
             now = clock()
             self._timed_steps += 1
@@ -79,13 +80,13 @@ class Loop:
                 saved_at = clock()
             if now - marks[-1][0] >= REPORT_SECONDS:
                 marks.append((now, self._step))
-                self._record["steps_per_second"] = (self._step - marks[0][1]) / (now - marks[0][0])
+                self._record.steps_per_second = (self._step - marks[0][1]) / (now - marks[0][0])
                 self._report()
         if self._step == config.length:
             self._finish()
         else:
             self._save(task=self._task.state_dict())
-            self._record["status"] = "interrupted"
+            self._record.interrupt()
             log.info("saved at step %d on %s", self._step, stop.signals[0].name)
 
     def _log(self) -> None:
@@ -98,7 +99,7 @@ class Loop:
             started = time.monotonic()
             line |= self._task.evaluate(step)
             line["time/eval_seconds"] = time.monotonic() - started
-            self._record["latest_return"] = line.get("eval/return", line.get("eval/reward"))
+            self._record.latest_return = line.get("eval/return", line.get("eval/reward"))
         if not line:
             return
         line["time/steps_per_second"] = self._timed_steps / max(self._timed_seconds, 1e-9)
@@ -116,7 +117,7 @@ class Loop:
         checkpoints.save(
             self._folder, {"step": self._step, "metrics": "".join(self._lines)} | state
         )
-        self._record["checkpoint_step"] = self._step
+        self._record.checkpoint_step = self._step
 
     def _finish(self) -> None:
         if self._summary is None:
@@ -124,5 +125,5 @@ class Loop:
             self._save(weights=self._task.weights(), summary=self._summary)
             write_text(self._folder.metrics_file, "".join(self._lines))  # now synced to disk
         checkpoints.drop_previous(self._folder)
-        self._record |= {"status": "finished", "summary": self._summary}
+        self._record.finish(self._summary)
         log.info("finished: %s", self._summary)

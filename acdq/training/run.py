@@ -10,8 +10,9 @@ import torch
 
 from acdq.config import Config
 from acdq.errors import AcdqError
-from acdq.runs.folder import Data, RunFolder
+from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, find_process, lease, this_process
+from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
 from acdq.runs.versions import processor, versions
 from acdq.tracking.mirror import mirrored
@@ -26,24 +27,24 @@ def train(
     folder: RunFolder, stop: StopRequest, on_report: Callable[[], None] | None = None
 ) -> None:
     """Train until the end or a stop. A failure is recorded, logged, and raised as `AcdqError`."""
-    record = folder.record()
-    surely_busy = record["status"] == "running" and find_process(record["process"])
+    record = folder.read()
+    surely_busy = record.status == "running" and find_process(record.process)
     with lease(folder.lock_file, wait=0 if surely_busy else 1.25 * LEASE_SECONDS) as check:
-        record = folder.record()
-        cancelled = record["status"] == "interrupted" and not record["job"]  # a job is requeued
-        if cancelled or record["status"] == "finished":
+        record = folder.read()
+        cancelled = record.status == "interrupted" and not record.job  # a job is requeued
+        if cancelled or record.status == "finished":
             return
 
         def report() -> None:
             check()
-            folder.write_record(record | {"updated": time.time()})
+            record.updated = time.time()
+            folder.write(record)
             if on_report:
                 on_report()
 
-        with logging_to(folder, record["notes"]), ExitStack() as mirror:
+        with logging_to(folder, record.notes), ExitStack() as mirror:
             try:
-                record |= {"status": "running", "error": None, "steps_per_second": None}
-                record["process"] = this_process()
+                record.start(this_process())
                 report()
                 for leftover in folder.path.glob(".*.partial"):
                     leftover.unlink()
@@ -57,25 +58,25 @@ def train(
             except BusyError:
                 raise
             except Exception as error:
-                log.exception("failed at step %d", record["step"])
-                record |= {"status": "failed", "error": _reason(error, record["step"])}
+                log.exception("failed at step %d", record.step)
+                record.fail(_reason(error, record.step))
                 with suppress(OSError):
                     report()
-                raise AcdqError(record["error"]) from error
+                raise AcdqError(record.error) from error
 
 
-def _record_provenance(config: Config, record: Data) -> None:
+def _record_provenance(config: Config, record: Record) -> None:
     """What this attempt runs with, and a note of whatever was different before the checkpoint."""
-    before, now = record["versions"], versions(config.plugins)
+    before, now = record.versions, versions(config.plugins)
     # A job's frozen copy of the code is no git checkout, so the launcher's commit stands for it.
     changed = [name for name in now if name != "git" and now[name] != before.get(name)]
     was = [f"{name} {before.get(name)}" for name in changed]
     hardware = torch.cuda.get_device_name() if device_of(config) == "cuda" else processor()
-    if record.get("hardware", hardware) != hardware:
-        was.append(record["hardware"])
-    if was and (steps := record["checkpoint_step"]):
+    if record.hardware and record.hardware != hardware:
+        was.append(record.hardware)
+    if was and (steps := record.checkpoint_step):
         note(f"the first {steps} steps ran with {', '.join(was)}")
-    record |= {"versions": now if changed else before, "hardware": hardware}
+    record.versions, record.hardware = now if changed else before, hardware
 
 
 def _reason(error: Exception, step: int) -> str:
