@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
-from unittest import mock
 
 from acdq.cluster.progress import Progress
 from acdq.errors import AcdqError
+from acdq.runs.environment import environment
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import BusyError
 from acdq.runs.signals import StopRequest
@@ -51,8 +51,8 @@ def run_in_processes(folders: Sequence[RunFolder], workers: int, kernels: bool) 
     context.set_forkserver_preload(["acdq.cluster.preload"] + ["acdq.kernels.tuned"] * kernels)
     waiting, running = deque(folders), dict[BaseProcess, RunFolder]()
     # The server must import this very acdq, not one that lies in the working folder.
-    imports = mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")
-    with imports, StopRequest() as stop, Progress(folders) as progress:
+    imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
+    with environment(os.environ | imports), StopRequest() as stop, Progress(folders) as progress:
         while running or (waiting and not stop):
             while waiting and len(running) < workers and not stop:
                 folder = waiting.popleft()

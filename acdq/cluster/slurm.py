@@ -11,7 +11,6 @@ from contextlib import redirect_stderr, suppress
 from io import StringIO
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import submitit
 from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
@@ -20,6 +19,7 @@ from submitit.core.utils import FailedJobError, FailedSubmissionError
 
 from acdq.cluster.squeue import job_folder, slurm
 from acdq.errors import AcdqError
+from acdq.runs.environment import environment
 from acdq.runs.files import write_text
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import BusyError
@@ -44,7 +44,7 @@ class ResumingLauncher(SlurmLauncher):
         try:
             # submitit echoes a refusal as well as raising it.
             with (
-                mock.patch.dict(os.environ, _outside_any_job(), clear=True),
+                environment(_outside_any_job()),
                 redirect_stderr(StringIO()),
             ):
                 jobs = executor.map_array(self, [str(folder.path.absolute()) for folder in folders])

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from acdq.errors import AcdqError
+from acdq.runs.environment import environment
 
 if TYPE_CHECKING:
     import wandb
@@ -57,18 +58,17 @@ def session() -> Iterator[None]:
     """A quiet wandb with a wandb-core of its own. Its files are complete when the block ends."""
     import wandb
 
-    before = dict(os.environ)
-    with tempfile.TemporaryDirectory(prefix="acdq-wandb-", ignore_cleanup_errors=True) as scratch:
-        os.environ.update(_ENVIRONMENT | before, WANDB_DIR=scratch, WANDB_CACHE_DIR=scratch)
-        for inherited in ("WANDB_SERVICE", "WANDB_SWEEP_ID"):  # from a caller that uses W&B too
-            os.environ.pop(inherited, None)
+    inherited = "WANDB_SERVICE", "WANDB_SWEEP_ID"  # from a caller that uses W&B too
+    users = {name: value for name, value in os.environ.items() if name not in inherited}
+    with (
+        tempfile.TemporaryDirectory(prefix="acdq-wandb-", ignore_cleanup_errors=True) as scratch,
+        environment(_ENVIRONMENT | users | {"WANDB_DIR": scratch, "WANDB_CACHE_DIR": scratch}),
+    ):
         try:
             yield
         finally:
             with suppress(Exception, SystemExit):  # wandb-core may be dead already
                 wandb.teardown()
-            os.environ.clear()
-            os.environ.update(before)
 
 
 @contextmanager
