@@ -1,7 +1,9 @@
 """However a run is interrupted, it ends with the same numbers."""
 
+import errno
 import itertools
 import json
+import os
 import random
 import resource
 import shutil
@@ -14,6 +16,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+import torch
 from support import (
     CLOCK,
     FAMILIES,
@@ -32,6 +35,7 @@ from acdq import cli
 from acdq.runs import ownership
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.training import loop, run
+from acdq.training.deep import DeepTask
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
 PENDULUM = f"env=gym env.id=Pendulum-v1 {SMALL} algo.warmup=50 algo.gamma=0.5"
@@ -112,6 +116,73 @@ def test_sigkill_at_random_moments_and_within_a_checkpoint(family):
     assert_identical(finished(line), finished(line, "whole"))
     assert "resuming from step" in only_run().log_file.read_text()
     assert not list(only_run().path.glob(".*"))
+
+
+@pytest.mark.parametrize("at", [20, 40])
+def test_a_stop_does_not_wait_for_an_evaluation(at, monkeypatch):
+    line = f"algo=td3 {CLOCK} algo.network=toys:dropout_network steps=40 eval.every=20 log.every=10"
+    evaluate = DeepTask.evaluate
+
+    def endless(self, step):
+        if step == at:
+            torch.rand(1)  # what it has drawn so far must not reach the checkpoint
+            signal.raise_signal(signal.SIGTERM)
+            pytest.fail("the evaluation went on")
+        return evaluate(self, step)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(DeepTask, "evaluate", endless)
+        for _ in range(2):  # the second time, as the resumed run does it again
+            assert launch(line) == 1
+            record = only_run().read()
+            assert (record.status, record.checkpoint_step) == ("interrupted", at)
+            assert only_run().metrics()[-1]["step"] == at - 10
+    assert_identical(finished(line), finished(line, "whole"))
+
+
+def test_notes_of_progress_are_not_synced(monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", synced.append)
+    monkeypatch.setattr(loop, "REPORT_SECONDS", (0, 0))  # a note at every step
+    finished("algo=q trials=2 steps=10", "short")
+    few = len(synced)
+    finished("algo=q trials=2 steps=100", "long")
+    assert len(synced) == 2 * few
+
+
+@pytest.mark.parametrize(
+    ("name", "failing"), [("run.json", range(2, 50)), ("run.json", [1]), ("metrics.jsonl", [2, 3])]
+)
+def test_an_error_in_writing_progress_costs_nothing(name, failing, monkeypatch):
+    line, real, writes = f"{FAMILIES['tabular']} steps=200", Path.open, itertools.count()
+
+    def flaky(path, mode="r", *args, **options):
+        if name in path.name and "r" not in mode and next(writes) in failing:
+            raise OSError(errno.EIO, "Input/output error")
+        return real(path, mode, *args, **options)
+
+    monkeypatch.setattr(loop, "REPORT_SECONDS", (0, 0))
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", flaky)
+        folder = finished(line)
+    assert next(writes) > max(failing)
+    assert_identical(folder, finished(line, "whole"))
+
+
+def test_a_note_that_a_crashed_node_left_empty_costs_nothing():
+    line = f"{FAMILIES['tabular']} steps=200"
+    interrupt(line, 60)
+    only_run().note_progress(only_run().read())
+    only_run().record_file.write_bytes(b"")
+    assert_identical(finished(line), finished(line, "whole"))
+    assert not list(only_run().path.glob(".*"))
+
+
+def test_a_record_keeps_keys_that_it_does_not_know():
+    line = f"{FAMILIES['tabular']} steps=100"
+    interrupt(line, 60)
+    only_run().write_record(only_run().record() | {"mine": [1]})
+    assert finished(line).record()["mine"] == [1]
 
 
 def test_a_kill_between_the_last_checkpoint_and_the_record():

@@ -1,6 +1,7 @@
 """One run's folder: where its files are, and how they are read and written."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,6 +25,10 @@ class RunFolder:
     @property
     def record_file(self) -> Path:
         return self.path / "run.json"
+
+    @property
+    def _spare_record(self) -> Path:
+        return self.path / ".run.synced.json"
 
     @property
     def config_file(self) -> Path:
@@ -54,11 +59,23 @@ class RunFolder:
 
     def write(self, record: Record, *, sync: bool = True) -> None:
         self.write_record(record.to_json(), sync=sync)
+        if sync:
+            self._spare_record.unlink(missing_ok=True)
+
+    def note_progress(self, record: Record) -> None:
+        """As `write`, but it spares the disk a sync, and an error loses only the note.
+
+        A crash can leave an unsynced file empty, so the first note keeps a synced copy.
+        """
+        with suppress(OSError):
+            if not self._spare_record.exists():
+                write_text(self._spare_record, json.dumps(record.to_json()))
+            self.write_record(record.to_json(), sync=False)
 
     def record(self) -> Data:
         """As `read`, for those who want the plain content of run.json."""
         try:
-            record = json.loads(self.record_file.read_bytes())
+            record = self._parsed()
             if record["format"] > FORMAT:
                 raise AcdqError(
                     f"{self.path} has format {record['format']}, and this acdq reads up to "
@@ -71,6 +88,14 @@ class RunFolder:
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise AcdqError(f"can't read {self.record_file}: {error!r}") from None
         return record
+
+    def _parsed(self) -> Data:
+        try:
+            return json.loads(self.record_file.read_bytes())
+        except ValueError:
+            if not self._spare_record.exists():
+                raise
+            return json.loads(self._spare_record.read_bytes())
 
     def write_record(self, record: Data, *, sync: bool = True) -> None:
         write_text(self.record_file, json.dumps(record, indent=1) + "\n", sync=sync)

@@ -2,8 +2,15 @@
 
 import signal
 import threading
+from collections.abc import Callable
 from types import FrameType
-from typing import Self
+from typing import Self, TypeVar
+
+T = TypeVar("T")
+
+
+class _Abandoned(BaseException):
+    """No `except Exception` in the work that it ends can hold it up."""
 
 
 class StopRequest:
@@ -11,12 +18,29 @@ class StopRequest:
 
     def __init__(self) -> None:
         self.signals: list[signal.Signals] = []
+        self._abandons = False
 
     def __bool__(self) -> bool:
         return bool(self.signals)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         self.signals.append(signal.Signals(number))
+        if self._abandons:
+            self._abandons = False
+            raise _Abandoned
+
+    def unless_stopped(self, work: Callable[[], T]) -> T | None:
+        """What `work` gives, or None as soon as a stop is asked for, which ends it at any line."""
+        try:
+            try:
+                self._abandons = True
+                result = None if self else work()
+            finally:
+                self._abandons = False
+        except (_Abandoned, Exception):  # compiled code may have wrapped it in another
+            if not self:
+                raise
+        return None if self else result
 
     def __enter__(self) -> Self:
         wanted = [signal.SIGINT, signal.SIGTERM, signal.SIGUSR2]

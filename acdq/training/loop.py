@@ -6,6 +6,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 from acdq.config import Config
 from acdq.errors import AcdqError
@@ -25,7 +26,9 @@ TASKS: dict[str, Callable[[Config], Task]] = {
     "tabular": TabularTask,
     "deep": DeepTask,
 }
-REPORT_SECONDS = 2.0
+# Between notes of progress: a tenth of the time so far, within these bounds. Thousands of runs may
+# share one file system.
+REPORT_SECONDS = 2.0, 30.0
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +36,7 @@ log = logging.getLogger(__name__)
 class Loop:
     """Takes a run from its checkpoint to its end, keeping `record` up to date.
 
-    `report` is called every few seconds to publish the record, and `check` before each write.
+    `report` is called now and then to publish the progress, and `check` before each write.
     """
 
     def __init__(
@@ -51,6 +54,9 @@ class Loop:
         self._summary: Metrics | None = saved.get("summary")
         # The checkpoint holds the log too, so that the two can never disagree.
         self._lines: list[str] = saved.get("metrics", "").splitlines(keepends=True)
+        self._log_has_gap = False
+        # The line of this step, while it still waits for its evaluation.
+        self._unevaluated: Metrics | None = saved.get("unevaluated")
         if self._summary is None:
             self._task = TASKS[config.algo.family](config)
         if "task" in saved:
@@ -63,10 +69,12 @@ class Loop:
         record.step = record.checkpoint_step = self._step
 
     def run(self, stop: StopRequest) -> None:
-        config, clock = self._config, time.monotonic
-        saved_at = clock()
-        marks = deque([(saved_at, self._step)], maxlen=30)
+        config, clock, self._stop = self._config, time.monotonic, stop
+        saved_at = started = clock()
+        report_at, marks = started + REPORT_SECONDS[0], deque([(started, self._step)], maxlen=10)
         self._timed_steps, self._timed_seconds = 0, 0.0
+        if self._unevaluated is not None:
+            self._evaluate(self._unevaluated)
         while self._step < config.length and not stop:
             before = clock()
             self._record.step = self._step = self._step + 1
@@ -75,42 +83,74 @@ class Loop:
             self._timed_steps += 1
             self._timed_seconds += now - before
             self._log()
-            if self._step < config.length and now - saved_at >= config.checkpoint.every_seconds:
+            due = now - saved_at >= config.checkpoint.every_seconds
+            if due and self._step < config.length and not stop:
                 self._save(task=self._task.state_dict())
                 saved_at = clock()
-            if now - marks[-1][0] >= REPORT_SECONDS:
+            if now >= report_at:
                 marks.append((now, self._step))
                 self._record.steps_per_second = (self._step - marks[0][1]) / (now - marks[0][0])
                 self._report()
-        if self._step == config.length:
+                least, most = REPORT_SECONDS
+                report_at = now + min(max(least, (now - started) / 10), most)
+        if self._step == config.length and self._unevaluated is None:
             self._finish()
-        else:
+            return
+        if self._unevaluated is None:  # otherwise `_evaluate` has saved
             self._save(task=self._task.state_dict())
-            self._record.interrupt()
-            log.info("saved at step %d on %s", self._step, stop.signals[0].name)
+        self._record.interrupt()
+        log.info("saved at step %d on %s", self._step, stop.signals[0].name)
 
     def _log(self) -> None:
         config, step = self._config, self._step
-        last = step == config.length
-        line: Metrics = {}
-        if last or step % config.log.every == 0:
-            line |= self._task.training_metrics()
-        if last or step % config.eval.every == 0:
-            started = time.monotonic()
-            line |= self._task.evaluate(step)
-            line["time/eval_seconds"] = time.monotonic() - started
-            self._record.latest_return = line.get("eval/return", line.get("eval/reward"))
-        if not line:
+        logs = step == config.length or step % config.log.every == 0
+        evaluates = step == config.length or step % config.eval.every == 0
+        line = self._task.training_metrics() if logs else {}
+        if not (line or evaluates):
             return
         line["time/steps_per_second"] = self._timed_steps / max(self._timed_seconds, 1e-9)
         self._timed_steps, self._timed_seconds = 0, 0.0
+        if evaluates:
+            self._evaluate(line)
+        else:
+            self._append(line)
+
+    def _evaluate(self, line: Metrics) -> None:
+        """Add this step's evaluation to `line`, and log it.
+
+        Playing episodes can outlast a site's grace time, and changes nothing in training. So a stop
+        abandons it and saves the state from before, and the resumed run begins by doing it again.
+        """
+        started, evaluate = time.monotonic(), partial(self._task.evaluate, self._step)
+        if self._config.algo.family != "deep":  # these play nothing, and only read their totals off
+            figures: Metrics | None = evaluate()
+        else:
+            before = self._task.state_dict()
+            figures = self._stop.unless_stopped(evaluate)
+        if figures is None:
+            self._unevaluated = line
+            self._save(task=before, unevaluated=line)
+            return
+        self._unevaluated = None
+        self._record.latest_return = figures.get("eval/return", figures.get("eval/reward"))
+        self._append(line | figures | {"time/eval_seconds": time.monotonic() - started})
+
+    def _append(self, line: Metrics) -> None:
         for name, value in line.items():
             if not math.isfinite(value):
-                raise AcdqError(f"{name} became {value} at step {step}")
-        self._lines.append(json.dumps({"step": step} | line) + "\n")
+                raise AcdqError(f"{name} became {value} at step {self._step}")
+        self._lines.append(json.dumps({"step": self._step} | line) + "\n")
         self._check()
-        with self._folder.metrics_file.open("a") as file:
-            file.write(self._lines[-1])
+        try:
+            if self._log_has_gap:
+                write_text(self._folder.metrics_file, "".join(self._lines), sync=False)
+            else:
+                with self._folder.metrics_file.open("a") as file:
+                    file.write(self._lines[-1])
+            self._log_has_gap = False
+        except OSError as error:  # the lines are safe with the next checkpoint
+            log.warning("metrics.jsonl is behind: %s", error.strerror)
+            self._log_has_gap = True
 
     def _save(self, **state: object) -> None:
         self._check()

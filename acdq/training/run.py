@@ -20,6 +20,8 @@ from acdq.training.deep import device_of
 from acdq.training.loop import Loop
 from acdq.training.runlog import logging_to, note
 
+_WRITE_PAUSES = (0.2, 1.0, 3.0)
+
 log = logging.getLogger(__name__)
 
 
@@ -38,14 +40,25 @@ def train(
         def report() -> None:
             check()
             record.updated = time.time()
-            folder.write(record)
+            folder.note_progress(record)
             if on_report:
                 on_report()
+
+        def publish() -> None:
+            """A change of status must reach the disk, so a passing error is waited out."""
+            record.updated = time.time()
+            for pause in _WRITE_PAUSES:
+                check()
+                with suppress(OSError):
+                    folder.write(record)
+                    return
+                time.sleep(pause)
+            folder.write(record)
 
         with logging_to(folder, record.notes), ExitStack() as mirror:
             try:
                 record.start(this_process())
-                report()
+                publish()
                 for leftover in folder.path.glob(".*.partial"):
                     leftover.unlink()
                 config = Config.parse(folder.config())
@@ -54,14 +67,14 @@ def train(
                     loop = Loop(config, folder, record, report, check)
                     mirror.enter_context(mirrored(folder))
                     loop.run(stop)
-                report()
+                publish()
             except BusyError:
                 raise
             except Exception as error:
                 log.exception("failed at step %d", record.step)
                 record.fail(_reason(error, record.step))
                 with suppress(OSError):
-                    report()
+                    publish()
                 raise AcdqError(record.error) from error
 
 
