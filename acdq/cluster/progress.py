@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from acdq.cluster.states import State, observe
+from acdq.cluster.states import State, observe, recorded
 from acdq.cluster.status import duration, table, tally
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
@@ -36,7 +36,7 @@ def _headline(states: Sequence[State]) -> str:
 
 class Progress:
     def __init__(self, folders: Sequence[RunFolder]) -> None:
-        self._states = {state.folder: state for state in observe(folders)}
+        self._states = {folder: recorded(folder) for folder in folders}
         self._live = Live(console=Console(), auto_refresh=False, transient=True)
         self._said, self._said_at = "", 0.0
 
@@ -54,11 +54,15 @@ class Progress:
         return any(state.active for state in self._states.values())
 
     def refresh(self, changed: Sequence[RunFolder] | None = None) -> None:
-        """Look again at `changed`, or at all active runs. A closed terminal is no error."""
+        """Look again at `changed`, or at all active runs."""
         if changed is None:
             changed = [folder for folder, state in self._states.items() if state.active]
         with suppress(AcdqError):  # SLURM's controller may be busy
-            self._states |= {state.folder: state for state in observe(changed)}
+            self.update(observe(changed))
+
+    def update(self, states: Sequence[State]) -> None:
+        """Show these newer states. A closed terminal is no error."""
+        self._states |= {state.folder: state for state in states}
         with suppress(OSError):
             self._show(list(self._states.values()))
 

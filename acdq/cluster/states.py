@@ -45,7 +45,7 @@ class State:
 
 
 def observe(folders: Sequence[RunFolder]) -> list[State]:
-    states = [_recorded(folder) for folder in folders]
+    states = [recorded(folder) for folder in folders]
     jobs = [(s, s.record.job) for s in states if s.record and s.record.job]
     # Before the queue is read, or a job that was submitted in between would seem to have vanished.
     submitted = {job.name for s, job in jobs if s.status == "queued" and job_id(s.folder, job)}
@@ -53,17 +53,19 @@ def observe(folders: Sequence[RunFolder]) -> list[State]:
     return [_judged(state, queue, submitted) for state in states]
 
 
-def _recorded(folder: RunFolder) -> State:
+def recorded(folder: RunFolder) -> State:
+    """The record's word alone."""
     try:
         record = folder.read()
     except AcdqError as error:
         return State(folder, None, "unreadable", reason=str(error))
-    return State(folder, record, record.status, reason=record.error)
+    return State(folder, record, record.status, record.unended, record.error)
 
 
 def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
     if state.record is None or state.status in ("finished", "failed"):
         return state
+    state = replace(state, active=False)
     job, process = state.record.job, state.record.process
     if job and queue and (listed := queue.get((job.name, job.index))):
         started = state.status == "running" and listed.state != "PENDING"
@@ -83,8 +85,8 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
         if not is_here(process) and lease_is_fresh(state.folder.lock_file):
             return replace(state, active=True)
 
-    if (now := _recorded(state.folder)).record != state.record:  # it moved on while we looked
-        return replace(now, active=now.status in ("queued", "running"))
+    if (now := recorded(state.folder)).record != state.record:  # it moved on while we looked
+        return now
     log = job_log(state.folder, job) if job else None
     if state.status == "queued" and not log:
         return replace(state, status="interrupted", reason="it was never started")

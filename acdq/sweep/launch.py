@@ -44,7 +44,7 @@ def launch(sweep: Sweep) -> int:
             _submit(plan, settings, memory / GB, threads)
         else:
             for folder, run in plan.todo.items():
-                enqueue(folder, run, me, job=None)
+                enqueue(folder, run, me)
 
     todo, out = list(plan.todo), shlex.quote(str(settings.out))
     if settings.backend == "slurm":
@@ -89,7 +89,10 @@ def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> Non
     for submitted, folders in enumerate(arrays):
         name = f"{settings.slurm.get('name', 'acdq')}-{_token()}"
         for index, folder in enumerate(folders):
-            enqueue(folder, plan.todo[folder], me, job=JobName(name, index))
+            enqueue(folder, plan.todo[folder], me)
+            record = folder.read()
+            record.queue(me, JobName(name, index))
+            folder.write(record)
         array = launcher(settings.out, name, settings.slurm, memory_gb, threads, len(arrays))
         try:
             job = array.submit(folders)

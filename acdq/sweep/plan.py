@@ -11,7 +11,7 @@ from acdq.config import ARITHMETIC_KEYS
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import this_process
-from acdq.runs.record import JobName, Process, Record
+from acdq.runs.record import Process, Record
 from acdq.runs.versions import code_digest, versions
 from acdq.sweep.expand import Run
 
@@ -66,7 +66,7 @@ def set_aside(folders: Iterable[RunFolder]) -> None:
         folder.path.rename(shelf / folder.name)
 
 
-def enqueue(folder: RunFolder, run: Run, launcher: Process, job: JobName | None) -> None:
+def enqueue(folder: RunFolder, run: Run, launcher: Process) -> None:
     """Make the folder ready for a worker. The `launcher` answers for it until one starts."""
     folder.path.mkdir(exist_ok=True)
     exists = folder.record_file.exists()
@@ -80,7 +80,7 @@ def enqueue(folder: RunFolder, run: Run, launcher: Process, job: JobName | None)
             record.notes.append(f"the first {steps} steps ran with {key}={before.get(key)}")
     config = {key: value for key, value in run.data.items() if key not in ("redo", "dry_run")}
     folder.write_config(config, sync=exists)
-    record.queue(launcher, job)
+    record.queue(launcher)
     folder.write(record, sync=exists)
 
 
