@@ -46,6 +46,13 @@ UNREADABLE = {
     "4:00:00 in base 60": f"{EXPERIMENT}cluster:\n  timeout_min: 4:00:00\n".encode(),
     "Did you mean 'steps'": EXPERIMENT.replace("steps", "setps").encode(),
     "steps=1,000": EXPERIMENT.replace("1e3", "1,000").encode(),
+    "more than 30 deep": b"k: " + b"[" * 5000 + b"]" * 5000,
+    "nested more than 30": b"a0: &a0 [0]\n"
+    + b"".join(b"a%d: &a%d [*a%d]\n" % (i + 1, i + 1, i) for i in range(40)),
+    "larger than 1,000,000 bytes": b"k: [" + b"1, " * 2_000_000 + b"]",
+    "more than 20,000 keys and values": b"a0: &a0 [0]\n"
+    + b"".join(b"a%d: &a%d [*a%d, *a%d]\n" % (i + 1, i + 1, i, i) for i in range(25)),
+    "*k is used inside itself": b"k: &k [*k]",
 }
 
 
@@ -73,15 +80,54 @@ def test_a_fault_names_the_file_and_the_cause(cause, capsys):
 
 
 def test_a_file_that_hydra_would_pass_over_is_refused(capsys):
-    save("env/ant.yaml", b"name: ant\n")
     save("env/cart.yml", b"name: cart\n")
-    assert launch("env=ant") == launch("env=cart") == 2
-    hidden, misnamed = capsys.readouterr().err.splitlines()
-    assert "ant.yaml is hidden by the built-in" in hidden
-    assert "cart.yml" in misnamed
-    save("base/tabular.yaml", b"k: 3\n")
-    assert launch("algo=q") == 2
-    assert "tabular.yaml is hidden by the built-in" in capsys.readouterr().err
+    assert launch("env=cart") == 2
+    assert "cart.yml must be named cart.yaml" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "line", "setting"),
+    [
+        ("env/ant", ("Ant-v5", "Pendulum-v1"), "env=ant env.kwargs.g=9", ("env.id", "Pendulum-v1")),
+        ("env/gym", ("null", "7"), "env=reacher", ("env.max_episode_steps", 7)),
+        ("estimator/maxmin", ("n: 2", "n: 7"), "algo=q estimator=maxmin", ("estimator.n", 7)),
+        ("algo/q", ("single", "double"), "algo=Q", ("estimator.name", "double")),
+        ("base/tabular", ("0.95", "0.7"), "algo=q", ("algo.gamma", 0.7)),
+        ("experiment/gridworld", ("3,4,5,6", "7"), "experiment=gridworld", ("env.size", 7)),
+        ("launch", ("1_000_000", "70_000"), "env=reacher", ("steps", 70_000)),
+    ],
+)
+def test_a_users_file_hides_the_built_in_one_with_a_note(name, change, line, setting, capsys):
+    text = (BUILT_IN / f"{name}.yaml").read_text().partition("kwargs: #")[0]
+    path = save(f"{name}.yaml", text.replace(*change).encode())
+    assert {run.config.settings[setting[0]] for run in sweep_of(line).runs.values()} == {setting[1]}
+    assert launch(f"-m {line} dry_run=true") == 0
+    assert capsys.readouterr().out.count(f"Note: {path} hides the built-in {name}.yaml.") == 1
+
+
+def test_a_users_task_may_have_the_name_of_a_built_in_one_of_another_kind():
+    save("env/gridworld.yaml", b"defaults: [gym, _self_]\nname: gridworld\nid: CartPole-v1")
+    save("env/mine.yaml", b"defaults: [gym, _self_]\nname: ads\nid: CartPole-v1")
+    assert launch("-m algo=dqn env=gridworld,mine dry_run=true") == 0
+
+
+def test_only_a_file_that_is_used_and_differs_hides_anything(monkeypatch):
+    save("env/hopper.yaml", b"name: unused")
+    save("env/ant.yaml", (BUILT_IN / "env/ant.yaml").read_bytes())
+    assert sweep_of("env=ant").notes == []
+    monkeypatch.chdir(ROOT)  # a checkout, whose ./conf is the built-in folder
+    assert sweep_of("env=ant").notes == []
+
+
+def test_a_loose_spelling_means_the_users_file_first():
+    save("env/spaceinvaders.yaml", b"defaults: [gym, _self_]\nname: mine\nid: CartPole-v1")
+    assert config_of("algo=dqn env=SpaceInvaders").names["env"] == "mine"
+
+
+def test_a_file_that_builds_on_the_one_it_hides_is_refused(capsys):
+    save("env/ant.yaml", b"defaults: [ant, _self_]")
+    assert launch("env=ant") == 2
+    assert "give yours another name" in capsys.readouterr().err
 
 
 def test_a_sites_time_limit_survives_the_stock_launcher():

@@ -1,7 +1,10 @@
 """Each kind of task's keys under `env`."""
 
+import re
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BeforeValidator
 
 from acdq.errors import AcdqError
 from acdq.schema import Count, NonNegative, Rate, inert
@@ -39,6 +42,41 @@ class Grid(EnvSettings):
             raise AcdqError(f"env.size={self.size}: the smallest grid is 2×2, so use 2 or more.")
 
 
+Wrapper = str | dict[str, dict[str, Any]]  # a name, or a name with its arguments
+
+
+def name_and_arguments(wrapper: Any) -> tuple[str, dict[str, Any]]:
+    """Of an item of `env.wrappers`, however it was written. Gymnasium's names have no module."""
+    name, arguments = wrapper, {}
+    if isinstance(wrapper, dict) and "_target_" in wrapper:
+        name = wrapper["_target_"]
+        arguments = {k: v for k, v in wrapper.items() if k not in ("_target_", "_partial_")}
+    elif isinstance(wrapper, dict) and len(wrapper) == 1:
+        ((name, arguments),) = wrapper.items()
+    named = isinstance(name, str) and re.fullmatch(r"\w+([.:]\w+)*", name)
+    if not (named and isinstance(arguments, dict | None)):
+        raise AcdqError(
+            f"env.wrappers holds {wrapper}. Write each wrapper as Name or module.Name, or with "
+            "arguments as {Name: {argument: value}}."
+        )
+    return name.replace(":", ".").removeprefix("gymnasium.wrappers."), arguments or {}
+
+
+def _wrappers(given: Any) -> list[Wrapper]:
+    """One spelling for each wrapper, so that the same run has the same name."""
+    items = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    pairs = map(name_and_arguments, items)
+    return [{name: arguments} if arguments else name for name, arguments in pairs]
+
+
+Wrappers = Annotated[tuple[Wrapper, ...], BeforeValidator(_wrappers)]
+
+
+def wrapper_modules(given: Any) -> set[str]:
+    """The modules, other than Gymnasium's, that `env.wrappers` names."""
+    return {name_and_arguments(item)[0].rpartition(".")[0] for item in _wrappers(given)} - {""}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Gym(EnvSettings):
     family: ClassVar[str] = "deep"
@@ -47,3 +85,6 @@ class Gym(EnvSettings):
     kwargs: dict[str, Any]
     max_episode_steps: Count | None
     candidate_noise: NonNegative | None = inert()  # acts only through algo.candidate_noise
+
+
+KINDS: dict[str, type[EnvSettings]] = {"ads": Ads, "grid": Grid, "gym": Gym}

@@ -7,6 +7,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 
@@ -20,10 +21,12 @@ from acdq.envs.grid import MOVES
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Grid, Gym
 from acdq.errors import AcdqError
+from acdq.estimators import Estimator
 from acdq.schema import parse
 from acdq.sweep.expand import Run, Sweep
 from acdq.sweep.settings import Launch
-from acdq.sweep.sources import BUILT_IN
+from acdq.sweep.sources import BUILT_IN, is_hidden
+from acdq.sweep.yaml_text import read_yaml
 from acdq.tracking.login import logged_in
 
 GB = 2**30
@@ -77,11 +80,19 @@ def _probe(settings: Gym) -> Env:
 
 def _check_env_name(config: Config) -> None:
     """Another task under a built-in name would be filed, and reported, as the wrong one."""
-    preset = BUILT_IN / "env" / f"{config.names['env']}.yaml"
-    if isinstance(config.env, Gym) and preset.stem != "gym" and preset.is_file():
-        task = yaml.safe_load(preset.read_bytes())["id"].rpartition("-")[0]
-        if not config.env.id.startswith(f"{task}-"):
+    name = f"env/{config.names['env']}.yaml"
+    preset = BUILT_IN / name
+    if isinstance(config.env, Gym) and preset.is_file() and not is_hidden(name):
+        task = yaml.safe_load(read_yaml(preset)).get("id", "").rpartition("-v")[0]
+        if task and not config.env.id.startswith(f"{task}-"):
             raise AcdqError(f"env.id={config.env.id} is not env={preset.stem}. Add env=gym.")
+
+
+def _built_in_estimators() -> Iterator[tuple[str, Estimator]]:
+    for file in BUILT_IN.glob("estimator/*.yaml"):
+        with suppress(AcdqError, KeyError):  # a user's file or class has that name
+            values = yaml.safe_load(read_yaml(file))
+            yield file.stem, parse(registry.ESTIMATORS[values.pop("name")], values, "")
 
 
 def _check_pairing(config: Config, env: Env | None) -> None:
@@ -94,12 +105,7 @@ def _check_pairing(config: Config, env: Env | None) -> None:
             f"For it choose from: {_ALGOS[kind]}."
         )
     if not algo.accepts(estimator):
-        built_in = (yaml.safe_load(file.read_bytes()) for file in BUILT_IN.glob("estimator/*.yaml"))
-        usable = [
-            name
-            for values in built_in
-            if algo.accepts(parse(registry.ESTIMATORS[name := values.pop("name")], values, ""))
-        ]
+        usable = [name for name, other in _built_in_estimators() if algo.accepts(other)]
         options = "".join(f" {f.name}={getattr(estimator, f.name)}" for f in fields(estimator))
         raise AcdqError(
             f"algo={names['algo']} can't use estimator={names['estimator']} ({options.strip()}). "

@@ -1,13 +1,13 @@
 """`acdq launch`: Hydra's command line. Hydra answers its own questions; acdq does the launching."""
 
-import sys
+import re
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from unittest import mock
 
-import hydra
-from hydra._internal.utils import get_args_parser
+from hydra._internal.utils import _run_hydra, get_args_parser
 
+from acdq.errors import AcdqError
 from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 
@@ -16,9 +16,10 @@ def main(argv: Sequence[str]) -> int:
     parser.prog = "acdq launch"
     parser.add_argument("--dry-run", action="store_true", help="the same as dry_run=true")
     args = parser.parse_intermixed_args(argv)
+    _refuse_idle_flags(args)
     primary = Path(args.config_path).resolve() if args.config_path else BUILT_IN
     config_name = args.config_name or "launch"
-    add_user_folders(args.config_dir, primary)
+    add_user_folders(args.config_dir, primary, _searchpath(args.overrides))
 
     with searching(primary):
         if not (args.help or args.hydra_help or args.cfg or args.info or args.shell_completion):
@@ -27,16 +28,32 @@ def main(argv: Sequence[str]) -> int:
 
             overrides = args.overrides + ["dry_run=true"] * args.dry_run
             return launch(expand(config_name, overrides, args.multirun))
-        first = []
-        if args.overrides:  # of a sweep, Hydra is asked about the first run
+        if args.overrides and not args.shell_completion:  # Hydra is asked about the first run
             from acdq.sweep.expand import first_run
 
-            first = first_run(config_name, args.overrides)
+            args.overrides = first_run(config_name, args.overrides)
 
-    dropped = *args.overrides, "-m", "--multirun", "--dry-run"
-    with mock.patch.object(sys, "argv", ["acdq", *first, *(w for w in argv if w not in dropped)]):
-        hydra.main(str(primary), config_name, version_base="1.3")(_never_run)()
+    args.run = args.multirun = False
+    args.config_path = args.config_dir = None  # they are on the search path already
+    _run_hydra(args, parser, _never_run, str(primary), config_name)
     return 0
+
+
+def _refuse_idle_flags(args: Namespace) -> None:
+    if args.experimental_rerun:
+        raise AcdqError("--experimental-rerun is not used: the same command resumes a run.")
+    if (args.resolve and not (args.cfg or args.help)) or (args.package and not args.cfg):
+        raise AcdqError("--resolve and --package go with --cfg job.")
+    if sum(map(bool, (args.cfg, args.info, args.shell_completion))) > 1:
+        raise AcdqError("give only one of --cfg, --info and --shell-completion.")
+
+
+def _searchpath(overrides: Sequence[str]) -> list[str]:
+    """It is read before Hydra starts, since it decides which options the other overrides have."""
+    for text in overrides:
+        if given := re.fullmatch(r"\+*hydra\.searchpath=\[(.*)\]", text):
+            return [entry.strip(" '\"") for entry in given[1].split(",") if entry]
+    return []
 
 
 def _never_run(config: object) -> None:

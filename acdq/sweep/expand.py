@@ -10,7 +10,6 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import hydra
@@ -24,7 +23,7 @@ from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
 from acdq.schema import flat
 from acdq.sweep.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
-from acdq.sweep.sources import user_files
+from acdq.sweep.sources import hides_built_in, user_files
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,11 @@ def _compose(config_name: str, axes: Sequence[Axis], values: Sequence[str]) -> D
     except (HydraException, OmegaConfBaseException, ValueError) as error:
         reason = " ".join(f"{error} {error.__cause__ or ''}".partition("\n\n")[0].split())
         raise AcdqError(f"can't compose {' '.join(overrides)}: {reason}") from None
+    except RecursionError:
+        raise AcdqError(
+            f"can't compose {' '.join(overrides)}: a file names itself in its defaults. A file "
+            "that hides a built-in one can't build on it, so give yours another name."
+        ) from None
 
 
 def _grids(config_name: str, typed: dict[str, Axis]) -> Iterator[tuple[DictConfig, list[Axis]]]:
@@ -178,8 +182,13 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
     for _, axes in grids:
         groups = [axis for axis in axes if axis.composed]
         for options in product(*(axis.values for axis in groups)):
-            composed = _compose(config_name, groups, options)
-            own: list[Path] = user_files(list(composed.hydra.runtime.choices.items()))
+            with user_files() as own:
+                composed = _compose(config_name, groups, options)
+            sweep.notes += [
+                f"{path} hides the built-in {name}."
+                for path, name in own.items()
+                if hides_built_in(path, name)
+            ]
             base = _plain(composed)
             known.update(flat(base))
             try:
@@ -198,4 +207,5 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
         if False in found:
             sweep.notes.append(f"{key} applies only to the runs that have such a key.")
     sweep.notes += [f"{key} has no effect on these runs." for key in _ignored(typed, sweep)]
+    sweep.notes = list(dict.fromkeys(sweep.notes))
     return sweep

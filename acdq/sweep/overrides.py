@@ -13,7 +13,7 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from acdq.errors import AcdqError, unknown
-from acdq.sweep.sources import refuse_misnamed
+from acdq.sweep.sources import refuse_misnamed, user_options
 
 MAX_RUNS = 100_000
 GROUPS = ("experiment", "algo", "env", "estimator", "cluster")
@@ -60,7 +60,7 @@ def _option(group: str, given: str) -> str:
     options = GlobalHydra.instance().config_loader().get_group_options(group)
     if given in options or given == "null" or "/" in given:
         return given
-    for option in options:
+    for option in [*user_options(group), *options]:
         if _squash(option) == _squash(given.removesuffix(".yaml")):
             return option
     if group == "env" and re.search(r"-v\d+$", given):

@@ -1,17 +1,17 @@
-"""Where Hydra finds configs: acdq's own, then the user's, however their editor saved them."""
+"""Where Hydra finds configs: the user's, however their editor saved them, then acdq's own."""
 
-import codecs
 import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import resources
 from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
 from hydra import initialize_config_dir
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from hydra.plugins.search_path_plugin import SearchPathPlugin
@@ -19,25 +19,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from acdq.errors import AcdqError
 from acdq.runs.versions import PACKAGE
+from acdq.sweep.yaml_text import read_yaml
 
 # Inside the package once installed from a wheel, and beside it in a checkout.
 BUILT_IN = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
-
-
-def _decode(path: Path) -> str:
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:  # without a mark, as the YAML standard tells them apart
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return re.sub(r"\r\n?", "\n", raw.decode(encoding))
-    except UnicodeError:
-        raise AcdqError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
 
 
 def _join_lists(params: DictConfig | None) -> None:
@@ -48,63 +33,112 @@ def _join_lists(params: DictConfig | None) -> None:
             params[key] = ",".join("null" if c is None else str(c) for c in choices)
 
 
-class _UserFiles(FileConfigSource):
+class _Files(FileConfigSource):
+    """Every folder is read through this, since in a checkout users' files lie among acdq's."""
+
+    loaded: ClassVar[dict[Path, str]] = {}  # the user's files, each with its name in its folder
+
     @staticmethod
     def scheme() -> str:
         return "user"
 
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(config_path))
-        text = _decode(path)
-        if clock := re.search(r"^[^#\n]*: +(\d+(:\d\d)+)\s*(#.*)?$", text, re.MULTILINE):
-            raise AcdqError(f"{path}: YAML reads {clock[1]} in base 60. Give minutes, or quote it.")
+        name = self._normalize_file_name(config_path)
+        path = Path(self.path, name)
         try:
+            text = read_yaml(path)
             header, config = self._get_header_dict(text), OmegaConf.create(text)
-            if not isinstance(config, DictConfig) or not isinstance(yaml.safe_load(text), dict):
-                raise ValueError("expected lines of the form 'key: value'")
-            _join_lists(OmegaConf.select(config, "hydra.sweeper.params"))
+            if self.provider == "user":
+                self.loaded[path] = name
+                _refuse_slips(text)
+            if isinstance(config, DictConfig):
+                _join_lists(OmegaConf.select(config, "hydra.sweeper.params"))
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             raise AcdqError(f"{path}, line {line}: {error.problem}.") from None
         except (yaml.YAMLError, ValueError, AssertionError) as error:
             raise AcdqError(f"{path}: {' '.join(str(error).split())}.") from None
-        if path.parent.name in ("experiment", "algo") and not header["package"]:
-            header["package"] = "_global_"  # they set top-level keys, and the line is easy to lose
+        sets_top_keys = self.provider == "user" and path.parent.name in ("experiment", "algo")
+        if sets_top_keys and not header["package"]:
+            header["package"] = "_global_"  # the line is easy to lose
         return ConfigResult(self.provider, self.full_path(), config, header)
+
+
+def _refuse_slips(text: str) -> None:
+    if clock := re.search(r"^[^#\n]*: +(\d+(:\d\d)+)\s*(#.*)?$", text, re.MULTILINE):
+        raise ValueError(f"YAML reads {clock[1]} in base 60. Give minutes, or quote it")
+    if not isinstance(yaml.safe_load(text), dict):
+        raise ValueError("expected lines of the form 'key: value'")
 
 
 class _UserFolders(SearchPathPlugin):
     folders: ClassVar[list[Path]] = []
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        """Ahead of acdq's own folder, so that a name that acdq adds never takes a user's."""
+        built_in = SearchPathQuery("main", f"user://{BUILT_IN}")
+        for element in search_path.get_path():
+            if element.provider == "main" and "://" not in element.path:
+                element.path = f"user://{element.path}"
+        ours = any(element.path == built_in.path for element in search_path.get_path())
         for folder in self.folders:
-            search_path.append("user", f"user://{folder}")
+            if ours:
+                search_path.prepend("user", f"user://{folder}", built_in)
+            else:  # behind the folder of --config-path
+                search_path.append("user", f"user://{folder}")
 
 
-def add_user_folders(config_dir: str | None, primary: Path = BUILT_IN) -> None:
-    """Make Hydra look in `--config-dir` and in ./conf as well."""
-    if config_dir and not Path(config_dir).is_dir():
-        raise AcdqError(f"--config-dir {config_dir} is not a folder.")
-    folders = [Path(name).resolve() for name in (config_dir, "conf") if name]
+def _folder_of(entry: str) -> Path:
+    """The folder that an entry of `hydra.searchpath` means."""
+    scheme, _, name = entry.rpartition("://")
+    try:
+        folder = Path(str(resources.files(name.replace("/", "."))) if scheme == "pkg" else name)
+    except (ImportError, TypeError, ValueError) as error:
+        raise AcdqError(f"hydra.searchpath: can't import {entry} ({error}).") from None
+    if not folder.is_dir():
+        raise AcdqError(f"hydra.searchpath: {entry} is not a folder.")
+    return folder
+
+
+def add_user_folders(
+    config_dir: str | None, primary: Path = BUILT_IN, searchpath: Sequence[str] = ()
+) -> None:
+    """Make Hydra look in `--config-dir`, ./conf and `hydra.searchpath`, in that order."""
+    for flag, given in ("--config-dir", config_dir), ("--config-path", primary):
+        if given and not Path(given).is_dir():
+            raise AcdqError(f"{flag} {given} is not a folder.")
+    named = [name for name in (config_dir, "conf", *map(_folder_of, searchpath)) if name]
+    folders = dict.fromkeys(Path(name).resolve() for name in named)
     _UserFolders.folders = [f for f in folders if f.is_dir() and f != primary.resolve()]
     if _UserFolders not in Plugins.instance().discover(SearchPathPlugin):
-        Plugins.instance().register(_UserFiles)
+        Plugins.instance().register(_Files)
         Plugins.instance().register(_UserFolders)
     OmegaConf.register_new_resolver("product", lambda *factors: math.prod(factors), replace=True)
+    OmegaConf.register_new_resolver(
+        "by_name", lambda name, table, default: table.get(name, default), replace=True
+    )
 
 
-def user_files(choices: Sequence[tuple[str, str]]) -> list[Path]:
-    """The user's files among the chosen (group, option) pairs. One that Hydra hides is an error."""
-    files = []
-    always = [("", "launch"), *(("base", file.stem) for file in BUILT_IN.glob("base/*.yaml"))]
-    for group, option in [*choices, *always]:
-        built_in = BUILT_IN / group / f"{option}.yaml"
-        for path in (folder / group / built_in.name for folder in _UserFolders.folders):
-            if path.is_file() and not built_in.is_file():
-                files.append(path)
-            elif path.is_file() and path.read_bytes() != built_in.read_bytes():
-                raise AcdqError(f"{path} is hidden by the built-in file of that name. Rename it.")
-    return files
+@contextmanager
+def user_files() -> Iterator[dict[Path, str]]:
+    """Collects the user's files that Hydra reads meanwhile, each with its name in its folder."""
+    _Files.loaded = {}
+    yield _Files.loaded
+
+
+def user_options(group: str) -> list[str]:
+    return [file.stem for folder in _UserFolders.folders for file in folder.glob(f"{group}/*.yaml")]
+
+
+def hides_built_in(path: Path, name: str) -> bool:
+    """A copy that is the same to the byte hides nothing."""
+    return (BUILT_IN / name).is_file() and (BUILT_IN / name).read_bytes() != path.read_bytes()
+
+
+def is_hidden(name: str) -> bool:
+    """Whether a user's file stands in for the built-in one of this name, such as env/ant.yaml."""
+    paths = (folder / name for folder in _UserFolders.folders)
+    return any(path.is_file() and hides_built_in(path, name) for path in paths)
 
 
 def refuse_misnamed(group: str, option: str) -> None:
