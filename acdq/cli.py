@@ -30,7 +30,9 @@ def _parser() -> argparse.ArgumentParser:
     dashboard = command("dashboard", "build a W&B workspace for the runs")
     dashboard.add_argument("--entity", help="default: the runs' wandb.entity, or your own")
     dashboard.add_argument("--project", help="default: the runs' wandb.project")
-    command("sync", "upload to W&B what was logged offline")
+    sync = command("sync", "upload to W&B what was logged offline")
+    sync.add_argument("--entity", help="default: each run's wandb.entity, or your own")
+    sync.add_argument("--project", help="default: each run's wandb.project")
     play = command("play", "evaluate one run's agent")
     play.add_argument("--episodes", type=int, default=10, help="default: 10")
     play.add_argument("--seed", type=int, default=0, help="of the first episode (default: 0)")
@@ -39,10 +41,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(argv: Sequence[str]) -> int:
-    if argv and argv[0] == "launch":
+    if argv and argv[0] in ("launch", "-sc", "--shell-completion"):  # Hydra's completion says -sc
         from acdq.sweep import command
 
-        return command.main(argv[1:])
+        return command.main(argv[1:] if argv[0] == "launch" else argv)
     parser = _parser()
     args, rest = parser.parse_known_args(argv)  # argparse leaves filters that follow a flag
     if rest and (args.command != "report" or any(word.startswith("-") for word in rest)):
@@ -67,7 +69,7 @@ def _run(argv: Sequence[str]) -> int:
         case "sync":
             from acdq.tracking.sync import sync
 
-            return sync(args.dir)
+            return sync(args.dir, args.project, args.entity)
         case "play":
             from acdq.training.play import play
 
