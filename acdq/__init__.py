@@ -8,8 +8,9 @@ if TYPE_CHECKING:
     from acdq.agents.settings import AgentSettings
     from acdq.errors import AcdqError
     from acdq.estimators import Estimator
+    from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
     from acdq.registry import register_agent, register_estimator
-    from acdq.report.frames import load_metrics, load_runs
+    from acdq.report.load.frames import load_metrics, load_runs
 
 __all__ = [
     "AcdqError",
@@ -17,6 +18,8 @@ __all__ = [
     "AgentSettings",
     "Batch",
     "Context",
+    "ContinuousNextState",
+    "DiscreteNextState",
     "Estimator",
     "load_metrics",
     "load_runs",
@@ -24,12 +27,20 @@ __all__ = [
     "register_estimator",
 ]
 
-# Imported on first use, so that the command line starts without numpy or pandas.
-_HOMES = ("errors", "estimators", "agents.base", "agents.settings", "registry", "report.frames")
+# Imported on first use, so that the command line starts without numpy, pandas or torch.
+_HOMES = {
+    "errors": ("AcdqError",),
+    "estimators": ("Estimator",),
+    "estimators.next_state": ("ContinuousNextState", "DiscreteNextState"),
+    "agents.base": ("Agent", "Batch", "Context"),
+    "agents.settings": ("AgentSettings",),
+    "registry": ("register_agent", "register_estimator"),
+    "report.load.frames": ("load_metrics", "load_runs"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := import_module(f"acdq.{home}"), name):
-            return getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"acdq.{home}"), name)
     raise AttributeError(f"module 'acdq' has no attribute '{name}'")

@@ -14,7 +14,7 @@ from acdq import registry
 from acdq.agents.settings import Algorithm
 from acdq.envs.settings import EnvSettings, Gym
 from acdq.errors import AcdqError, unknown
-from acdq.estimators import Estimator
+from acdq.estimators import ActionCandidate, Estimator
 from acdq.schema import Count, Natural, NonNegative, deciding, parse
 
 K = int | float | Literal["all"]
@@ -61,6 +61,9 @@ LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run")
 # Keys that change the rounding, but don't make a different run.
 ARITHMETIC_KEYS = ("device", "threads", "kernels")
 
+# Keys whose values may be of the form module:name.
+_NAMING_MODULES = ("id", "network", "actor_network", "critic_network")
+
 
 @dataclass(frozen=True)
 class Config(_Plain):
@@ -78,18 +81,18 @@ class Config(_Plain):
     @classmethod
     def parse(cls, data: dict[str, Any]) -> "Config":
         keys = [field.name for field in fields(cls) if field.name not in ("names", "plugins")]
-        for key in data.keys() - {*keys, *LAUNCH_KEYS}:
+        for key in data.keys() - {*keys, *LAUNCH_KEYS, "hydra"}:
             raise unknown("key", str(key), [*keys, *LAUNCH_KEYS])
         plugins = _plugins(data)
         for module in plugins:
             registry.import_plugin(module)
         plain = {field.name: data[field.name] for field in fields(_Plain) if field.name in data}
-        estimator = _registered(data, "estimator", "name", registry.ESTIMATORS)
+        estimator = _registered(data, "estimator", "name", registry.ESTIMATORS, plugins)
         k = _parse_k(data.get("k")) if estimator.takes_k or data.get("k") is not None else None
         return cls(
             **vars(parse(_Plain, plain, "")),
-            algo=_registered(data, "algo", "agent", registry.AGENTS),
-            env=_registered(data, "env", "kind", registry.ENVS),
+            algo=_registered(data, "algo", "agent", registry.AGENTS, plugins),
+            env=_registered(data, "env", "kind", registry.ENVS, plugins),
             estimator=estimator,
             k=k if estimator.takes_k else None,
             eval=parse(Eval, data.get("eval"), "eval"),
@@ -127,6 +130,31 @@ class Config(_Plain):
         if self.algo.family == "deep":
             return flat | {"eval.episodes": self.eval.episodes}
         return flat | {"trials": self.trials}
+
+    @cached_property
+    def ignored(self) -> list[str]:
+        """The keys of `settings` that decide nothing here. Released names count them even so."""
+        keys = [f"algo.{key}" for key in self.algo.ignored_keys(self.estimator)]
+        if getattr(self.algo, "replay_size", 0) >= self.steps:
+            keys.append("algo.replay_size")
+        if isinstance(self.estimator, ActionCandidate):
+            keys += ["k"] * (self.settings.get("algo.candidate_noise") == 0)
+        return [key for key in keys if key in self.settings]
+
+    @property
+    def outcome(self) -> str:
+        """What two runs have in common if they differ only in keys that both ignore."""
+        used = {key: value for key, value in self.settings.items() if key not in self.ignored}
+        return _digest(used | {"seed": self.seed})
+
+    @property
+    def hidden_names(self) -> list[str]:
+        """The registered names under which it uses a user's class in place of acdq's."""
+        uses: dict[str, tuple[dict[str, Any], str, object]] = {
+            "estimator.name": (registry.ESTIMATORS, self.names["estimator"], self.estimator),
+            "algo.agent": (registry.AGENTS, self.names["agent"], self.algo),
+        }
+        return [f"{key}={use[1]}" for key, use in uses.items() if registry.hides(*use)]
 
     @property
     def label(self) -> str:
@@ -171,11 +199,13 @@ def _plugins(data: dict[str, Any]) -> tuple[str, ...]:
     for section in ("algo", "env", "estimator"):
         if isinstance(values := data.get(section), dict):
             modules.add(str(values.get("plugin") or ""))
-            modules |= {str(values.get(key)).rpartition(":")[0] for key in ("id", "network")}
+            modules |= {str(values.get(key)).rpartition(":")[0] for key in _NAMING_MODULES}
     return tuple(sorted(modules - {""}))
 
 
-def _registered(data: dict[str, Any], section: str, key: str, table: dict[str, Any]) -> Any:
+def _registered(
+    data: dict[str, Any], section: str, key: str, table: dict[str, Any], plugins: tuple[str, ...]
+) -> Any:
     """Parse a section as the class that its `key` names."""
     values = data.get(section)
     if not isinstance(values, dict):
@@ -186,4 +216,15 @@ def _registered(data: dict[str, Any], section: str, key: str, table: dict[str, A
     if str(values[key]) not in table:
         raise unknown(f"{section}.{key}", str(values[key]), table)
     own = {name: value for name, value in values.items() if name not in ("name", key, "plugin")}
-    return parse(table[values[key]], own, section)
+    kind = registry.look_up(table, str(values[key]), plugins)
+    # A user's class needn't know the keys that a built-in file under theirs has gained since.
+    gained = {name: value for other in table.values() for name, value in added_keys(other).items()}
+    for name in (own.keys() & gained.keys()) - {field.name for field in fields(kind)}:
+        if own[name] == gained[name] and not registry.is_built_in(kind):
+            del own[name]
+    return parse(kind, own, section)
+
+
+def added_keys(kind: type) -> dict[str, Any]:
+    """The keys that came after a release, with the values that stand for their absence."""
+    return {f.name: f.metadata["before"] for f in fields(kind) if "before" in f.metadata}

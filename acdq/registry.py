@@ -2,11 +2,12 @@
 
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from acdq import estimators
+from acdq.agents import built_in
 from acdq.agents import settings as agents
 from acdq.envs import settings as envs
 from acdq.errors import AcdqError
@@ -19,15 +20,23 @@ ESTIMATORS: dict[str, type[estimators.Estimator]] = {
     "averaged": estimators.Averaged,
     "maxmin": estimators.Maxmin,
     "weighted_double": estimators.WeightedDouble,
+    "convex": estimators.Convex,
+    "random_subset": estimators.RandomSubset,
+    "truncated_quantiles": estimators.TruncatedQuantiles,
+    "softmax_double": estimators.SoftmaxDouble,
 }
 AGENTS: dict[str, type[agents.Algorithm]] = {
     "bandit": agents.BanditSettings,
     "tabular": agents.TabularSettings,
-    "deep_q": agents.DeepQSettings,
-    "actor_critic": agents.ActorCriticSettings,
-    "sac": agents.SacSettings,
+    "deep_q": built_in.DeepQ,
+    "actor_critic": built_in.ActorCritic,
+    "sac": built_in.Sac,
 }
 ENVS: dict[str, type[envs.EnvSettings]] = {"ads": envs.Ads, "grid": envs.Grid, "gym": envs.Gym}
+
+# For a built-in class, the user's of the same name, and the plugin whose import registered it.
+_HIDING: dict[type, tuple[type, tuple[str, ...]]] = {}
+_importing: list[str] = []
 
 E = TypeVar("E", bound=type[estimators.Estimator])
 A = TypeVar("A", bound=type[agents.AgentSettings])
@@ -45,19 +54,42 @@ def register_agent(name: str) -> Callable[[A], A]:
 
 
 def _register(table: dict, name: str, kind: T) -> T:
-    if name in table and table[name].__module__ != kind.__module__:
+    if is_built_in(table.get(name)):
+        _HIDING[table[name]] = kind, tuple(_importing)
+    elif name in table and table[name].__module__ != kind.__module__:
         raise AcdqError(f"'{name}' is taken by {table[name].__module__}; register another name.")
-    table[name] = kind
+    else:
+        table[name] = kind
     return kind
+
+
+def is_built_in(kind: type | None) -> bool:
+    return kind is not None and kind.__module__.startswith("acdq.")
+
+
+def look_up(table: dict[str, Any], name: str, plugins: Collection[str]) -> Any:
+    """A user's class wins over a built-in one, in the runs whose workers will import it."""
+    users, through = _HIDING.get(table[name], (None, ()))
+    if users and (not through or {*through, users.__module__} & {*plugins}):
+        return users
+    return table[name]
+
+
+def hides(table: dict[str, Any], name: str, settings: object) -> bool:
+    """Whether `settings` is of a user's class that has the name of a built-in one."""
+    return is_built_in(table[name]) and type(settings) is not table[name]
 
 
 def import_plugin(module: str) -> None:
     """Import a user's module, which may be installed or lie in the working folder."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
+    _importing.append(module)
     try:
         importlib.import_module(module)
     except AcdqError:
         raise
     except Exception as error:
         raise AcdqError(f"can't import '{module}': {error!r}") from None
+    finally:
+        _importing.pop()

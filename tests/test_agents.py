@@ -8,84 +8,26 @@ import copy
 import numpy as np
 import pytest
 import torch
-from support import config_of
-from torch.distributions import Normal, TanhTransform
 from torch.testing import assert_close
+from twins import (
+    ACTIONS,
+    FRAME,
+    LR,
+    ROWS,
+    STATES,
+    adams,
+    assert_same_weights,
+    blend,
+    descend,
+    doubled,
+    make,
+    normal,
+    q,
+    soft_draw,
+    transitions,
+)
 
-from acdq import Batch, Context
-from acdq.networks import FrameNet, Mlp
-
-STATES, ACTIONS, ROWS, LR = 5, 3, 12, 0.01
-FRAME = (4, 5, 2)
 pytestmark = pytest.mark.parametrize("kernels", [True, False])
-
-
-def make(line, kernels, shape=(STATES,)):
-    """An agent whose networks all differ, targets included, so that a mix-up shows."""
-    config = config_of(f"{line} algo.hidden=[9,7] algo.lr={LR}")
-    torch.manual_seed(1)
-    k, rng = config.candidates(ACTIONS), np.random.default_rng(2)
-    agent = config.algo.build(Context(shape, ACTIONS, config.estimator, k, rng, "cpu", kernels))
-    state, modules = agent.state_dict(), {}
-    for role, group in state["networks"].items():
-        for saved in group:
-            saved["weights"] = {
-                n: w + 0.3 * torch.randn_like(w) for n, w in saved["weights"].items()
-            }
-            layers = [w for name, w in saved["weights"].items() if w.ndim == 2]
-            widths = [layers[0].shape[1], *(len(w) for w in layers)]
-            module = FrameNet(shape, widths[1:]) if len(shape) == 3 else Mlp(widths)
-            module.load_state_dict(saved["weights"])
-            modules.setdefault(role, []).append(module.double())
-    agent.load_state_dict(state)
-    return agent, modules
-
-
-def assert_same_weights(agent, modules):
-    for role, group in agent.state_dict()["networks"].items():
-        for saved, module in zip(group, modules[role], strict=True):
-            assert_close(
-                saved["weights"], module.state_dict(), check_dtype=False, atol=5e-5, rtol=0
-            )
-
-
-def transitions(frames=False):
-    alive, reward = (torch.arange(ROWS) % 4 > 0).float(), torch.randn(ROWS)
-    if frames:
-        state, after = torch.rand(2, ROWS, *FRAME) < 0.3
-        return Batch(state, torch.randint(ACTIONS, (ROWS,)), reward, after, alive)
-    state, after = torch.randn(2, ROWS, STATES)
-    return Batch(state, 2 * torch.rand(ROWS, ACTIONS) - 1, reward, after, alive)
-
-
-def doubled(batch):
-    return Batch(*(field if field.dtype == torch.int64 else field.double() for field in batch))
-
-
-def normal(rng, *shape):
-    generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
-    return torch.randn(shape, generator=generator).double()
-
-
-def q(critic, state, action):
-    return critic(torch.cat([state, action], -1))[..., 0]
-
-
-def descend(optimiser, loss):
-    optimiser.zero_grad()
-    loss.backward()
-    optimiser.step()
-
-
-def adams(modules):
-    return [torch.optim.Adam(module.parameters(), LR) for module in modules]
-
-
-@torch.no_grad()
-def blend(targets, sources, tau):
-    for target, source in zip(targets, sources, strict=True):
-        for old, new in zip(target.parameters(), source.parameters(), strict=True):
-            old.copy_(tau * new + (1 - tau) * old)
 
 
 @torch.no_grad()
@@ -161,19 +103,11 @@ def test_sac(kernels):
     log_alpha = scalar.layers[0].bias
     actor_step, alpha_step, *critic_steps = adams([actor, scalar, *critics])
 
-    def draw(state, rng):
-        mean, log_std = actor(state).chunk(2, -1)
-        gaussian = Normal(mean, log_std.clamp(-20, 2).exp())
-        u = mean + gaussian.scale * normal(rng, ROWS, ACTIONS)
-        return u.tanh(), (gaussian.log_prob(u) - TanhTransform().log_abs_det_jacobian(u, None)).sum(
-            1
-        )
-
     for _ in range(3):
         batch, rng, alpha = transitions(), copy.deepcopy(agent.rng), log_alpha.exp().item()
         exact = doubled(batch)
         with torch.no_grad():
-            action, log_pi = draw(exact.next_state, rng)
+            action, log_pi = soft_draw(actor, exact.next_state, rng)
             least = torch.minimum(*(q(c, exact.next_state, action) for c in nets["target_critics"]))
             y = exact.reward + 0.99 * exact.alive * (least - alpha * log_pi)
         before = agent.rng.bit_generator.state
@@ -185,7 +119,7 @@ def test_sac(kernels):
 
         for critic, step in zip(critics, critic_steps, strict=True):
             descend(step, ((y - q(critic, exact.state, exact.action)) ** 2).mean())
-        action, log_pi = draw(exact.state, rng)
+        action, log_pi = soft_draw(actor, exact.state, rng)
         least = torch.minimum(*(q(critic, exact.state, action) for critic in critics))
         descend(actor_step, (alpha * log_pi - least).mean())
         descend(alpha_step, -(log_alpha * (log_pi.detach() - ACTIONS)).mean())
@@ -203,6 +137,10 @@ def two_candidates(a, b):
 DEEP_Q = {
     "algo=dqn": lambda i, online, old: old[0].max(),
     "algo=dqn algo.target_every=0": lambda i, online, old: online[0].max(),
+    "algo=dqn algo.optimiser=adam": lambda i, online, old: old[0].max(),
+    "algo=cddqn estimator=convex estimator.beta=0.3": lambda i, online, old: (
+        0.3 * torch.minimum(*old) + 0.7 * sum(old) / 2
+    ).max(),
     "algo=ddqn": lambda i, online, old: old[0][online[0].argmax()],
     "algo=averaged_dqn": lambda i, online, old: (sum(old) / 5).max(),
     "algo=maxmin_dqn": lambda i, online, old: torch.minimum(*old).max(),
@@ -217,6 +155,7 @@ def test_deep_q(line, kernels):
     agent, nets = make(f"algo.target_every=2 {line}", kernels, FRAME)
     online, targets = nets["online"], nets.setdefault("targets", [])
     steps = [torch.optim.RMSprop(n.parameters(), LR, 0.95, 0.01, centered=True) for n in online]
+    steps = adams(online) if "adam" in line else steps
     for t in range(1, 6):
         batches = [transitions(frames=True) for _ in online]
         for i, batch in enumerate(map(doubled, batches)):

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from acdq import DiscreteNextState
 from acdq import estimators as e
 
 PAIR = {"symmetric": False}
@@ -43,6 +44,8 @@ def estimate(estimator, values, k=1, ceiling=None, seed=0):
         (e.ActionCandidate(symmetric=True, clip=True), 2, 5.5, 5.5),
         (e.Averaged(n=2), 4, 0.0, 6),
         (e.Maxmin(n=2), 4, 0.0, 4),
+        (e.Convex(n=2, beta=0.25), 4, 0.0, 0.25 * 1 + 0.75 * 6),
+        (e.RandomSubset(n=2, m=2), 4, 0.0, 4),
         (e.WeightedDouble(**PAIR, c=3), 4, 0.0, 0.75 * 9 + 0.25 * 2),
     ],
 )
@@ -97,3 +100,24 @@ def test_nan_is_not_hidden(function):
     values = WORKED.clone()
     values[function] = torch.nan
     assert estimate(CANDIDATE, values, 2).isnan()
+
+
+@given(tables)
+def test_convex_runs_from_the_mean_to_the_minimum(values):
+    by_beta = torch.stack([estimate(e.Convex(n=2, beta=beta), values) for beta in (0, 0.5, 1)])
+    assert torch.equal(by_beta[0], estimate(e.Averaged(n=2), values))
+    assert torch.equal(by_beta[2], estimate(e.Maxmin(n=2), values))
+    assert (by_beta.diff(dim=0) <= 0).all()
+
+
+def test_a_subset_is_drawn_for_each_update_which_in_tables_is_each_trial():
+    """The lesser of two among 0, 1, 2 and 3 is 0, 1 or 2, with chances of 3, 2 and 1 in 6."""
+    values, rng = torch.arange(4.0)[:, None, None].expand(4, 6000, 1), np.random.default_rng(0)
+
+    def estimates(**how):
+        after = DiscreteNextState(values=values, ceiling=None, k=1, rng=rng, clock=e.Clock(), **how)
+        return e.RandomSubset(n=4, m=2).discrete_value(after)
+
+    counts = estimates(trials=True, random_ties=False).long().bincount()
+    assert counts.tolist() == pytest.approx([3000, 2000, 1000], rel=0.08)
+    assert {tuple(estimates().unique().tolist()) for _ in range(50)} == {(0,), (1,), (2,)}

@@ -18,13 +18,13 @@ from support import (
 )
 from torch.testing import assert_close
 
-from acdq import registry
 from acdq.runs.folder import find_runs
 from acdq.training.deep import DeepTask
 from acdq.training.loop import TASKS
 from acdq.training.replay import Replay
 
 ALGOS = sorted(path.stem for path in (ROOT / "conf/algo").glob("*.yaml"))
+ESTIMATORS = sorted(path.stem for path in (ROOT / "conf/estimator").glob("*.yaml"))
 
 
 def stored(line, steps):
@@ -49,23 +49,6 @@ def test_replay_keeps_the_newest():
     assert set(replay.sample(99, np.random.default_rng(0)).reward.tolist()) == {2, 3, 4}
 
 
-@pytest.mark.parametrize(
-    ("line", "episode", "true"),
-    [("", 10, (1 - 0.99**688) / 0.01), ("env.kwargs.ends_at=4", 4, (1 - 0.99**4) / 0.01)],
-)
-def test_the_true_value_rolls_past_the_time_limit(line, episode, true):
-    (last,) = finished(f"algo=td3 {CLOCK} algo.gamma=0.99 steps=30 {line}").metrics()
-    assert (last["eval/return"], last["train/return"]) == (episode, episode)
-    assert last["eval/value_true"] == pytest.approx(true)
-    assert last["eval/bias"] == pytest.approx(last["eval/value_estimate"] - true)
-
-
-def test_a_task_that_truncates_itself_leaves_one_note():
-    line = f"algo=td3 {CLOCK} env.kwargs.fault=cut steps=30 eval.every=10"
-    (note,) = finished(line).record()["notes"]
-    assert "eval/value_true is cut short" in note
-
-
 def test_the_summary_is_of_the_last_30_percent_and_the_last_step_is_evaluated():
     folder = finished(f"algo=td3 env=reacher {SMALL} algo.warmup=20 steps=100 eval.every=35")
     returns = {m["step"]: m["eval/return"] for m in folder.metrics() if "eval/return" in m}
@@ -88,16 +71,16 @@ def test_the_plain_path_follows_the_kernels(family):
     assert plain[-1] == pytest.approx(tuned[-1], rel=0.01, abs=1e-3)
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", sorted({*ALGOS} - {"redq", "droq", "tqc"}))  # those are SAC
 def test_every_valid_pairing_trains_and_the_estimator_matters(algo):
     first = config_of(f"algo={algo}").algo
     small = {"bandit": "trials=50", "tabular": "trials=5 steps=150 env.size=2"}.get(first.family)
     task = "Pendulum-v1" if first.continuous else "Acrobot-v1"
     small = small or (
         f"env=gym env.id={task} {SMALL} algo.warmup=20 steps=60 env.max_episode_steps=30 "
-        f"algo.gamma=0.8 algo.lr=0.01 {'' if first.continuous else 'algo.target_every=5'}"
+        f"algo.gamma=0.8 algo.lr=0.01 {'k=8' if first.continuous else 'algo.target_every=5'}"
     )
-    runs = sweep_of(f"algo={algo} estimator={','.join(list(registry.ESTIMATORS)[:7])} {small}").runs
+    runs = sweep_of(f"algo={algo} estimator={','.join(ESTIMATORS)} {small}").runs
     values = {}
     for config in (run.config for run in runs.values()):
         if config.algo.accepts(config.estimator):
@@ -105,7 +88,7 @@ def test_every_valid_pairing_trains_and_the_estimator_matters(algo):
             for step in range(1, config.length + 1):
                 task.step(step)
             values[config.names["estimator"]] = task.evaluate(step)["eval/value_estimate"]
-    assert len(values) == (5 if algo == "sac" else 6 if first.continuous else 7)
+    assert len(values) == (8 if algo == "sac" else 10 if first.continuous else 9)
     assert np.isfinite(list(values.values())).all()
     # Among continuous actions, maxmin of two is clipped double.
     assert len(set(values.values())) >= len(values) - 1

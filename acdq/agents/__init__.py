@@ -1,1 +1,1 @@
-"""The learners. Only `settings` and `base` can be imported without torch."""
+"""The learners. Only `base`, `settings` and `built_in` can be imported without torch."""

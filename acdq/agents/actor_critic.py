@@ -1,94 +1,87 @@
-"""AC-TD3 (Algorithm 2), and with it TD3 and DDPG, which differ in estimator and settings."""
+"""AC-TD3 (Algorithm 2), and with it TD3, DDPG and SD3, which differ in estimator and settings."""
 
 from collections.abc import Callable
+from statistics import fmean
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from acdq.agents.base import Batch, Context
-from acdq.agents.networks import NetworkAgent, architecture, state_action
+from acdq.agents.continuous import ContinuousAgent, state_action
 from acdq.agents.settings import ActorCriticSettings
-from acdq.networks import Adam, Network, build
+from acdq.estimators.next_state import ContinuousNextState
+from acdq.networks import normal
+
+_ALL = slice(None)
 
 
-class ActorCritic(NetworkAgent):
+class ActorCritic(ContinuousAgent):
+    """The i-th actor is trained to maximise the i-th critic.
+
+    All critics learn from one batch and one target, and the first actor acts. With
+    `separate_pairs`, as in SD3, each actor and its critic have a batch and a target of their own,
+    and the actor whose critic promises the most acts.
+    """
+
     def __init__(self, settings: ActorCriticSettings, context: Context) -> None:
-        super().__init__(context)
+        actors = settings.actor_count(context.estimator)
+        super().__init__(settings, context, actors, context.actions)
         self.settings = settings
-        (states,) = context.observation_shape
-
-        def network(inputs: int, outputs: int) -> Network:
-            module = architecture(settings, (inputs,), outputs)
-            return build(module, Adam(settings.lr), context.device, context.kernels)
-
-        actors = settings.actors if self.estimator.takes_k else 1  # the second centres candidates
-        self.actors = [network(states, self.actions) for _ in range(actors)]
-        self.critics = [network(states + self.actions, 1) for _ in range(self.estimator.functions)]
         self.target_actors = [actor.frozen_copy() for actor in self.actors]
-        self.target_critics = [critic.frozen_copy() for critic in self.critics]
-        self.networks = {
-            "actors": self.actors,
-            "critics": self.critics,
-            "target_actors": self.target_actors,
-            "target_critics": self.target_critics,
-        }
+        self.networks["target_actors"] = self.target_actors
+        # The networks that learn together.
+        self.teams = [slice(i, i + 1) for i in range(actors)] if settings.separate_pairs else [_ALL]
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        return np.tanh(self.actors[0].predict(states))
+        actions = [np.tanh(self.actors[team][0].predict(states)) for team in self.teams]
+        if len(actions) == 1:
+            return actions[0]
+        pairs = zip(self.critics, actions, strict=True)
+        values = [critic.predict(np.hstack([states, action])).mean(1) for critic, action in pairs]
+        return np.array(actions)[np.argmax(values, 0), np.arange(len(states))]
 
     def explore(self, state: np.ndarray) -> np.ndarray:
         noise = self.settings.exploration_noise * self.rng.standard_normal(self.actions, np.float32)
         return (self.act(state[None])[0] + noise).clip(-1, 1)
 
-    def value(self, states: np.ndarray) -> np.ndarray:
-        return self.combined(self.critics, np.hstack([states, self.act(states)]))[:, 0]
+    def next_state(
+        self, state: Tensor, rng: np.random.Generator, team: slice | None = None
+    ) -> ContinuousNextState:
+        settings, team = self.settings, team or self.teams[0]
+        noise = settings.smoothing_noise * normal(rng, (len(state), self.actions), self.device)
+        first = team.start or 0
+        return ContinuousNextState(
+            state=state,
+            actions=[actor(state).tanh() for actor in self.target_actors[team]],
+            critics=self.target_critics[first:] + self.target_critics[:first],
+            smoothing=noise.clamp(-settings.smoothing_clip, settings.smoothing_clip),
+            spread=settings.candidate_noise,
+            clamps=settings.clamp_candidates,
+            k=self.k,
+            rng=rng,
+            clock=self.clock,
+        )
 
-    def smoothed(self, action: Tensor) -> Tensor:
-        noise, limit = self.settings.smoothing_noise, self.settings.smoothing_clip
-        return (action + (noise * self.normal(*action.shape)).clamp(-limit, limit)).clamp(-1, 1)
-
-    def best_candidate(self, state: Tensor, centre: Tensor) -> Tensor:
-        """a*_K = argmax of Q₁⁻(s', a) over K draws a ~ N(centre, σ̄) (Eq. 13)."""
-        offsets = self.normal(*centre.shape, self.k).mul_(self.settings.candidate_noise)
-        if self.settings.clamp_candidates:
-            offsets = offsets.clamp(-1 - centre[..., None], 1 - centre[..., None])
-        if self.k > 1:
-            best = self.target_critics[0].around(state, centre, offsets).max(1).indices
-            offsets = offsets.take_along_dim(best[:, None, None], dim=2)
-        return centre + offsets[..., 0]
-
-    def target(self, batch: Batch) -> Tensor:
-        """y = r + γ·estimate. Each critic is asked about one action, and the estimator joins them.
-
-        TD3:    min(Q₁⁻(s', ã), Q₂⁻(s', ã)), with ã the smoothed action of the target actor (Eq. 5)
-        AC-TD3: min(Q₁⁻(s', μ₁⁻(s')), Q₂⁻(s', a*_K)), with candidates around μ₂⁻'s ã (Eq. 14)
-        """
-        state = batch.next_state
-        greedy = [actor(state).tanh() for actor in self.target_actors]
-        actions = [self.smoothed(greedy[-1])] * len(self.critics)
-        if self.estimator.takes_k:
-            actions = [greedy[0]] + [self.best_candidate(state, actions[0])] * (len(actions) - 1)
-        pairs = zip(self.target_critics, actions, strict=True)
-        values = torch.stack([critic(state_action(state, action)) for critic, action in pairs])
-        estimate = self.estimator(values, values[0, :, 0], 1, self.rng)
+    def target(self, batch: Batch, team: slice = _ALL) -> Tensor:
+        """y = r + γ·estimate (Eq. 5 and 14)."""
+        after = self.next_state(batch.next_state, self.rng, team)
+        estimate = self.estimator.continuous_value(after)
         return batch.reward + self.settings.gamma * batch.alive * estimate
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
-        batch = sample()
-        taken, y = state_action(batch.state, batch.action), self.target(batch)
-        losses = [critic.fit(taken, y) for critic in self.critics]
-        metrics = {"critic_loss": sum(losses) / len(losses)}
-
         self.updates += 1
-        if self.updates % self.settings.policy_delay == 0:
-            losses = []
-            for actor, critic in zip(self.actors, self.critics, strict=False):
-                chosen = state_action(batch.state, actor.trace(batch.state).tanh())
-                losses.append(actor.minimise(-critic.trace(chosen).mean()))
-            metrics["actor_loss"] = sum(losses) / len(losses)
+        critic_losses, actor_losses = [], []
+        for team in self.teams:
+            batch, actors, critics = sample(), self.actors[team], self.critics[team]
+            critic_losses += self.fit(critics, batch, self.target(batch, team))
 
-            targets, online = self.target_actors + self.target_critics, self.actors + self.critics
-            for target, network in zip(targets, online, strict=True):
-                target.follow(network, self.settings.tau)
-        return metrics
+            if self.updates % self.settings.policy_delay == 0:
+                for actor, critic in zip(actors, critics, strict=False):
+                    chosen = state_action(batch.state, actor.trace(batch.state).tanh())
+                    actor_losses.append(actor.minimise(-critic.trace(chosen).mean()))
+
+                targets = self.target_actors[team] + self.target_critics[team]
+                for target, network in zip(targets, actors + critics, strict=True):
+                    target.follow(network, self.settings.tau)
+        metrics = {"critic_loss": fmean(critic_losses)}
+        return metrics | {"actor_loss": fmean(actor_losses)} if actor_losses else metrics

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from acdq.estimators import Clock, Estimator
 
 if TYPE_CHECKING:
     import numpy as np
     from torch import Tensor
-
-    from acdq.estimators import Estimator
 
 
 class Batch(NamedTuple):
@@ -31,6 +31,7 @@ class Context:
     rng: np.random.Generator  # the run's own; it is saved and restored for the agent
     device: str
     kernels: bool
+    clock: Clock = field(default_factory=Clock)
 
 
 class Agent(ABC):
@@ -48,7 +49,7 @@ class Agent(ABC):
 
     @abstractmethod
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
-        """Learn for one environment step. What it returns is logged under `train/`."""
+        """Learn once: `algo.utd` times a step. What it returns is logged under `train/`."""
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
@@ -61,3 +62,10 @@ class Agent(ABC):
     def weights(self) -> dict[str, Any]:
         """The part of the state that a finished run keeps."""
         return self.state_dict()
+
+    def soft_policy(self, states: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Only for an agent whose values count entropy, which is measured on the policy it values.
+
+        Gives actions drawn with `rng`, their Q(s, a), and their bonuses −α·log π(a|s).
+        """
+        raise NotImplementedError

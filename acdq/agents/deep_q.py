@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from acdq.agents.base import Batch, Context
 from acdq.agents.networks import NetworkAgent, architecture
 from acdq.agents.settings import DeepQSettings
-from acdq.networks import Network, RmsProp, build
+from acdq.estimators.next_state import DiscreteNextState
+from acdq.networks import Adam, Network, RmsProp, build
 
 
 def _kaiming(layer: nn.Module) -> None:
@@ -31,10 +32,11 @@ class DeepQ(NetworkAgent):
         self.settings = settings
 
         def network() -> Network:
-            module = architecture(settings, context.observation_shape, self.actions)
+            module = architecture(settings, "critic", context.observation_shape, self.actions)
             if not settings.network:
                 module.apply(_kaiming)
-            optimiser = RmsProp(settings.lr, settings.rms_alpha, settings.rms_eps)
+            rms_prop = RmsProp(settings.lr, settings.rms_alpha, settings.rms_eps)
+            optimiser = Adam(settings.lr) if settings.optimiser == "adam" else rms_prop
             return build(module, optimiser, context.device, context.kernels)
 
         n = self.estimator.functions
@@ -50,10 +52,14 @@ class DeepQ(NetworkAgent):
     @property
     def epsilon(self) -> float:
         start, end = self.settings.epsilon_start, self.settings.epsilon_end
-        return start + (end - start) * min(1, self.updates / self.settings.epsilon_steps)
+        steps = self.updates // self.settings.utd
+        return start + (end - start) * min(1, steps / self.settings.epsilon_steps)
+
+    def q(self, states: np.ndarray) -> np.ndarray:
+        return self.combined([network.predict(states) for network in self.online])
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        return self.combined(self.online, states).argmax(1)
+        return self.q(states).argmax(1)
 
     def explore(self, state: np.ndarray) -> int:
         if self.rng.random() < self.epsilon:
@@ -61,13 +67,24 @@ class DeepQ(NetworkAgent):
         return int(self.act(state[None])[0])
 
     def value(self, states: np.ndarray) -> np.ndarray:
-        return self.combined(self.online, states).max(1)
+        return self.q(states).max(1)
+
+    def action_values(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self.q(states)[np.arange(len(states)), actions]
+
+    def next_state(
+        self, state: Tensor, rng: np.random.Generator, selector: int = 0
+    ) -> DiscreteNextState:
+        functions = self.functions[selector:] + self.functions[:selector]
+        values = torch.stack([function(state) for function in functions])
+        return DiscreteNextState(
+            values=values, ceiling=values[0].amax(-1), k=self.k, rng=rng, clock=self.clock
+        )
 
     def target(self, batch: Batch, selector: int) -> Tensor:
         """y = r + γ·estimate (Eq. 12), where the function being updated is the selector."""
-        functions = self.functions[selector:] + self.functions[:selector]
-        values = torch.stack([function(batch.next_state) for function in functions])
-        estimate = self.estimator(values, values[0].amax(-1), self.k, self.rng)
+        after = self.next_state(batch.next_state, self.rng, selector)
+        estimate = self.estimator.discrete_value(after)
         return batch.reward.addcmul(batch.alive, estimate, value=self.settings.gamma)
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:

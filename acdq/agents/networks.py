@@ -1,6 +1,8 @@
 """What the built-in deep agents share: making their networks, and saving them."""
 
 import pkgutil
+from abc import abstractmethod
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,20 @@ import torch
 from torch import Tensor, nn
 
 from acdq.agents.base import Agent, Context
-from acdq.agents.settings import NetworkSettings
+from acdq.agents.settings import NetworkSettings, Role
+from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
 from acdq.networks import FrameNet, Mlp, Network
 
 
-def architecture(settings: NetworkSettings, inputs: tuple[int, ...], outputs: int) -> nn.Module:
-    if settings.network:
-        return pkgutil.resolve_name(settings.network)(inputs, outputs)
+def architecture(
+    settings: NetworkSettings, role: Role, inputs: tuple[int, ...], outputs: int
+) -> nn.Module:
+    if factory := settings.factory(role):
+        return pkgutil.resolve_name(factory)(inputs, outputs)
+    extras = (settings.layer_norm, settings.dropout) if role == "critic" else (False, 0.0)
     if len(inputs) == 3:
-        return FrameNet(inputs, [*settings.hidden, outputs])
-    return Mlp([*inputs, *settings.hidden, outputs])
-
-
-def state_action(state: Tensor, action: Tensor) -> Tensor:
-    return torch.cat([state, action], dim=1)
+        return FrameNet(inputs, [*settings.hidden, outputs], *extras)
+    return Mlp([*inputs, *settings.hidden, outputs], *extras)
 
 
 class NetworkAgent(Agent):
@@ -31,20 +33,24 @@ class NetworkAgent(Agent):
 
     def __init__(self, context: Context) -> None:
         self.estimator, self.k, self.rng = context.estimator, context.k, context.rng
-        self.actions, self.device = context.actions, context.device
-        self.updates, self._noise = 0, torch.Generator(self.device)
+        self.actions, self.device, self.clock = context.actions, context.device, context.clock
+        self.updates = 0
 
-    def normal(self, *shape: int) -> Tensor:
-        """Gaussian noise from the run's generator, by way of torch's, which is twice as fast."""
-        self._noise.manual_seed(int(self.rng.integers(2**63)))
-        return torch.randn(shape, generator=self._noise, device=self.device)
+    @abstractmethod
+    def next_state(
+        self, state: Tensor, rng: np.random.Generator
+    ) -> DiscreteNextState | ContinuousNextState:
+        """What the estimator is shown of these next states when the first function is updated."""
 
-    def combined(self, networks: list[Network], x: np.ndarray) -> np.ndarray:
-        """The outputs that the estimator would have the agent act on."""
-        if len(networks) == 1:
-            return networks[0].predict(x)
-        values = np.array([network.predict(x) for network in networks])
-        return self.estimator.combine(torch.from_numpy(values)).numpy()
+    @abstractmethod
+    def action_values(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Q(s, a), [batch], as the agent acts on it and reports it."""
+
+    def combined(self, values: list[np.ndarray]) -> np.ndarray:
+        """Each function's values [batch, actions], joined as the estimator would have them."""
+        if len(values) == 1:
+            return values[0]
+        return self.estimator.combine(torch.from_numpy(np.array(values))).numpy()
 
     def state_dict(self) -> dict[str, Any]:
         states = {role: [n.state_dict() for n in group] for role, group in self.networks.items()}
@@ -55,6 +61,10 @@ class NetworkAgent(Agent):
         for role, saved in state["networks"].items():
             for network, its_state in zip(self.networks[role], saved, strict=True):
                 network.load_state_dict(its_state)
+        for role in self.networks.keys() - state["networks"].keys():  # `weights` has no targets
+            online = self.networks["online" if role == "targets" else role.removeprefix("target_")]
+            for target, network in zip(self.networks[role], cycle(online)):
+                target.follow(network)
 
     def weights(self) -> dict[str, Any]:
         state = self.state_dict()

@@ -1,16 +1,21 @@
-"""Soft Actor-Critic with a learned temperature (Haarnoja et al. 2018)."""
+"""Soft Actor-Critic with a learned temperature (Haarnoja et al. 2018).
+
+REDQ, DroQ and TQC differ from it in estimator and settings.
+"""
 
 import math
 from collections.abc import Callable
+from statistics import fmean
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from acdq.agents.base import Batch, Context
-from acdq.agents.networks import NetworkAgent, architecture, state_action
+from acdq.agents.continuous import ContinuousAgent, state_action
 from acdq.agents.settings import SacSettings
-from acdq.networks import Adam, Mlp, Network, build
+from acdq.estimators.next_state import ContinuousNextState
+from acdq.networks import Mlp, normal
 
 LOG_STD_RANGE = (-20.0, 2.0)
 
@@ -26,33 +31,28 @@ def squashed_gaussian(output: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return u.tanh(), (log_density - constant).sum(1)
 
 
-class Sac(NetworkAgent):
+class Sac(ContinuousAgent):
     def __init__(self, settings: SacSettings, context: Context) -> None:
-        super().__init__(context)
-        self.settings = settings
-        (states,) = context.observation_shape
-
-        def network(module: nn.Module) -> Network:
-            return build(module, Adam(settings.lr), context.device, context.kernels)
-
-        self.actor = network(architecture(settings, (states,), 2 * self.actions))
-        self.critics = [
-            network(architecture(settings, (states + self.actions,), 1))
-            for _ in range(self.estimator.functions)
-        ]
-        self.target_critics = [critic.frozen_copy() for critic in self.critics]
+        super().__init__(settings, context, actors=1, actor_outputs=2 * context.actions)
+        self.settings, (self.actor,) = settings, self.actors
+        self.target_entropy = settings.entropy_per_dimension * self.actions
+        if settings.target_entropy is not None:
+            self.target_entropy = settings.target_entropy
 
         # log α is the bias of a one-unit network that is always given zero.
         scalar, self.zero = Mlp([1, 1]), torch.zeros(1, 1, device=self.device)
         for parameter in scalar.parameters():
             nn.init.constant_(parameter, math.log(settings.initial_temperature))
-        self.log_temperature = network(scalar)
-        self.networks = {
-            "actors": [self.actor],
-            "critics": self.critics,
-            "target_critics": self.target_critics,
-            "log_temperature": [self.log_temperature],
-        }
+        self.log_temperature = self.trainable(scalar)
+        self.networks["log_temperature"] = [self.log_temperature]
+
+    @property
+    def temperature(self) -> float:
+        return self.log_temperature(self.zero).exp().item()
+
+    def draw(self, output: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """a ~ π(·|s) and log π(a|s), from the actor's output at s."""
+        return squashed_gaussian(output, normal(rng, (len(output), self.actions), self.device))
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return np.tanh(self.actor.predict(states)[:, : self.actions])
@@ -62,37 +62,44 @@ class Sac(NetworkAgent):
         noise = self.rng.standard_normal(self.actions, np.float32)
         return np.tanh(mean + np.exp(log_std.clip(*LOG_STD_RANGE)) * noise)
 
-    def value(self, states: np.ndarray) -> np.ndarray:
-        return self.combined(self.critics, np.hstack([states, self.act(states)]))[:, 0]
+    def soft_policy(self, states: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        output = self.actor(torch.as_tensor(states, device=self.device))
+        actions, log_pi = (part.cpu().numpy() for part in self.draw(output, rng))
+        return actions, self.action_values(states, actions), -self.temperature * log_pi
+
+    def _after(
+        self, state: Tensor, action: Tensor, rng: np.random.Generator
+    ) -> ContinuousNextState:
+        critics, clock = self.target_critics, self.clock
+        return ContinuousNextState(
+            state=state, actions=[action], critics=critics, k=1, rng=rng, clock=clock
+        )
+
+    def next_state(self, state: Tensor, rng: np.random.Generator) -> ContinuousNextState:
+        return self._after(state, self.draw(self.actor(state), rng)[0], rng)
 
     def target(self, batch: Batch, temperature: float) -> Tensor:
         """y = r + γ·(estimate of Q⁻(s', a') − α·log π(a'|s')), with a' ~ π(·|s')."""
-        noise = self.normal(*batch.action.shape)
-        action, log_pi = squashed_gaussian(self.actor(batch.next_state), noise)
-        drawn = state_action(batch.next_state, action)
-        values = torch.stack([critic(drawn) for critic in self.target_critics])
-        estimate = self.estimator(values, values[0, :, 0], 1, self.rng)
+        action, log_pi = self.draw(self.actor(batch.next_state), self.rng)
+        estimate = self.estimator.continuous_value(self._after(batch.next_state, action, self.rng))
         return batch.reward + self.settings.gamma * batch.alive * (estimate - temperature * log_pi)
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
-        batch, log_temperature = sample(), self.log_temperature.trace(self.zero)[0, 0]
-        temperature = log_temperature.detach().exp().item()
-        taken, y = state_action(batch.state, batch.action), self.target(batch, temperature)
-        losses = [critic.fit(taken, y) for critic in self.critics]
+        batch, temperature = sample(), self.temperature
+        losses = self.fit(self.critics, batch, self.target(batch, temperature))
+        metrics = {"critic_loss": fmean(losses), "temperature": temperature}
 
-        noise = self.normal(*batch.action.shape)
-        action, log_pi = squashed_gaussian(self.actor.trace(batch.state), noise)
-        drawn = state_action(batch.state, action)
-        value = torch.cat([critic.trace(drawn) for critic in self.critics], dim=1).min(1).values
-        actor_loss = self.actor.minimise((temperature * log_pi - value).mean())
+        self.updates += 1
+        if self.updates % self.settings.policy_delay == 0:
+            action, log_pi = self.draw(self.actor.trace(batch.state), self.rng)
+            drawn = state_action(batch.state, action)
+            values = torch.stack([critic.trace(drawn) for critic in self.critics]).mean(-1)
+            value = values.min(0).values if self.settings.actor_climbs == "min" else values.mean(0)
+            metrics["actor_loss"] = self.actor.minimise((temperature * log_pi - value).mean())
 
-        excess_entropy = (
-            -log_pi.detach().mean() - self.settings.entropy_per_dimension * self.actions
-        )
-        self.log_temperature.minimise(log_temperature * excess_entropy)
+            excess = -log_pi.detach().mean() - self.target_entropy
+            self.log_temperature.minimise(self.log_temperature.trace(self.zero)[0, 0] * excess)
 
         for target, critic in zip(self.target_critics, self.critics, strict=True):
             target.follow(critic, self.settings.tau)
-        self.updates += 1
-        critic_loss = sum(losses) / len(losses)
-        return {"critic_loss": critic_loss, "actor_loss": actor_loss, "temperature": temperature}
+        return metrics

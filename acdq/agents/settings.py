@@ -1,12 +1,13 @@
 """Each agent's keys under `algo`, and what it can be paired with."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
 from typing import ClassVar, Literal
 
 from acdq.agents.base import Agent, Context
 from acdq.errors import AcdqError
-from acdq.estimators import Estimator
+from acdq.estimators.base import Estimator, serves_discrete
 from acdq.schema import (
     Count,
     Discount,
@@ -15,9 +16,12 @@ from acdq.schema import (
     Positive,
     Rate,
     Share,
+    added,
     inert,
     only_with_k,
 )
+
+Role = Literal["actor", "critic"]  # a deep Q agent's networks are critics
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +30,11 @@ class Algorithm:
     continuous: ClassVar[bool] = False
 
     def accepts(self, estimator: Estimator) -> bool:
-        return estimator.continuous or not self.continuous
+        return estimator.continuous if self.continuous else serves_discrete(estimator)
+
+    def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
+        """Those of its keys that other settings leave with nothing to decide."""
+        return iter(())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +54,11 @@ class TabularSettings(Algorithm):
     lr_power: NonNegative
     update: Literal["random", "simultaneous"]
     random_ties: bool
+    initial_std: NonNegative = added(0.0)
+
+    def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
+        if estimator.functions == 1:
+            yield "update"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +71,12 @@ class AgentSettings(Algorithm):
     warmup: Natural
     batch_size: Count
     replay_size: Count
+    utd: Count = added(1)
+
+    @property
+    def updates_a_step(self) -> int:
+        """`utd`, unless a user's agent declares a key of that name, and so looks after it."""
+        return self.utd if any(f.name == "utd" and f.metadata for f in fields(self)) else 1
 
     def build(self, context: Context) -> Agent:
         raise NotImplementedError
@@ -68,6 +87,17 @@ class NetworkSettings(AgentSettings):
     lr: Positive
     hidden: tuple[Count, ...]
     network: str | None  # module:function, called as function(input_shape, outputs)
+    layer_norm: bool = added(False)  # both in value functions alone
+    dropout: Discount = added(0.0)
+
+    def factory(self, role: Role) -> str | None:
+        return self.network
+
+    def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
+        if self.factory("critic"):
+            yield from ("layer_norm", "dropout")
+            if self.factory("actor"):
+                yield "hidden"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +109,7 @@ class DeepQSettings(NetworkSettings):
     epsilon_steps: Count
     target_every: Natural
     functions: Literal["networks", "snapshots", "online_and_snapshots"]
+    optimiser: Literal["rmsprop", "adam"] = added("rmsprop")
 
     def __post_init__(self) -> None:
         if self.functions != "networks" and not self.target_every:
@@ -87,17 +118,35 @@ class DeepQSettings(NetworkSettings):
                 "reads. Use a positive number, or algo=dqn, maxmin_dqn, cddqn or ac_cddqn."
             )
 
-    def build(self, context: Context) -> Agent:
-        from acdq.agents.deep_q import DeepQ
-
-        return DeepQ(self, context)
+    def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
+        yield from super().ignored_keys(estimator)
+        if self.optimiser == "adam":
+            yield from ("rms_alpha", "rms_eps")
+        if self.epsilon_start == self.epsilon_end:
+            yield "epsilon_steps"
+        if estimator.functions == 1:
+            yield "functions"
 
 
 @dataclass(frozen=True, kw_only=True)
-class ActorCriticSettings(NetworkSettings):
+class ContinuousSettings(NetworkSettings):
     continuous: ClassVar[bool] = True
 
     tau: Rate
+    actor_network: str | None = added(None)
+    critic_network: str | None = added(None)
+
+    def factory(self, role: Role) -> str | None:
+        return (self.actor_network if role == "actor" else self.critic_network) or self.network
+
+    def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
+        yield from super().ignored_keys(estimator)
+        if self.actor_network and self.critic_network:
+            yield "network"
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActorCriticSettings(ContinuousSettings):
     policy_delay: Count
     exploration_noise: NonNegative
     smoothing_noise: NonNegative
@@ -105,30 +154,46 @@ class ActorCriticSettings(NetworkSettings):
     actors: Literal[1, 2] = only_with_k()
     candidate_noise: NonNegative = only_with_k()
     clamp_candidates: bool = only_with_k()
+    separate_pairs: bool = added(False)
 
-    def build(self, context: Context) -> Agent:
-        from acdq.agents.actor_critic import ActorCritic
+    def actor_count(self, estimator: Estimator) -> int:
+        if self.separate_pairs:
+            return estimator.functions
+        return self.actors if estimator.takes_k else 1  # the second only centres candidates
 
-        return ActorCritic(self, context)
+    def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
+        yield from super().ignored_keys(estimator)
+        if not self.smoothing_noise:
+            yield "smoothing_clip"
+        elif not self.smoothing_clip:
+            yield "smoothing_noise"
+        if not self.candidate_noise:
+            yield "clamp_candidates"
+        if self.separate_pairs:
+            yield "separate_pairs" if estimator.functions == 1 else "actors"
 
 
 @dataclass(frozen=True, kw_only=True)
-class SacSettings(NetworkSettings):
-    continuous: ClassVar[bool] = True
-
-    tau: Rate
+class SacSettings(ContinuousSettings):
     initial_temperature: Positive
     entropy_per_dimension: float
+    target_entropy: float | None = added(None)  # in place of the above, for all dimensions at once
+    policy_delay: Count = added(1)
+    actor_climbs: Literal["min", "mean"] = added("min")
 
     def __post_init__(self) -> None:
         if not self.entropy_per_dimension < math.log(2):
             raise AcdqError("algo.entropy_per_dimension must be below ln 2, the most in [-1, 1].")
+        if not math.isfinite(self.target_entropy or 0):
+            raise AcdqError(f"algo.target_entropy={self.target_entropy}: use a number, or null.")
 
     def accepts(self, estimator: Estimator) -> bool:
         """The target's action is a draw from the policy, so there are no candidates to rank."""
         return estimator.continuous and not estimator.takes_k
 
-    def build(self, context: Context) -> Agent:
-        from acdq.agents.sac import Sac
-
-        return Sac(self, context)
+    def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
+        yield from super().ignored_keys(estimator)
+        if self.target_entropy is not None:
+            yield "entropy_per_dimension"
+        if estimator.functions == 1:
+            yield "actor_climbs"

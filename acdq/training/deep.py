@@ -9,18 +9,24 @@ import numpy as np
 import torch
 
 from acdq.agents.base import Agent, Context
+from acdq.agents.networks import NetworkAgent
 from acdq.agents.settings import AgentSettings
 from acdq.config import Config
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
 from acdq.errors import AcdqError
+from acdq.training import lift
+from acdq.training.estimation import Estimation
 from acdq.training.evaluation import evaluate
 from acdq.training.replay import Replay
 from acdq.training.task import Metrics
 
+ESTIMATOR_STATE = "acdq.estimator"  # its key among a finished run's weights, if it has any
 # Independent streams of the run's seed.
-_AGENT, _WEIGHTS, _EPISODES, _EVALUATION = range(4)
+_AGENT, _WEIGHTS, _EPISODES, _EVALUATION, _LIFT = range(5)
+# The figures whose means over the last 30% of the run are its summary.
+_SUMMARISED = "return", "bias", "visited_bias", "target_lift", "candidate_lift", "clip_rate"
 
 
 def device_of(config: Config) -> str:
@@ -30,10 +36,18 @@ def device_of(config: Config) -> str:
     return wanted
 
 
-def build_agent(config: Config, env: Env, rng: np.random.Generator, device: str) -> Agent:
+def build_agent(
+    config: Config,
+    env: Env,
+    rng: np.random.Generator,
+    device: str,
+    estimation: Estimation | None = None,
+) -> Agent:
     assert isinstance(config.algo, AgentSettings)
     k, shape = config.candidates(env.actions), env.observation_shape
-    context = Context(shape, env.actions, config.estimator, k, rng, device, config.kernels)
+    estimation = estimation or Estimation(config)
+    estimator, clock = estimation.estimator, estimation.clock
+    context = Context(shape, env.actions, estimator, k, rng, device, config.kernels, clock)
     return config.algo.build(context)
 
 
@@ -46,7 +60,8 @@ class DeepTask:
         self._env = env = Env(config.env)
         self._rng = rng = np.random.default_rng(self._stream(_AGENT))
         torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
-        self.agent = build_agent(config, env, rng, self._device)
+        self._estimation, self._updates_a_step = Estimation(config), config.algo.updates_a_step
+        self.agent = build_agent(config, env, rng, self._device, self._estimation)
         capacity = min(config.algo.replay_size, config.steps)
         self.replay = Replay(env.transition_dtype(), capacity, self._device)
         self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
@@ -67,17 +82,21 @@ class DeepTask:
 
     def step(self, step: int) -> None:
         episode, learning = self._episode, step > self._algo.warmup
-        state = episode.state
+        state, self._estimation.clock.step = episode.state, step
         action = self.agent.explore(state) if learning else self._env.random_action(self._rng)
         if self._env.continuous:
             action = np.array(action, np.float32)  # as it is stored, and so as it is played again
         reward = episode.step(action)
         self.replay.add(state, action, reward, episode.state, not episode.terminated)
-        metrics = dict(self.agent.update(self._sample)) if learning else {}
+        for _ in range(self._updates_a_step if learning else 0):
+            self._record(self.agent.update(self._sample), step)
         if episode.over:
-            metrics |= {"return": episode.total_reward, "truncated": not episode.terminated}
+            outcome = {"return": episode.total_reward, "truncated": not episode.terminated}
+            self._record(outcome, step)
             self._start_episode(self._episodes + 1)
-        for name, value in metrics.items():
+
+    def _record(self, metrics: Metrics, step: int) -> None:
+        for name, value in dict(metrics).items():
             if not math.isfinite(value):
                 raise AcdqError(f"train/{name} became {value} at step {step}")
             self._recent.setdefault(name, []).append(float(value))
@@ -93,21 +112,31 @@ class DeepTask:
 
     def evaluate(self, step: int) -> Metrics:
         seeds = self._seeds(self._config.eval.episodes, _EVALUATION, step)
-        with torch.random.fork_rng(devices=[]):
-            return evaluate(self.agent, self._evaluation_envs, seeds, self._algo.gamma)
+        with torch.random.fork_rng(devices=[0] * (self._device == "cuda")):
+            metrics = evaluate(self.agent, self._evaluation_envs, seeds, self._algo.gamma)
+            return metrics | self._lifts(step) | self._estimation.metrics()
+
+    def _lifts(self, step: int) -> Metrics:
+        """With one value function there is no clipped double estimate to compare with."""
+        estimator = self._estimation.estimator
+        if not isinstance(self.agent, NetworkAgent) or estimator.functions < 2:
+            return {}
+        rng = np.random.default_rng(self._stream(_LIFT, step))
+        states = lift.next_states(self.replay.sample(lift.BATCH, rng))
+        _, *lifts = lift.measure(estimator, self.agent.next_state(states, rng))._asdict().items()
+        return {f"eval/{name}": values.mean().item() for name, values in lifts}
 
     def summary(self, lines: list[Metrics]) -> Metrics:
         late = [line for line in lines if 10 * line["step"] > 7 * self._config.steps]
-        return {
-            f"{name}_last_30pct": fmean(
-                line[f"eval/{name}"] for line in late if "eval/return" in line
-            )
-            for name in ("return", "bias")
+        logged = {
+            name: [m[key] for m in late if (key := f"eval/{name}") in m] for name in _SUMMARISED
         }
+        return {f"{name}_last_30pct": fmean(values) for name, values in logged.items() if values}
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "agent": self.agent.state_dict(),
+            "estimation": self._estimation.state_dict(),
             "replay": self.replay.state_dict(),
             "episode": self._episode.state_dict(),
             "episodes": self._episodes,
@@ -119,6 +148,7 @@ class DeepTask:
 
     def load_state_dict(self, state: dict[str, Any]) -> str | None:
         self.agent.load_state_dict(state["agent"])
+        self._estimation.load_state_dict(state.get("estimation"))
         self.replay.load_state_dict(state["replay"])
         self._episodes, self._recent = state["episodes"], state["recent"]
         self._rng.bit_generator.state = state["rng"]
@@ -132,4 +162,5 @@ class DeepTask:
         return "the environment could not be restored exactly, so a new episode was started"
 
     def weights(self) -> dict[str, Any]:
-        return self.agent.weights()
+        own = self._estimation.estimator.state_dict()
+        return self.agent.weights() | ({ESTIMATOR_STATE: own} if own else {})

@@ -13,3 +13,4 @@ algo:
   actors: 1
   candidate_noise: ${oc.select:env.candidate_noise,0.05}
   clamp_candidates: false
+  separate_pairs: false

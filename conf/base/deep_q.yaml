@@ -5,8 +5,12 @@ algo:
   warmup: 5_000
   batch_size: 32
   replay_size: 100_000
+  utd: 1 # updates a step
   hidden: [128]
+  layer_norm: false
+  dropout: 0.0
   network: null
+  optimiser: rmsprop # or adam
   lr: 2.5e-4
   rms_alpha: 0.95
   rms_eps: 0.01

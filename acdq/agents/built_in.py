@@ -1,0 +1,30 @@
+"""The built-in deep agents' settings, each joined to its agent. Building one imports torch."""
+
+from dataclasses import dataclass
+
+from acdq.agents import settings
+from acdq.agents.base import Agent, Context
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeepQ(settings.DeepQSettings):
+    def build(self, context: Context) -> Agent:
+        from acdq.agents import deep_q
+
+        return deep_q.DeepQ(self, context)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActorCritic(settings.ActorCriticSettings):
+    def build(self, context: Context) -> Agent:
+        from acdq.agents import actor_critic
+
+        return actor_critic.ActorCritic(self, context)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sac(settings.SacSettings):
+    def build(self, context: Context) -> Agent:
+        from acdq.agents import sac
+
+        return sac.Sac(self, context)

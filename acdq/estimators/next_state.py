@@ -1,0 +1,104 @@
+"""What an estimator is shown of a batch of next states."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from acdq.estimators.clock import Clock
+from acdq.networks import Network, normal
+
+
+@dataclass(kw_only=True)
+class _NextState:
+    k: int
+    rng: Generator  # the only source of chance that a resume restores
+    clock: Clock
+
+    @property
+    def step(self) -> int:
+        """The environment step that the run is taking, counted from 1."""
+        return self.clock.step
+
+    @property
+    def progress(self) -> float:
+        """The share of the run that is done, from 0 to 1."""
+        return self.clock.progress
+
+
+@dataclass(kw_only=True)
+class DiscreteNextState(_NextState):
+    values: Tensor  # [functions, batch, actions], selector first
+    ceiling: Tensor  # [batch]
+    random_ties: bool = True
+    trials: bool = False  # whether the rows are separate trials, each with an update of its own
+
+
+@dataclass(kw_only=True)
+class ContinuousNextState(_NextState):
+    """Critics are the target ones, selector first. Actions are [batch, dimensions] in [−1, 1]."""
+
+    state: Tensor
+    actions: Sequence[Tensor]  # of each target actor; for a soft agent, one draw from its policy
+    critics: Sequence[Network]
+    smoothing: Tensor | None = None
+    spread: float = 0.0  # σ̄
+    clamps: bool = False
+    # For measuring: with the ceiling lifted, and with the first k of so many candidates.
+    clips: bool = True
+    drawn: int = 0
+
+    @cached_property
+    def smoothed(self) -> Tensor:
+        """ã: the last actor's action with the run's smoothing noise."""
+        action = self.actions[-1]
+        return action if self.smoothing is None else (action + self.smoothing).clamp(-1, 1)
+
+    @cached_property
+    def values(self) -> Tensor:
+        """Every critic's value of ã, [functions, batch, 1]."""
+        return self.q_each([self.smoothed] * len(self.critics))
+
+    def _outputs(self, critic: int, action: Tensor) -> Tensor:
+        return self.critics[critic](torch.cat([self.state, action], dim=1))
+
+    def q(self, critic: int, action: Tensor) -> Tensor:
+        """Q(s′, action), [batch]."""
+        outputs = self._outputs(critic, action)
+        return outputs[:, 0] if outputs.shape[1] == 1 else outputs.mean(1)
+
+    def q_each(self, actions: Sequence[Tensor]) -> Tensor:
+        """The i-th critic's value of the i-th action, [functions, batch, 1]."""
+        return torch.stack([self.q(i, action) for i, action in enumerate(actions)])[..., None]
+
+    def q_around(self, critic: int, centre: Tensor, offsets: Tensor) -> Tensor:
+        """Q(s′, centre + offset), [batch, k], far faster than k calls of `q` if they are near."""
+        return self.critics[critic].around(self.state, centre, offsets)
+
+    def sorted_quantiles(self, action: Tensor) -> Tensor:
+        """The outputs of all critics, smallest first, [functions × outputs, batch]."""
+        pooled = torch.cat([self._outputs(i, action) for i in range(len(self.critics))], dim=1)
+        if pooled.is_cpu:  # numpy's vectorised sort is many times faster on short rows
+            pooled.numpy().sort(axis=1)
+            return pooled.T
+        return pooled.sort(dim=1).values.T
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard Gaussian noise."""
+        return normal(self.rng, shape, self.state.device.type)
+
+    def offsets(self) -> Tensor:
+        """The steps from ã to k candidates, [batch, dimensions, k], each drawn from N(0, σ̄)."""
+        offsets = self.normal(*self.smoothed.shape, max(self.k, self.drawn))
+        offsets = offsets[..., : self.k].mul_(self.spread)
+        if self.clamps:
+            return offsets.clamp(-1 - self.smoothed[..., None], 1 - self.smoothed[..., None])
+        return offsets
+
+    def clip(self, estimate: Tensor, ceiling: Tensor) -> Tensor:
+        """The smaller of the two, counted in `eval/clip_rate`."""
+        return estimate.minimum(ceiling if self.clips else ceiling + math.inf)

@@ -1,0 +1,101 @@
+"""The paper's estimator and its baselines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from acdq.estimators.base import Estimator
+from acdq.estimators.rules import action_candidate, double, single, tie_orders, weighted_double
+from acdq.schema import Count, Positive
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+    from torch import Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(Estimator):
+    """The maximum of the functions' combination."""
+
+    @property
+    def continuous(self) -> bool:
+        return True
+
+    def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
+        return single(self.combine(values))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Single(Pooled):
+    @property
+    def functions(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Averaged(Pooled):
+    """max over actions of the mean over n functions (Anschel et al. 2017)."""
+
+    n: Count
+
+    @property
+    def functions(self) -> int:
+        return self.n
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maxmin(Averaged):
+    """max over actions of the minimum over n functions (Lan et al. 2020)."""
+
+    def combine(self, values: Tensor) -> Tensor:
+        return values.amin(0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Double(Estimator):
+    symmetric: bool  # average over both ways of assigning the two roles
+
+    @property
+    def continuous(self) -> bool:
+        return not self.symmetric
+
+    def one_way(self, selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
+        return double(selector, evaluator, ties)
+
+    def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
+        a, b = values[0], values[1]
+        ties = tie_orders(a, 2, rng)
+        estimate = self.one_way(a, b, k, ties)
+        return (estimate + self.one_way(b, a, k, ties.flip(0))) / 2 if self.symmetric else estimate
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClippedDouble(Double):
+    clip: bool
+
+    def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
+        estimate = super().__call__(values, ceiling, k, rng)
+        return estimate.minimum(ceiling) if self.clip else estimate
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActionCandidate(ClippedDouble):
+    """Eq. 9 and 12. As it takes k, `continuous_value` makes it Eq. 14."""
+
+    takes_k: ClassVar[bool] = True
+
+    def one_way(self, selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
+        return action_candidate(selector, evaluator, k, ties)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedDouble(Double):
+    c: Positive
+
+    @property
+    def continuous(self) -> bool:
+        return False
+
+    def one_way(self, selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
+        return weighted_double(selector, evaluator, self.c, ties)

@@ -1,0 +1,104 @@
+"""Later estimators, which a study of bias is expected to compare with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from acdq.errors import AcdqError
+from acdq.estimators.base import Estimator
+from acdq.estimators.paper import Averaged
+from acdq.estimators.rules import single
+from acdq.schema import Count, Natural, NonNegative, Share
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+    from torch import Tensor
+
+    from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convex(Averaged):
+    """max over actions of β·min + (1 − β)·mean of n functions (as in WD3, He and Hou 2020)."""
+
+    beta: Share
+
+    def combine(self, values: Tensor) -> Tensor:
+        return values.mean(0).lerp(values.amin(0), self.beta)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomSubset(Averaged):
+    """max over actions of the minimum over m of n functions, drawn for each update (REDQ)."""
+
+    m: Count
+
+    def __post_init__(self) -> None:
+        if self.m > self.n:
+            raise AcdqError(f"estimator.m={self.m} must be from 1 to estimator.n, here {self.n}.")
+
+    def _subset(self, rng: Generator | None) -> list[int]:
+        if rng is None:
+            raise AcdqError("estimator=random_subset can't do without a generator.")
+        return rng.permutation(self.n)[: self.m].tolist()
+
+    def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
+        return single(values[self._subset(rng)].amin(0))
+
+    def discrete_value(self, after: DiscreteNextState) -> Tensor:
+        values = after.values
+        if not after.trials:
+            return self(values, after.ceiling, after.k, after.rng)
+        subsets = after.rng.random(values.shape[:2]).argsort(0)[: self.m]
+        return single(values[subsets, range(values.shape[1])].amin(0))
+
+    def continuous_value(self, after: ContinuousNextState) -> Tensor:
+        """Only the critics that were drawn are asked."""
+        least, *others = (after.q(critic, after.smoothed) for critic in self._subset(after.rng))
+        for value in others:
+            least = least.minimum(value)
+        return least
+
+
+@dataclass(frozen=True, kw_only=True)
+class TruncatedQuantiles(Estimator):
+    """The quantiles of n critics pooled, less the `drop`·n largest (TQC, Kuznetsov et al. 2020)."""
+
+    n: Count
+    quantiles: Count
+    drop: Natural
+
+    def __post_init__(self) -> None:
+        if self.quantiles <= max(1, self.drop):
+            raise AcdqError(
+                f"estimator.quantiles={self.quantiles} must be 2 or more, and above "
+                f"estimator.drop={self.drop}."
+            )
+
+    @property
+    def functions(self) -> int:
+        return self.n
+
+    @property
+    def critic_outputs(self) -> int:
+        return self.quantiles
+
+    def continuous_value(self, after: ContinuousNextState) -> Tensor:
+        return after.sorted_quantiles(after.smoothed)[: self.n * (self.quantiles - self.drop)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SoftmaxDouble(Estimator):
+    """Σ q·e^(βq) / Σ e^(βq) over k candidates, with q = min(A, B) (SD3, Pan et al. 2020)."""
+
+    takes_k: ClassVar[bool] = True
+
+    beta: NonNegative
+    noise_clip: NonNegative
+
+    def continuous_value(self, after: ContinuousNextState) -> Tensor:
+        offsets = after.offsets().clamp(-self.noise_clip, self.noise_clip)
+        a, b = (after.q_around(critic, after.smoothed, offsets) for critic in (0, 1))
+        q = a.minimum(b)
+        return ((self.beta * q).softmax(1) * q).sum(1)

@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - /base/high_utd
+  - _self_
+  - override /estimator: clipped_double
+
+algo:
+  name: droq
+  layer_norm: true
+  dropout: 0.01

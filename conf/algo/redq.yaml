@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - /base/high_utd
+  - _self_
+  - override /estimator: random_subset
+
+algo:
+  name: redq

@@ -1,0 +1,3 @@
+name: random_subset
+n: 10
+m: 2

@@ -1,0 +1,2 @@
+plugin: my_rules
+name: annealed
