@@ -1,0 +1,9 @@
+# @package _global_
+# Is the gain on Ant there, and is it K's or the second actor's? At the paper's length.
+hydra:
+  sweeper:
+    params:
+      algo: td3,ac_td3
+      env: ant
+      k: 1,128
+      seed: 0-2

@@ -1,0 +1,8 @@
+# @package _global_
+# AC-TD3 against TD3 on Pusher, at the paper's length.
+hydra:
+  sweeper:
+    params:
+      algo: td3,ac_td3
+      env: pusher
+      seed: 0-2
