@@ -37,6 +37,12 @@ def _parser() -> argparse.ArgumentParser:
     play.add_argument("--episodes", type=int, default=10, help="default: 10")
     play.add_argument("--seed", type=int, default=0, help="of the first episode (default: 0)")
     play.add_argument("--video", type=Path, help="save the first episode as this .gif or .mp4")
+    probe = command("probe", "say how far other estimators and K would move one run's target")
+    probe.add_argument("overrides", nargs="*", metavar="key=a,b", help="such as k=1,32,128")
+    probe.add_argument("--json", action="store_true", help="print a JSON list instead")
+    probe.add_argument("--to", type=Path, help="where to write the figure (default: DIR/probe)")
+    for sub in (probe,):
+        sub.add_argument("--step", help="use the weights kept at this step (default: the last)")
     return parser
 
 
@@ -47,7 +53,8 @@ def _run(argv: Sequence[str]) -> int:
         return command.main(argv[1:] if argv[0] == "launch" else argv)
     parser = _parser()
     args, rest = parser.parse_known_args(argv)  # argparse leaves filters that follow a flag
-    if rest and (args.command != "report" or any(word.startswith("-") for word in rest)):
+    takes_words = args.command in ("report", "probe")
+    if rest and (not takes_words or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     match args.command:
         case "status":
@@ -74,6 +81,10 @@ def _run(argv: Sequence[str]) -> int:
             from acdq.training.play import play
 
             play(args.dir, args.episodes, args.seed, args.video)
+        case "probe":
+            from acdq.probe.command import probe
+
+            probe(args.dir, args.overrides + rest, args.json, args.to, args.step)
     return 0
 
 

@@ -1,12 +1,14 @@
-"""A run's checkpoint, and the one before it to fall back on."""
+"""A run's checkpoint, the one before it to fall back on, and those that it keeps on request."""
 
 import logging
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import torch
 
 from acdq.errors import AcdqError
+from acdq.runs import kept
 from acdq.runs.files import replacing
 from acdq.runs.folder import FORMAT, Data, RunFolder
 
@@ -18,8 +20,12 @@ def _previous(folder: RunFolder) -> Path:
 
 
 def save(folder: RunFolder, state: Data) -> None:
+    write(folder.checkpoint_file, state, keep=_previous(folder))
+
+
+def write(path: Path, state: Data, keep: Path | None = None) -> None:
     try:
-        with replacing(folder.checkpoint_file, keep=_previous(folder)) as file:
+        with replacing(path, keep=keep) as file:
             torch.save({"format": FORMAT} | state, file)
             file.flush()
             if kinds := torch.serialization.get_unsafe_globals_in_checkpoint(file.name):
@@ -80,3 +86,39 @@ def latest(folder: RunFolder, expected: bool) -> Data | None:
     raise AcdqError(
         f"{faults[0]}, and no earlier one is sound. To start over, move its folder away."
     )
+
+
+def whole_state(folder: RunFolder) -> Data | None:
+    """The latest sound state that training can go on from. The folder is only read."""
+    for path in (kept.state_file(folder), folder.checkpoint_file, _previous(folder)):
+        with suppress(AcdqError):
+            if "task" in (state := read(path)):
+                return state
+    return None
+
+
+def at(folder: RunFolder, step: int | str | None) -> Data:
+    """The weights that were kept at `step`, or without one the last checkpoint."""
+    steps, wanted = kept.weight_steps(folder), None if step is None else _as_step(step)
+    if wanted is not None and wanted in steps:
+        return read(kept.weights_file(folder, wanted))
+    if folder.checkpoint_file.exists():
+        last = read(folder.checkpoint_file)
+        if wanted in (None, last["step"]):
+            return last
+        steps = sorted({*steps, last["step"]})
+    if wanted is None or not steps:
+        raise AcdqError(f"{folder.name} has no checkpoint yet. Try again once it has saved.")
+    shown = steps if len(steps) <= 12 else [*steps[:3], "…", *steps[-2:]]
+    hint = " checkpoint.weights_every=N makes a run keep more." * (len(steps) == 1)
+    raise AcdqError(
+        f"{folder.name} kept no weights at step {wanted}. "
+        f"Choose from: {', '.join(map(str, shown))}.{hint}"
+    )
+
+
+def _as_step(given: int | str) -> int:
+    with suppress(ValueError, TypeError):
+        if not isinstance(given, bool) and float(given).is_integer():
+            return int(float(given))
+    raise AcdqError(f"step {given}: give a whole number, such as 50000 or 5e4.")

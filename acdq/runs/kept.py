@@ -1,0 +1,32 @@
+"""What a run keeps on request beside its checkpoint: all its state, and weights along the way."""
+
+import os
+import shutil
+from pathlib import Path
+
+from acdq.runs.files import replacing
+from acdq.runs.folder import RunFolder
+
+
+def state_file(folder: RunFolder) -> Path:
+    return folder.path / "state.pt"
+
+
+def weights_file(folder: RunFolder, step: int) -> Path:
+    return folder.path / "weights" / f"{step}.pt"
+
+
+def weight_steps(folder: RunFolder) -> list[int]:
+    files = (folder.path / "weights").glob("*.pt")
+    return sorted(int(file.stem) for file in files if file.stem.isdecimal())
+
+
+def share_weights(source: RunFolder, target: RunFolder, step: int) -> None:
+    """A hard link takes no room, and outlives the source. Not every file system has them."""
+    old, new = weights_file(source, step), weights_file(target, step)
+    new.parent.mkdir(exist_ok=True)
+    try:
+        os.link(old, new)
+    except OSError:
+        with old.open("rb") as weights, replacing(new) as copy:
+            shutil.copyfileobj(weights, copy)

@@ -1,0 +1,61 @@
+"""Each trial's reward over the last steps of a tabular run."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from acdq.config import Config
+from acdq.errors import AcdqError
+
+FINAL_STEPS = 1000
+
+
+class CannotGrowError(AcdqError):
+    """A shorter run's state is not what the longer one would have had at that step."""
+
+
+class FinalRewards:
+    """A longer run's window starts later, so a run that is meant to grow keeps each step's part."""
+
+    def __init__(self, config: Config) -> None:
+        self.total = torch.zeros(config.trials, dtype=torch.float64)
+        self._after, self._step = max(0, config.steps - FINAL_STEPS), 0
+        self._size = config.steps - self._after
+        self._parts: deque[Tensor] = deque(maxlen=FINAL_STEPS * config.checkpoint.keep_state)
+
+    def add(self, step: int, rewards: Tensor) -> None:
+        self._step = step
+        if step > self._after:
+            self.total += rewards
+            if self._parts.maxlen:
+                self._parts.append(rewards.clone())
+
+    def means(self) -> np.ndarray:
+        return self.total.numpy() / self._size
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = torch.stack(list(self._parts)) if self._parts else []
+        return {"after": self._after, "step": self._step, "parts": parts}
+
+    def load_state_dict(self, total: Tensor, saved: dict[str, Any] | None) -> None:
+        """`saved` is None in a checkpoint from before runs could grow."""
+        self.total = total.clone()
+        if saved is None:
+            return
+        self._step, parts = saved["step"], saved["parts"]
+        needed = max(0, self._step - self._after)
+        parts = [part.clone() for part in parts[max(0, len(parts) - needed) :]]
+        self._parts.extend(parts)
+        if saved["after"] != self._after:
+            if len(parts) < needed:
+                raise CannotGrowError(IN_THE_WINDOW)
+            self.total = sum(parts, torch.zeros_like(total))
+
+
+IN_THE_WINDOW = (
+    f"it stopped within its last {FINAL_STEPS:,} steps, whose rewards are kept one by one only "
+    "with checkpoint.keep_state=true"
+)
