@@ -14,6 +14,10 @@ ESTIMATORS = {
     "td3": "clipped_double",
     "sac": "clipped_double",
     "ddpg": "single",
+    "redq": "random_subset",
+    "droq": "clipped_double",
+    "tqc": "truncated_quantiles",
+    "sd3": "softmax_double",
     "ac_cdq": "action_candidate",
     "clipped_double_q": "clipped_double",
     "double_q": "double",
@@ -38,9 +42,16 @@ def deep_run(
     bias=-5.0,
     lines=10,
     settings=None,
+    late=None,
+    evaluation=None,
     **record,
 ) -> RunFolder:
-    """A run whose return rises to about `score`; its summary holds `score` and `bias` exactly."""
+    """A run whose return rises to about `score`; its summary holds `score` and `bias` exactly.
+
+    `late` holds the figures that the release lacks, such as target_lift, by name. `evaluation` is
+    a function from the step to metrics that replace the made-up ones.
+    """
+    late = late or {}
     settings = {
         "algo.name": algo,
         "algo.gamma": 0.99,
@@ -80,12 +91,17 @@ def deep_run(
                 "eval/bias": bias * noise[2],
                 "time/eval_seconds": noise[0],
             }
+            line |= {f"eval/{name}": value * noise[2] for name, value in late.items()}
+            line |= evaluation(line["step"]) if evaluation else {}
         metrics.append(line)
     summary = {"return_last_30pct": score, "bias_last_30pct": bias}
+    summary |= {f"{name}_last_30pct": value for name, value in late.items()}
     return _write(out, "deep", settings, seed, metrics, summary, record)
 
 
-def grid_run(out: Path, algo="q", size=3, k=None, seed=0, *, bias=1.0, **record) -> RunFolder:
+def grid_run(
+    out: Path, algo="q", size=3, k=None, seed=0, *, bias=1.0, settings=None, **record
+) -> RunFolder:
     settings = {
         "algo.name": algo,
         "env.name": "gridworld",
@@ -94,14 +110,14 @@ def grid_run(out: Path, algo="q", size=3, k=None, seed=0, *, bias=1.0, **record)
         **({} if k is None else {"k": k}),
         "steps": 10_000,
         "trials": 10_000,
-    }
+    } | (settings or {})
     optimal = 5 * 0.95 ** (2 * size - 2) - sum(0.95**i for i in range(2 * size - 2))
     metrics = [
         {
             "step": step,
             "eval/reward": step / 10_000 / (1 + abs(bias)) - 1,
             "eval/reward_se": 0.01,
-            "eval/value_estimate": (optimal + bias) * step / 10_000,
+            "eval/value_estimate": (optimal + bias) * min(1, step / 5_000),
             "eval/value_estimate_se": 0.04,
             "eval/value_true": optimal,
         }

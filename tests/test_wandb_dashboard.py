@@ -1,7 +1,7 @@
 """`acdq dashboard`, judged by the workspaces that reach the server."""
 
 import pytest
-from fake_runs import deep_run
+from fake_runs import deep_run, grid_run
 from wandb_server import Run, serving
 
 from acdq.errors import AcdqError
@@ -15,8 +15,8 @@ def server(tmp_path):
         yield server
 
 
-def add(out, *args, mode="auto", **kwargs):
-    folder = deep_run(out, *args, **kwargs)
+def add(out, *args, mode="auto", make=deep_run, **kwargs):
+    folder = make(out, *args, **kwargs)
     folder.write_config({"wandb": {"mode": mode, "project": "bias", "entity": None, "tags": []}})
     return folder
 
@@ -97,3 +97,41 @@ def test_errors_say_what_to_do(server, tmp_path, monkeypatch):
     with pytest.raises(AcdqError, match=r"not logged in.*`wandb login`"):
         build_dashboard(tmp_path / "runs")
     assert server.views == []
+
+
+def test_the_lifts_and_a_rivals_knob_get_panels(server, tmp_path):
+    late = {"visited_bias": 1.0, "target_lift": 1.0, "candidate_lift": 0.0, "clip_rate": 0.5}
+    for m in (1, 2):
+        own = {"settings": {"estimator.m": m}, "evaluation": lambda _: {"estimator/spread": 1.0}}
+        add(tmp_path / "runs", "redq", late=late, **own)
+    add(tmp_path / "runs", "td3", "hopper", status="queued")
+    build_dashboard(tmp_path / "runs")
+    ant, queued = server.workspaces()
+    drawn = [metrics[0].removeprefix("eval/") for _, metrics in ant.curves]
+    assert drawn == [
+        *("return", "visited_bias", "value_estimate", "bias"),
+        *("target_lift", "candidate_lift", "clip_rate", "estimator/spread"),
+        "time/steps_per_second",
+    ]
+    assert ant.grouping[2:] == ["estimator.value.m"]
+    for score in ("return", "visited_bias", "target_lift"):
+        assert ("config:estimator.value.m", f"summary:{score}_last_30pct") in ant.scatters
+    assert ("step", ["eval/candidate_lift"]) in queued.curves
+
+
+def test_an_unstated_default_splits_a_group_and_an_ignored_key_does_not(server, tmp_path):
+    for settings in ({}, {"algo.utd": 5}, {"algo.hidden": [8]}):
+        add(tmp_path / "runs", "td3", settings=settings, ignored=["algo.hidden"])
+    build_dashboard(tmp_path / "runs")
+    assert server.workspaces()[0].grouping[2:] == ["algo.value.utd"]
+
+
+def test_tables_and_networks_on_one_task_get_a_workspace_each(server, tmp_path):
+    lake = {"env.name": "gym", "env.id": "FrozenLake-v1"}
+    add(tmp_path / "runs", "dqn", settings=lake)
+    add(tmp_path / "runs", "q", make=grid_run, settings=lake)
+    build_dashboard(tmp_path / "runs")
+    assert [(view.name, view.curves[0][1]) for view in server.workspaces()] == [
+        ("acdq FrozenLake-v1", ["eval/return"]),
+        ("acdq FrozenLake-v1 (tabular)", ["eval/reward"]),
+    ]

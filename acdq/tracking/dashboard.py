@@ -6,6 +6,7 @@ A workspace's filter applies to all of its panels, so each environment gets a wo
 import hashlib
 import sys
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -16,7 +17,7 @@ import wandb_workspaces.workspaces as ws
 from wandb_workspaces.workspaces.internal import get_view_dict
 
 from acdq.errors import AcdqError
-from acdq.runs.folder import Data, find_runs
+from acdq.runs.folder import Data, RunFolder, find_runs
 from acdq.schema import flat
 from acdq.tracking.login import connected, default_entity
 
@@ -24,9 +25,37 @@ _MAX_LINES = 100
 
 # Titles and summary keys of each family's final scores.
 _SCORES = {
-    "deep": {"Return, last 30%": "return_last_30pct", "Bias, last 30%": "bias_last_30pct"},
+    "deep": {
+        "Return, last 30%": "return_last_30pct",
+        "Success rate, last 30%": "success_last_30pct",
+        "Bias over visited states, last 30%": "visited_bias_last_30pct",
+        "Bias at the start state, last 30%": "bias_last_30pct",
+        "Target lift, last 30%": "target_lift_last_30pct",
+        "Candidate lift, last 30%": "candidate_lift_last_30pct",
+    },
     "tabular": {"Reward, last 1,000 steps": "reward_last_1000", "Start value": "start_value"},
     "bandit": {"Bias": "bias", "Bias²": "bias_squared", "Mean squared error": "mse"},
+}
+# Titles and metrics of the curves, by section. A curve is left out if no run logs it.
+_CURVES = {
+    "Learning": {
+        "Return": ["eval/return"],
+        "Reward per step": ["eval/reward"],
+        "Success rate": ["eval/success"],
+        "Bias over visited states": ["eval/visited_bias"],
+        "Estimated and true value": ["eval/value_estimate", "eval/value_true"],
+        "Bias at the start state": ["eval/bias"],
+    },
+    "What the estimator did": {
+        "Target lift: its target minus the clipped double one": ["eval/target_lift"],
+        "Candidate lift: the part that is K's doing": ["eval/candidate_lift"],
+        "Clip rate": ["eval/clip_rate"],
+    },
+}
+# What a run logs that has not been evaluated yet.
+_EXPECTED = {
+    "deep": ("return", "visited_bias", "target_lift", "candidate_lift", "clip_rate"),
+    "tabular": ("reward",),
 }
 
 
@@ -34,6 +63,12 @@ class _Place(NamedTuple):
     entity: str | None
     project: str
     env: str
+    family: str
+
+
+class _Run(NamedTuple):
+    folder: RunFolder
+    record: Data
 
 
 def build_dashboard(directory: Path, entity: str | None = None, project: str | None = None) -> str:
@@ -41,14 +76,16 @@ def build_dashboard(directory: Path, entity: str | None = None, project: str | N
     places = _read(directory, entity, project)
     urls = []
     with connected() as api:
-        for place, records in places.items():
-            workspace = _workspace(place.entity or default_entity(api), place, records)
+        for place, runs in places.items():
+            shared = sum(other[:3] == place[:3] for other in places) > 1 and place.family != "deep"
+            name = f"acdq {place.env}" + f" ({place.family})" * shared
+            workspace = _workspace(place.entity or default_entity(api), place.project, name, runs)
             urls.append(_save(workspace, directory))
     return "\n".join(urls)
 
 
-def _read(directory: Path, entity: str | None, project: str | None) -> dict[_Place, list[Data]]:
-    """The runs' records, by the workspace that they belong in."""
+def _read(directory: Path, entity: str | None, project: str | None) -> dict[_Place, list[_Run]]:
+    """The runs, by the workspace that they belong in."""
     places = defaultdict(list)
     for folder in find_runs(directory):
         try:
@@ -58,23 +95,30 @@ def _read(directory: Path, entity: str | None, project: str | None) -> dict[_Pla
             continue
         if target["mode"] != "disabled":
             env = record["settings"]["env.id"] if record["env"] == "gym" else record["env"]
-            place = _Place(entity or target["entity"], project or target["project"], env)
-            places[place].append(record)
+            where = entity or target["entity"], project or target["project"]
+            places[_Place(*where, env, record["family"])].append(_Run(folder, record))
     if not places:
         raise AcdqError(f"every run in {directory} is unreadable or has wandb.mode=disabled.")
-    return dict(sorted(places.items(), key=lambda item: item[0].env))
+    return dict(sorted(places.items(), key=lambda item: item[0][2:]))
 
 
-def _workspace(entity: str, place: _Place, records: list[Data]) -> ws.Workspace:
-    family = records[0]["family"]
-    varying = _varying(records)
-    sections = [_scores(family, records, varying)]
-    if family != "bandit":  # which has one step, and so no curves
-        sections = [_learning(family), *sections, _throughput()]
+def _workspace(entity: str, project: str, name: str, runs: list[_Run]) -> ws.Workspace:
+    records = [run.record for run in runs]
+    family, varying = records[0]["family"], _varying(records)
+    if family == "bandit":  # which has one step, and so no curves
+        sections = [_scores(_SCORES[family], records, varying)]
+    else:
+        logged = _logged(runs)
+        scores = {
+            title: key
+            for title, key in _SCORES[family].items()
+            if family != "deep" or f"eval/{key.removesuffix('_last_30pct')}" in logged
+        }
+        sections = [*_curves(logged), _scores(scores, records, varying), _throughput()]
     return ws.Workspace(
         entity=entity,
-        project=place.project,
-        name=f"acdq {place.env}",
+        project=project,
+        name=name,
         sections=sections,
         settings=ws.WorkspaceSettings(x_axis="step", max_runs=_MAX_LINES),
         runset_settings=ws.RunsetSettings(
@@ -88,29 +132,46 @@ def _workspace(entity: str, place: _Place, records: list[Data]) -> ws.Workspace:
 def _varying(records: list[Data]) -> list[str]:
     """The settings besides algorithm and K that tell runs apart, which no group may mix."""
     seen = defaultdict(set)
+    everything = {key for record in records for key in record["settings"]}
     for record in records:
-        for key, value in record["settings"].items():
+        for key in everything - set(record.get("ignored", ())):
             # Two algorithms differ in their own settings anyway, but should share a task.
-            shared = not key.startswith(("algo.", "estimator."))
-            seen[key, None if shared else record["algo"]].add(repr(value))
+            owner = None
+            if key.startswith(("algo.", "estimator.")):
+                owner = record["algo"], key == "estimator.name" or record["estimator"]
+            seen[key, owner].add(repr(record["settings"].get(key)))  # newer keys may be unstated
     keys = {key for (key, _), values in seen.items() if len(values) > 1} - {"k"}
     # W&B has keys only for the entries of a mapping such as env.kwargs, not for the whole.
     parts = [flat({key: record["settings"].get(key, {}) for key in keys}) for record in records]
     return sorted({key for part in parts for key, value in part.items() if value != {}})
 
 
-def _learning(family: str) -> ws.Section:
-    score = ("Return", "eval/return") if family == "deep" else ("Reward per step", "eval/reward")
-    panels = [
-        _curve(*score),
-        _curve("Estimated and true value", "eval/value_estimate", "eval/value_true"),
-        _curve("Bias", "eval/bias"),
-    ]
-    return ws.Section(name="Learning", panels=[*panels], is_open=True)
+def _logged(runs: list[_Run]) -> set[str]:
+    """The metrics that these runs have or will have, judged by each group's furthest run."""
+    furthest = {run.record["group"]: run for run in sorted(runs, key=lambda r: r.record["step"])}
+    logged = {"eval/value_estimate", "eval/bias"}
+    for folder, record in furthest.values():
+        own: set[str] = set()
+        with suppress(AcdqError, TypeError):
+            own = own.union(*folder.metrics())
+        if "eval/bias" not in own:
+            own |= {f"eval/{name}" for name in _EXPECTED[record["family"]]}
+        logged |= own
+    return logged
 
 
-def _scores(family: str, records: list[Data], varying: list[str]) -> ws.Section:
-    scores = _SCORES[family].items()
+def _curves(logged: set[str]) -> list[ws.Section]:
+    own = {metric: [metric] for metric in sorted(logged) if metric.startswith("estimator/")}
+    sections = []
+    for name, curves in _CURVES.items():
+        curves = curves if name == "Learning" else curves | own
+        if panels := [_curve(title, *ys) for title, ys in curves.items() if ys[0] in logged]:
+            sections.append(ws.Section(name=name, panels=[*panels], is_open=True))
+    return sections
+
+
+def _scores(titles: dict[str, str], records: list[Data], varying: list[str]) -> ws.Section:
+    scores = titles.items()
     axes = [key for key in ("k", *varying) if _is_number(key, records)]
     bars = [
         wr.BarPlot(
