@@ -1,24 +1,22 @@
 """The written report: its numbers, figures, files and page."""
 
-import contextlib
-import io
 import os
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 from fake_runs import BANDIT_BIASES, bandit_run, deep_run, grid_run
 from pytest import approx
+from reported import reported
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from acdq.errors import AcdqError
 from acdq.report.build import write_report
 from acdq.report.load.frames import load_metrics
-from acdq.report.render import figures
-from acdq.report.render.tables import Table
+from acdq.report.render import figures, palette
+from acdq.report.render.tables import PValue, Table
+from acdq.report.statistics.estimates import Interval, Measured
 
 ODD_NAME = r"=_<b>x</b> $\no$ & [red]"
 
@@ -41,35 +39,22 @@ def report(tmp_path_factory):
         bandit_run(out, estimator)
         bandit_run(out, estimator, visitors=60_000, bias=-1e-3 if estimator == "double" else 2e-3)
 
-    drawn, chart = {}, figures.chart
-
-    def keep(figure, name, *rest):
-        drawn[name] = figure
-        return chart(figure, name, *rest)
-
-    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as text:
-        patch.setattr(figures, "chart", keep)
-        page = write_report(out)
-    return SimpleNamespace(
-        out=out,
-        page=page,
-        drawn=drawn,
-        printed=text.getvalue(),
-        csv=lambda name: pd.read_csv(page.parent / f"{name}.csv"),
-    )
+    return reported(out, draw=["*"])
 
 
 def test_files(report):
     assert report.page == report.out / "report" / "index.html"
     kinds = ("return", "training-return", "value", "bias")
-    assert set(report.drawn) == {
+    assert set(report.charts) == {
         *(f"{kind}-{env}" for kind in kinds for env in ("ant", "hopper")),
-        *("k-ant", "pooled", "gridworld-3x3", "bandit-by-visitors-30-ads-max-rate-0p05"),
+        *("k-ant", "final-ant", "final-hopper", "pooled"),
+        *("gridworld-3x3", "bandit-by-visitors-30-ads-max-rate-0p05"),
     }
-    for name in report.drawn:
+    for name in report.charts:
         assert (report.page.parent / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         pdf = (report.page.parent / f"{name}.pdf").read_bytes()
         assert pdf.startswith(b"%PDF") and b"/Type3" not in pdf
+        assert len(report.csv(name)) > 1
 
 
 def test_scores_hold_finished_runs_only(report):
@@ -79,17 +64,19 @@ def test_scores_hold_finished_runs_only(report):
         ["AC-TD3 K=64", 5, 302, 302, 1],
         ["TD3", 5, 102, 102, -20],
     ]
-    assert ant["Mean low"].tolist() == approx([200.8, 300.8, 100.8])
+    assert ant["Mean low"].tolist() == approx([200.0368, 300.0368, 100.0368], abs=1e-4)
     assert report.csv("left-out")["Status"].tolist() == ["failed", "running"]
 
 
 def test_terminal(report):
     for words in (
-        "302.0 [300.8, 303.2]",
+        "302.0 [300.0, 304.0]",
         "Ant-v5: AC-TD3 K=64 is best",
-        "nearest zero is that of AC-TD3 K=64 (1.00). This leaves out 2 runs",
-        "Hopper-v5: Too few seeds to name a winner",
-        "Caution: intervals from fewer than 5 seeds",
+        "This leaves out 2 runs",
+        "AC-TD3 K=64 is the least biased: its bias at the start state is 1.00 from zero",
+        "These runs didn't log what K did to the target.",
+        "Hopper-v5: AC-TD3 K=32 is best",
+        f"Not judged, with fewer than 5 seeds: {ODD_NAME} (1).",
         "38 runs: 36 finished, 1 failed, 1 running.",
         ODD_NAME,
     ):
@@ -117,18 +104,20 @@ def test_table_1(report):
 def test_a_curve_is_the_mean_of_finished_seeds_with_its_standard_error(report):
     lines = load_metrics(report.out, "env=ant", "algo=td3", "status=finished")
     last = lines.query("step == 10_000")["eval/return"]
-    (axes,) = report.drawn["return-ant"].axes
+    (axes,) = report.charts["return-ant"].figure.axes
     *_, td3, unfinished = axes.lines
     assert td3.get_ydata()[-1] == approx(last.mean())
     band = axes.collections[2].get_paths()[0].vertices
     edges = np.unique(band[band[:, 0] == 10_000, 1])
     assert edges == approx([last.mean() - last.sem(), last.mean() + last.sem()])
     assert unfinished.get_xdata().tolist() == [5000]
+    row = report.csv("return-ant").query("setting == 'TD3' and source == 'mean'").iloc[-1]
+    assert [row["step"], row["low"], row["high"], row["seeds"]] == approx([10_000, *edges, 5])
 
 
 def test_k_ablation(report):
     for axes, joined, baseline in zip(
-        report.drawn["k-ant"].axes, ([202, 302], [-8, 1]), (102, -20), strict=True
+        report.charts["k-ant"].figure.axes, ([202, 302], [-8, 1]), (102, -20), strict=True
     ):
         assert [label.get_text() for label in axes.get_xticklabels()] == ["32", "64"]
         assert joined in [list(line.get_ydata()) for line in axes.lines]
@@ -138,24 +127,25 @@ def test_k_ablation(report):
 
 def test_colours_stay_with_a_setting_and_names_stay_text(report):
     colours = {}
-    for name in ("return-ant", "bias-hopper", "k-ant"):
-        (legend,) = report.drawn[name].legends
+    for name in ("return-ant", "bias-hopper"):
+        (legend,) = report.charts[name].figure.legends
         for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True):
             assert colours.setdefault(text.get_text(), handle.get_color()) == handle.get_color()
     assert colours.keys() == {"AC-TD3 K=32", "AC-TD3 K=64", "TD3", ODD_NAME}
     assert "'" + ODD_NAME in report.csv("scores")["Setting"].tolist()
+    assert "'" + ODD_NAME in report.csv("return-hopper")["setting"].tolist()
 
 
 def test_grid(report):
     (row,) = report.csv("grid").to_dict("records")
     assert (row["Bias"], row["Start value ±"]) == approx((5, 0.04 / 2**0.5))
-    estimate, optimal = report.drawn["gridworld-3x3"].axes[1].lines
+    estimate, optimal = report.charts["gridworld-3x3"].figure.axes[1].lines
     assert optimal.get_ydata()[0] == approx(0.3627, abs=1e-4)
     assert estimate.get_ydata()[-1] == approx(5.3627, abs=1e-4)
 
 
 def test_bandit(report):
-    (axes,) = report.drawn["bandit-by-visitors-30-ads-max-rate-0p05"].axes
+    (axes,) = report.charts["bandit-by-visitors-30-ads-max-rate-0p05"].figure.axes
     assert axes.get_ylabel() == "Bias² (×10⁻⁵)"
     assert [bar.get_height() for bar in axes.patches] == approx(
         [0.9, 2.5, 1.6, 8.1, 0.4, 0.4, 0.1, 0.4]
@@ -172,21 +162,55 @@ def test_text_is_no_formula_and_no_latex():
     assert r"{[}1{]} 50\%\_\$\textbackslash{} & $-$1.50 \\" in table.latex()
 
 
+@pytest.mark.parametrize(
+    ("column", "expected"),
+    [
+        ([4391.04, -3.52, None], ["4391.0", "−3.5", ""]),
+        ([Interval(-20.0, -21.0, -19.0), Interval(0.5)], ["−20.000 [−21.000, −19.000]", "0.500"]),
+        ([Measured(1.5, 0.004), Measured(12.0, 0.1)], ["1.500 ± 0.004", "12.000 ± 0.100"]),
+        ([2e-5, 3.1e-7], ["2.00e−05", "3.10e−07"]),
+        ([PValue(0.5), PValue(1e-9)], ["0.500", "<0.001"]),
+    ],
+)
+def test_a_column_has_one_precision(column, expected):
+    table = Table("t", "", "", ["x"], [[cell] for cell in column])
+    assert [text for (text,) in table.text()] == expected
+
+
+def test_a_figure_outside_a_report_is_saved_with_its_numbers(tmp_path):
+    with figures.look():
+        figure, (axes,) = figures.canvas(height=2)
+        axes.plot([1, 2], [3, 4], color=palette.ordered(1)[0], label="K=1")
+        paths = figures.save(
+            figures.Chart("probe", figure, [{"k": 1, "lift": 0.5}]), tmp_path / "a"
+        )
+    assert [path.name for path in paths] == ["probe.png", "probe.pdf", "probe.csv"]
+    assert paths[2].read_text() == "k,lift\n1,0.5\n"
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["K=1"]
+
+
 def test_a_rerun_removes_its_own_stale_files_and_no_others(tmp_path):
     bandit_run(tmp_path / "runs", "single", ads=10)
     bandit_run(tmp_path / "runs", "single", ads=20, status="queued")
     to = tmp_path / "paper"
     write_report(tmp_path / "runs", to=to)
-    assert len(list(to.glob("bandit-by-*"))) == 2
+    assert len(list(to.glob("bandit-by-*"))) == 3
     (to / "bandit-mine.png").write_text("mine")
     write_report(tmp_path / "runs", ["env.ads=20"], to)
     names = {path.name for path in to.glob("[!.]*")}
-    assert names == {"index.html", "left-out.csv", "left-out.tex", "bandit-mine.png"}
+    assert names == {"index.html", "left-out.csv", "left-out.tex", "style.yaml", "bandit-mine.png"}
 
     (to / "bandit.csv").write_text("mine")
     with pytest.raises(AcdqError, match=r"bandit\.csv is not from an earlier report"):
         write_report(tmp_path / "runs", to=to)
     assert (to / "bandit.csv").read_text() == "mine"
+
+
+def test_a_stopped_search_is_called_what_it_is(tmp_path):
+    deep_run(tmp_path, status="interrupted", step=0)
+    (tmp_path / "search.json").write_text("{}")
+    printed = reported(tmp_path).printed
+    assert "1 not started" in printed and "these are the runs of a search" in printed
 
 
 def test_a_sweep_that_has_only_just_started(tmp_path, capsys):
@@ -249,10 +273,10 @@ def test_the_page_stands_alone_in_a_browser(report, browser, tmp_path):
     browser.get(alone.as_uri())
 
     widths = browser.execute_script("return [...document.images].map(i => i.naturalWidth)")
-    assert len(widths) == len(report.drawn) and min(widths) > 1000
+    assert len(widths) == len(report.charts) and min(widths) > 1000
     assert browser.get_log("browser") == []
     links = browser.execute_script("return [...document.links].map(a => a.getAttribute('href'))")
-    files = {path.name for path in report.page.parent.glob("[!.]*")} - {"index.html"}
+    files = {path.name for path in report.page.parent.glob("[!.]*")} - {"index.html", "style.yaml"}
     assert {link for link in links if not link.startswith("#")} == files
 
     text = browser.find_element(By.TAG_NAME, "body").text

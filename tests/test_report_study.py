@@ -15,10 +15,9 @@ from acdq.report.load.frames import load_metrics, load_runs
 from acdq.report.load.records import read_runs
 from acdq.report.load.study import arrange, methods_of
 from acdq.report.render import figures
-from acdq.report.sections.curves import across_seeds
-from acdq.report.sections.deep import deep_sections
 from acdq.report.sections.panels import find_panels
 from acdq.report.sections.pooled import pooled_sections
+from acdq.report.sections.traces import across_seeds
 
 
 def study(out):
@@ -165,44 +164,49 @@ def test_pushers_own_candidate_noise_makes_no_other_method(tmp_path):
         run_of(tmp_path, line)
     tasks = study(tmp_path).tasks["deep"]
     ours, baseline = methods_of(tasks)
-    assert (ours.label, baseline.label) == ("AC-TD3", "TD3")
-    assert ours.settings["algo.candidate_noise"] == {"Ant-v5": 0.05, "Pusher-v5": 0.025}
+    assert (ours.label, baseline.label) == ("AC-TD3 K=32", "TD3")
+    assert ours.settings["algo.candidate_noise"] == {"Ant-v5": "0.05", "Pusher-v5": "0.025"}
     with figures.look():
         assert [section.title for section in pooled_sections(tasks)] == ["Across 2 environments"]
 
     run_of(tmp_path, "env=pusher algo.candidate_noise=0.05")
-    noises = [label.partition("=")[2] for label in labels_in(tmp_path) if label != "TD3"]
+    noises = [label.rpartition("=")[2] for label in labels_in(tmp_path) if label != "TD3"]
     assert noises == ["0.05", "0.025", "0.05"]
 
 
-def test_sacs_bias_is_not_ranked_against_the_others(tmp_path):
-    for algo, bias in ("td3", -5.0), ("ddpg", 9.0), ("sac", 0.1):
-        for seed in range(5):
-            deep_run(tmp_path, algo, seed=seed, bias=bias, settings={"algo.agent": algo})
-    with figures.look():
-        scores, ant = deep_sections(study(tmp_path).tasks["deep"])
-    assert "nearest zero is that of TD3 (−5.00), SAC aside." in ant.finding
-    assert "entropy bonus" in scores.tables[0].note
-    assert [c.name for c in ant.charts if "entropy" in c.caption] == ["value-ant", "bias-ant"]
+@pytest.mark.parametrize("algo", ["redq", "droq", "tqc", "sd3"])
+def test_a_rival_is_one_method_although_its_defaults_follow_the_task(tmp_path, algo):
+    for env in ("ant", "hopper", "reacher"):
+        run_of(tmp_path, f"algo={algo} env={env}")
+    assert [method.label.lower() for method in methods_of(study(tmp_path).tasks["deep"])] == [algo]
 
 
-def test_a_setting_keeps_its_style_and_shares_it_with_no_neighbour(tmp_path):
-    for k in range(1, 21):
-        deep_run(tmp_path, env="ant", k=k)
-    deep_run(tmp_path, env="hopper", k=12)
-    ant, hopper = (
-        {s.method.label: (figures.colour(s.method), figures.marker(s.method)) for s in t.compared}
-        for t in study(tmp_path).tasks["deep"]
-    )
-    assert len(set(ant.values())) == 20
-    assert hopper == {"AC-TD3 K=12": ant["AC-TD3 K=12"]}
+def test_a_default_that_run_json_omits_is_read_from_the_config(tmp_path):
+    deep_run(tmp_path, "td3").write_config({"algo": {"utd": 1}})
+    deep_run(tmp_path, "td3", settings={"algo.utd": 5})
+    assert labels_in(tmp_path) == ["TD3 utd=1", "TD3 utd=5"]
 
 
-def test_a_few_settings_differ_in_colour_even_if_they_never_meet(tmp_path):
-    deep_run(tmp_path, "td3", "ant")
-    deep_run(tmp_path, "sac", "hopper")
-    ant, hopper = (task.compared[0].method for task in study(tmp_path).tasks["deep"])
-    assert figures.colour(ant) != figures.colour(hopper)
+def test_an_ignored_key_makes_no_second_setting(tmp_path):
+    factory = {"algo.network": "lab:net"}
+    deep_run(tmp_path, "td3", settings=factory)  # as the release wrote it
+    for seed in (0, 1):
+        narrow = factory | {"algo.hidden": [8]}
+        deep_run(tmp_path, "td3", seed=seed, settings=narrow, ignored=["algo.hidden"])
+    deep_run(tmp_path, "td3", settings={"algo.network": None})
+    found = study(tmp_path)
+    assert {s.label: len(s.results) for s in found.tasks["deep"][0].compared} == {
+        "TD3 network=lab:net": 2,
+        "TD3 network=none": 1,
+    }
+    assert found.left_out[0].reason.endswith("since both ignore algo.hidden")
+
+
+def test_only_the_odd_one_out_is_labelled_with_its_length(tmp_path):
+    for seed in range(2):
+        deep_run(tmp_path, k=32, seed=seed, lines=20)
+    deep_run(tmp_path, k=32)
+    assert labels_in(tmp_path) == ["AC-TD3 K=32", "AC-TD3 K=32 steps=10k"]
 
 
 def test_only_whole_finished_runs_are_scored(tmp_path):
@@ -221,7 +225,7 @@ def test_only_whole_finished_runs_are_scored(tmp_path):
     found = study(tmp_path)
     (setting,) = found.tasks["deep"][0].compared
     assert setting.scores("return_last_30pct").tolist() == [5]
-    assert (len(setting.curves), len(setting.under_way)) == (1, 1)
+    assert (len(setting.results), len(setting.under_way)) == (1, 1)
     why = {each.folder.name[-1]: f"{each.status}: {each.reason}" for each in found.left_out}
     expected = {
         "y": f"duplicate: the same settings and seed as {good.name}",

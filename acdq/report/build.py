@@ -1,48 +1,99 @@
 """`acdq report`: a folder of runs in; a page, figures and tables out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from acdq.report.load.filters import select
+from acdq.report.load.logs import parse_step
 from acdq.report.load.records import read_runs
-from acdq.report.load.study import arrange
-from acdq.report.render import figures, output, page
+from acdq.report.load.reference import Published, match, read_reference
+from acdq.report.load.study import Study, Task, arrange
+from acdq.report.load.style import Style, read_style
+from acdq.report.render import figures, output, page, palette, starter
+from acdq.report.render.section import Section
 from acdq.report.render.terminal import print_summary
-from acdq.report.sections import inventory
+from acdq.report.sections import inventory, scores, tasks
 from acdq.report.sections.bandit import bandit_sections
-from acdq.report.sections.deep import deep_sections
-from acdq.report.sections.tabular import grid_sections
+from acdq.report.sections.pooled import pooled_sections
 
 _PAGE = "index.html"
 
 
-def write_report(directory: Path, filters: Sequence[str] = (), to: Path | None = None) -> Path:
-    """Write the report to `to` or `directory`/report, print its summary, and return the page."""
-    runs, unreadable = read_runs(directory)
-    runs = select(runs, filters)
+def write_report(
+    directory: Path,
+    filters: Sequence[str] = (),
+    to: Path | None = None,
+    at: str | int | None = None,
+    style: Path | None = None,
+    reference: Path | None = None,
+) -> Path:
+    """Write the report to `to` or `directory`/report, print its summary, and return the page.
+
+    `at` is the step at which to score every run, `style` a YAML file of names, colours and sizes,
+    and `reference` a CSV file of published curves.
+    """
+    notes = inventory.cautions(directory)
+    step = None if at is None else parse_step(at)
+    look = read_style(Path(style), notes) if style else Style()
+    published = read_reference(Path(reference), notes) if reference else []
+
+    study = arrange(*read_runs(directory), filters, step)
+    beside = match(published, study, Path(reference), notes) if reference else {}
+    for methods in study.all_methods.values():
+        palette.paint(methods)
+    names, starting_point = _names(study), starter.starter(study, look)
+    look.apply(study)
     folder = to or directory / "report"
     output.claim(folder, [_PAGE])  # a folder that won't do is refused before the long part
 
-    study = arrange(runs, unreadable)
-    with figures.look():
-        sections = [
-            *inventory.left_out_sections(study),
-            *deep_sections(study.tasks["deep"]),
-            *grid_sections(study.tasks["tabular"]),
-            *bandit_sections(study.tasks["bandit"]),
-            *inventory.provenance_sections(study),
-        ]
+    with figures.look(look.size.font):
+        sections = list(_sections(study, look, beside))
+        charts = [chart for section in sections for chart in section.charts]
+        names += [text.get_text() for chart in charts for text in figures.texts(chart)]
+        notes += look.unmatched(names, [chart.name for chart in charts])
+        files = _files(sections, look)
+    sections = [section for section in sections if section.findings or section.parts]
     census = inventory.census(study)
+    files[_PAGE] = page.html(directory.resolve().name, filters, census, notes, sections, files)
+    output.publish(folder, files)
+    notes += starter.write(folder, starting_point, Path(style) if style else None)
+    print_summary(sections, [*notes, census, f"Report: {folder / _PAGE}"])
+    return folder / _PAGE
 
-    files = {}
+
+def _names(study: Study) -> list[str]:
+    """What a style can rename, the axes aside."""
+    methods = [method for family in study.all_methods.values() for method in family]
+    titles = [task.title for task in study.all_tasks]
+    return [*titles, *(name for method in methods for name in (method.label, method.head))]
+
+
+def _sections(
+    study: Study, style: Style, published: Mapping[Task, Sequence[Published]]
+) -> Iterator[Section]:
+    def by_task(family: str) -> Iterator[Section]:
+        yield from tasks.sweeps_of_tasks(family, study.tasks[family])
+        for task in study.tasks[family]:
+            yield tasks.task_section(task, style.smoothing, published.get(task, ()))
+
+    yield from inventory.left_out_sections(study)
+    yield from scores.deep_scores(study.tasks["deep"])
+    yield from pooled_sections(study.tasks["deep"])
+    yield from by_task("deep")
+    yield from scores.tabular_scores(study.tasks["tabular"])
+    yield from by_task("tabular")
+    yield from bandit_sections(study.tasks["bandit"])
+    yield from inventory.provenance_sections(study)
+
+
+def _files(sections: Sequence[Section], style: Style) -> dict[str, bytes]:
+    """Also drops the figures that the style doesn't want. A table's CSV serves its namesake."""
+    files: dict[str, bytes] = {}
     for section in sections:
-        for chart in section.charts:
-            files[f"{chart.name}.png"] = chart.png
-            files[f"{chart.name}.pdf"] = chart.pdf
+        charts = [chart for chart in section.charts if style.draws(chart.name)]
+        section.parts = [*charts, *section.tables]
+        for chart in charts:
+            files |= figures.files(chart, style)
         for table in section.tables:
             files[f"{table.name}.csv"] = table.csv().encode()
             files[f"{table.name}.tex"] = table.latex().encode()
-    files[_PAGE] = page.html(directory.resolve().name, filters, census, sections)
-    output.publish(folder, files)
-    print_summary(sections, census, folder / _PAGE)
-    return folder / _PAGE
+    return files

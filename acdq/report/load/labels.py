@@ -14,6 +14,10 @@ ALGOS = {
     "td3": ("TD3", "clipped_double"),
     "sac": ("SAC", "clipped_double"),
     "ddpg": ("DDPG", "single"),
+    "redq": ("REDQ", "random_subset"),
+    "droq": ("DroQ", "clipped_double"),
+    "tqc": ("TQC", "truncated_quantiles"),
+    "sd3": ("SD3", "softmax_double"),
     "ac_cddqn": ("AC-CDDQN", "action_candidate"),
     "cddqn": ("CDDQN", "clipped_double"),
     "ddqn": ("DDQN", "double"),
@@ -36,10 +40,15 @@ _NO_CONTACTS = {  # as in env=ant
     "env.kwargs.contact_cost_weight": 0,
 }
 _LONGEST_VALUE = 40
+IGNORED = "(ignored)"  # in place of a value that decided nothing
 
 
-def method_labels(methods: Sequence[Data]) -> list[str]:
-    """An algo implies its own defaults, so its keys are named only where they vary within it."""
+def method_names(methods: Sequence[Data]) -> list[tuple[str, dict[str, str], str]]:
+    """Each method's head, the pairs that follow it by key, and its whole label.
+
+    An algo implies its own defaults, so its keys are named only where they vary within it. K is
+    what this field asks first, so that of the paper's agents is always named.
+    """
 
     def peers(method: Data, key: str) -> Hashable:
         if key == "k" or key.startswith("estimator."):
@@ -56,7 +65,13 @@ def method_labels(methods: Sequence[Data]) -> list[str]:
         used = {other["estimator.name"] for other in methods if other["algo.name"] == algo}
         return algo if len(used) == 1 else f"{algo} ({estimator})"
 
-    return tell_apart(methods, [head(method) for method in methods], peers)
+    heads, told = [printable(head(method)) for method in methods], _telling_pairs(methods, peers)
+    for index, method in enumerate(methods):
+        is_ours = method["estimator.name"] == "action_candidate" and "k" in method
+        if is_ours and method["algo.name"] != "bandit":
+            told[index] = {"k": pair("k", method)} | told[index]
+    whole = [" ".join([head, *pairs.values()]) for head, pairs in zip(heads, told, strict=True)]
+    return list(zip(heads, told, unique(whole, methods, " #"), strict=True))
 
 
 def task_names(tasks: Sequence[Data]) -> list[tuple[str, str]]:
@@ -75,17 +90,33 @@ def tell_apart(
     items: Sequence[Data], heads: Sequence[str], peers: Callable[[Data, str], Hashable]
 ) -> list[str]:
     """Each head, followed by the keys whose value is not the same in all of the item's peers."""
-    keys = sorted({key for item in items for key in item}, key=lambda key: (key != "k", key))
+    told = zip(heads, _telling_pairs(items, peers), strict=True)
+    return unique([" ".join([printable(h), *pairs.values()]) for h, pairs in told], items, " #")
+
+
+def _telling_pairs(
+    items: Sequence[Data], peers: Callable[[Data, str], Hashable]
+) -> list[dict[str, str]]:
+    keys = {key for item in items for key in item} - {"estimator.name"}
     values = defaultdict(set)
     for item in items:
         for key in keys:
-            values[key, peers(item, key)].add(repr(item.get(key, ...)))
-    labels = []
-    for item, head in zip(items, heads, strict=True):
-        shown = [key for key in keys if key in item and len(values[key, peers(item, key)]) > 1]
-        pairs = [_pair(key, item) for key in shown if key != "estimator.name"]
-        labels.append(printable(" ".join([head, *pairs])))
-    return unique(labels, items, " #")
+            if item.get(key) != IGNORED:
+                values[key, peers(item, key)].add(repr(item.get(key, ...)))
+    return [
+        {
+            key: pair(key, item)
+            for key in sorted(keys & item.keys(), key=key_order)
+            if len(values[key, peers(item, key)]) > 1 and item[key] != IGNORED
+        }
+        for item in items
+    ]
+
+
+def key_order(key: str) -> tuple[int, str]:
+    """K, then an estimator's own knobs, then the algorithm's, then the rest."""
+    sections = ["k", "estimator", "algo", key.split(".")[0]]
+    return sections.index(sections[-1]), key
 
 
 def unique(names: Sequence[str], items: Sequence[Data], separator: str) -> list[str]:
@@ -115,16 +146,21 @@ def settings_order(settings: Data) -> list[Any]:
     return [(key, value_order(settings[key])) for key in keys]
 
 
-def value_order(value: Any) -> tuple[bool, float, str]:
-    """Numbers by size, then the rest (k=all) by name."""
-    return (False, value, "") if isinstance(value, int | float) else (True, 0, show(value))
+def value_order(value: Any) -> tuple[int, list[float], str]:
+    """An unstated value; numbers and lists of them by size; then the rest (k=all) by name."""
+    if value is ...:
+        return 0, [], ""
+    numbers = value if isinstance(value, list) else [value]
+    if all(isinstance(number, int | float) for number in numbers):
+        return 1, numbers, ""
+    return 2, [], show(value)
 
 
 def _task_head(task: Data) -> tuple[str, str]:
     name = task["env.name"]
     if name == "gridworld" and (size := task.get("env.size")):
         return f"Grid world {size}×{size}", f"gridworld-{size}x{size}"
-    title = show(task.get("env.id") or name)
+    title = "One state" if name == "one_state" else show(task.get("env.id") or name)
     return title, title if name == "gym" else name
 
 
@@ -135,20 +171,28 @@ def _with_changes(title: str, task: Data) -> str:
         for key, value in task.items()
         if key.startswith(("env.kwargs.", "env.max_episode_steps")) and value is not None
     }
-    unsaid = {key: pair for key in changes if f" {(pair := _pair(key, task))} " not in f"{title} "}
+    unsaid = {key: text for key in changes if f" {(text := pair(key, task))} " not in f"{title} "}
     if _NO_CONTACTS.items() <= changes.items() and _NO_CONTACTS.keys() <= unsaid.keys():
-        unsaid = {key: pair for key, pair in unsaid.items() if key not in _NO_CONTACTS}
+        unsaid = {key: text for key, text in unsaid.items() if key not in _NO_CONTACTS}
         title += " without contacts"
     return printable(" ".join([title, *unsaid.values()]))
 
 
-def _pair(key: str, item: Data) -> str:
-    value = item[key]
-    text = compact(value) if type(value) is int and value >= 10_000 else show(value)
-    if len(text) > _LONGEST_VALUE:
-        text = text[: _LONGEST_VALUE - 1] + "…"
+def pair(key: str, item: Data) -> str:
+    return f"{short_key(key, item)}={value_text(item.get(key, ...))}"
+
+
+def short_key(key: str, item: Data) -> str:
     if key == "k":
-        return f"K={text}"
+        return "K"
     last = key.rpartition(".")[2]
-    alike = [other for other in item if other.rpartition(".")[2] == last]
-    return f"{key if len(alike) > 1 or key.startswith('eval.') else last}={text}"
+    alike = any(other != key and other.rpartition(".")[2] == last for other in item)
+    return printable(key if alike or key.startswith("eval.") else last)
+
+
+def value_text(value: Any) -> str:
+    """`...` stands for a key that a run doesn't state."""
+    if value is ...:
+        return "default"
+    text = compact(value) if type(value) is int and value >= 10_000 else printable(show(value))
+    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 1] + "…"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
@@ -29,7 +29,9 @@ class Run(BaseModel):
     summary: dict[str, float | None] = {}
     error: str | None = None
     notes: list[str] = []
+    ignored: list[str] = []  # the keys of `settings` that decided nothing
     versions: Data = {}
+    hardware: Any = None  # set once the run has started
 
     @property
     def fields(self) -> Data:

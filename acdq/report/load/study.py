@@ -1,218 +1,210 @@
-"""Runs arranged for comparison: by environment (a task), then by everything else (a method).
+"""The selected runs arranged for comparison: by task, then by method, each with its scores."""
 
-Two runs share a `Setting`, and so an average, only if all their settings are equal.
-"""
-
-import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from acdq.errors import AcdqError
-from acdq.report.load import labels
-from acdq.report.load.records import Run, Unusable, read_lines
-from acdq.report.text import show
+from acdq.report.load import logs
+from acdq.report.load.catalogue import Method, catalogue
+from acdq.report.load.filters import select
+from acdq.report.load.labels import IGNORED
+from acdq.report.load.logs import Curves, Scores
+from acdq.report.load.records import Run, Unusable
+from acdq.report.statistics import estimates
+from acdq.report.statistics.contest import Sample
+from acdq.report.text import listed
 from acdq.runs.folder import Data
 
-# Okabe and Ito's colour-blind safe palette, with grey for the yellow that is faint on white.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
-
-# By family: the metrics that are drawn, and the summary that a finished run must have.
-_METRICS = {
-    "deep": ("eval/return", "train/return", "eval/value_estimate", "eval/value_true", "eval/bias"),
-    "tabular": ("eval/reward", "eval/reward_se", "eval/value_estimate", "eval/value_estimate_se"),
-    "bandit": (),
-}
-_SUMMARY = {
-    "deep": ("return_last_30pct",),
-    "tabular": (
-        "reward_last_1000",
-        "reward_last_1000_se",
-        "start_value",
-        "start_value_se",
-        "optimal_value",
-    ),
-    "bandit": ("bias", "bias_se", "variance", "mse"),
-}
-_NOISE = "algo.candidate_noise"  # whose default depends on the environment
-_GRAVEST_FIRST = ("failed", "unreadable", "duplicate", "interrupted", "running", "queued")
-
-# A run's metrics by name: the steps in row 0, the values in row 1.
-Curves = dict[str, np.ndarray]
+_FAMILIES = ("deep", "tabular", "bandit")
+_GRAVEST_FIRST = (
+    *("failed", "unreadable", "duplicate", "too short", "unevaluated"),
+    *("interrupted", "running", "not started", "queued"),
+)
 
 
-@dataclass(eq=False)
-class Method:
-    label: str
-    settings: Data
-    style: int = 0  # its place in the list of colours and markers
-
-    @property
-    def counts_entropy(self) -> bool:
-        """Whether its values hold a bonus that the true return lacks."""
-        return self.settings.get("algo.agent") == "sac"
+@dataclass(frozen=True)
+class Result:
+    run: Run
+    scores: Scores
+    curves: Curves
 
 
 @dataclass(eq=False)
 class Setting:
+    """One method on one task."""
+
     method: Method
-    finished: list[Run] = field(default_factory=list)
-    curves: list[Curves] = field(default_factory=list)  # of the finished runs
+    values: Data  # the method's settings and the task's
+    results: list[Result] = field(default_factory=list)  # of the runs that have a final score
     under_way: list[Curves] = field(default_factory=list)
     left_out: int = 0  # runs that are failed, unfinished or damaged
 
+    @property
+    def label(self) -> str:
+        return self.method.label
+
+    @property
+    def trials(self) -> int:
+        """How many independent trials each run holds."""
+        return self.values.get("trials", 1)
+
     def scores(self, key: str) -> np.ndarray:
-        """One value a finished seed, from those whose summary has it."""
-        values = np.array([run.summary.get(key) for run in self.finished], dtype=float)
-        return values[np.isfinite(values)]
+        return np.array(list(self.by_seed(key).values()))
+
+    def by_seed(self, key: str) -> dict[int, float]:
+        return {each.run.seed: each.scores[key] for each in self.results if key in each.scores}
+
+    def sample(self, key: str) -> Sample | None:
+        """A score as the statistics take it, or None if no run has it."""
+        if not (seeds := self.by_seed(key)):
+            return None
+        if self.trials > 1 and len(errors := self.scores(f"{key}_se")):
+            return estimates.over_trials(self.scores(key), errors, self.trials)
+        return [seeds]
+
+    def curves(self, metric: str) -> list[np.ndarray]:
+        return [each.curves[metric] for each in self.results if metric in each.curves]
+
+    def logs(self, metric: str) -> bool:
+        return bool(self.curves(metric)) or any(metric in run for run in self.under_way)
 
 
 @dataclass(eq=False)
 class Task:
     title: str
     slug: str
+    family: str
     settings: Data
     compared: list[Setting]
 
     @property
     def scored(self) -> list[Setting]:
-        return [setting for setting in self.compared if setting.finished]
+        return [setting for setting in self.compared if setting.results]
 
 
 @dataclass
 class Study:
-    tasks: dict[str, list[Task]]  # by family
-    used: list[Run]
-    left_out: list[Unusable]
+    at: int | None  # the step at which runs are scored, if not their last
+    tasks: dict[str, list[Task]] = field(default_factory=dict)  # by family
+    # These two hold what the filters left out too.
+    all_tasks: list[Task] = field(default_factory=list)
+    all_methods: dict[str, list[Method]] = field(default_factory=dict)  # by family
+    used: list[Run] = field(default_factory=list)
+    left_out: list[Unusable] = field(default_factory=list)
 
 
-def arrange(runs: Sequence[Run], unreadable: Sequence[Unusable]) -> Study:
-    study = Study({}, [], list(unreadable))
-    for family in _METRICS:
-        study.tasks[family] = _tasks([run for run in runs if run.family == family], study)
-    study.left_out.sort(key=lambda each: (_GRAVEST_FIRST.index(each.status), each.folder.name))
+def arrange(
+    runs: Sequence[Run],
+    unreadable: Sequence[Unusable],
+    filters: Sequence[str] = (),
+    at: int | None = None,
+) -> Study:
+    chosen = select(list(runs), filters)
+    selected = {run.folder.path for run in chosen}
+    study = Study(at, left_out=list(unreadable))
+    for family in _FAMILIES:
+        members = [run for run in runs if run.family == family]
+        if at and family != "bandit":  # so that runs of any length are seeds of one setting
+            members = [
+                r.model_copy(update={"settings": r.settings | {"steps": at}}) for r in members
+            ]
+        entries = catalogue(members)
+        study.all_methods[family] = _in_order(m for entry in entries for m in entry.runs)
+        for entry in entries:
+            task = Task(entry.title, entry.slug, family, entry.settings, [])
+            if any(other.slug == task.slug for other in study.all_tasks):
+                task.slug += f"-{family}"
+            study.all_tasks.append(task)
+            for method, seeds in entry.runs.items():
+                if seeds := [run for run in seeds if run.folder.path in selected]:
+                    task.compared.append(Setting(method, entry.settings | method.settings))
+                    _gather(seeds, task.compared[-1], study)
+            _count_silence_as_failure(task)
+        study.tasks[family] = [t for t in study.all_tasks if t.family == family and t.compared]
+    study.left_out.sort(key=_gravity)
+    if at and chosen and not study.used:
+        raise _nothing_at(at, study.left_out, chosen)
     return study
 
 
 def methods_of(tasks: Iterable[Task]) -> list[Method]:
-    methods = {setting.method for task in tasks for setting in task.compared}
-    return sorted(methods, key=lambda method: (labels.method_order(method.settings), method.label))
+    return _in_order(setting.method for task in tasks for setting in task.compared)
 
 
-def _tasks(runs: Sequence[Run], study: Study) -> list[Task]:
-    of_task = _task_keys(runs)
-    by_env = _set_by_env(runs)
-    task_settings, method_settings = {}, {}
-    grouped: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
-    for run in runs:
-        task = {key: value for key, value in run.settings.items() if key in of_task}
-        method = {key: value for key, value in run.settings.items() if key not in of_task}
-        if _NOISE in method and run.algo in by_env:
-            method[_NOISE] = by_env[run.algo]
-        task_settings[show(task)], method_settings[show(method)] = task, method
-        grouped[show(task)][show(method)].append(run)
-
-    in_order = sorted(method_settings.values(), key=labels.method_order)
-    methods = {
-        show(settings): Method(label, settings)
-        for settings, label in zip(in_order, labels.method_labels(in_order), strict=True)
-    }
-    tasks = []
-    in_order = sorted(task_settings.values(), key=labels.settings_order)
-    for task, (title, slug) in zip(in_order, labels.task_names(in_order), strict=True):
-        seeds = grouped[show(task)]
-        compared = [_setting(methods[key], seeds[key], study) for key in methods if key in seeds]
-        tasks.append(Task(title, slug, task, compared))
-    _assign_styles(tasks)
-    return tasks
+def _in_order(methods: Iterable[Method]) -> list[Method]:
+    return sorted(set(methods), key=lambda method: method.place)
 
 
-def _task_keys(runs: Sequence[Run]) -> set[str]:
-    """env.*, and the likes of `steps` as long as no environment was run with two values."""
-    keys = {key for run in runs for key in run.settings}
-    of_env = sorted(key for key in keys if key.startswith("env."))
-    envs = [show([run.settings.get(key) for key in of_env]) for run in runs]
-
-    def follows_env(key: str) -> bool:
-        values = (show(run.settings.get(key)) for run in runs)
-        return len(set(zip(envs, values, strict=True))) == len(set(envs))
-
-    shared = (key for key in keys if key.split(".")[0] not in ("algo", "estimator", "k", "env"))
-    return {*of_env, *filter(follows_env, shared)}
+def _gravity(each: Unusable) -> tuple[int, str]:
+    return [*_GRAVEST_FIRST, each.status].index(each.status), each.folder.name
 
 
-def _set_by_env(runs: Sequence[Run]) -> dict[str, Data]:
-    """σ̄ by environment, for each algo that has one σ̄ on each. It is then one method on all."""
-    values: dict[str, dict[str, set[float]]] = defaultdict(lambda: defaultdict(set))
-    for run in runs:
-        if _NOISE in run.settings:
-            values[run.algo][run.settings["env.id"]].add(run.settings[_NOISE])
-    return {
-        algo: {env: min(noises) for env, noises in envs.items()}
-        for algo, envs in values.items()
-        if max(map(len, envs.values())) == 1 < len(set().union(*envs.values()))
-    }
-
-
-def _setting(method: Method, runs: Sequence[Run], study: Study) -> Setting:
-    setting = Setting(method)
+def _gather(runs: Sequence[Run], setting: Setting, study: Study) -> None:
     counted: dict[int, str] = {}
-    for run in sorted(runs, key=lambda run: run.seed):
+    # Of two runs that could stand for a seed, the one that was meant to end nearest is taken.
+    for run in sorted(runs, key=lambda run: (run.seed, run.steps < (study.at or 0), run.steps)):
         if run.seed in counted:
             reason = f"the same settings and seed as {counted[run.seed]}"
+            if ignored := [key for key, value in run.settings.items() if value == IGNORED]:
+                reason += f", since both ignore {listed(ignored)}"
             study.left_out.append(Unusable(run.folder, reason, "duplicate"))
-        elif problem := _add(run, setting):
+            continue
+        try:
+            problem = _add(run, setting, None if run.family == "bandit" else study.at)
+        except AcdqError as error:
+            problem = Unusable(run.folder, str(error))
+        if problem:
             study.left_out.append(problem)
             setting.left_out += 1
         else:
             study.used.append(run)
             counted[run.seed] = run.folder.name
-    return setting
 
 
-def _add(run: Run, setting: Setting) -> Unusable | None:
+def _add(run: Run, setting: Setting, at: int | None) -> Unusable | None:
     """Give the setting what the run can offer, and say why if that is no final score."""
+    failure = Unusable(run.folder, run.error or f"see {run.folder.log_file}", "failed")
+    if run.status == "failed" and at is None:
+        return failure
+    curves, reached = logs.read_curves(run)
+    if run.status == "finished" and at in (None, run.steps):
+        setting.results.append(Result(run, logs.final_scores(run), curves))
+        return None
+    if at and reached >= at:
+        curves = logs.until(curves, at)
+        if scores := logs.scores_at(run, curves, at):
+            setting.results.append(Result(run, scores, curves))
+            return None
+        reason = f"no evaluation in the last 30% of {at:,} steps"
+        return Unusable(run.folder, reason, "unevaluated")
     if run.status == "failed":
-        return Unusable(run.folder, run.error or f"see {run.folder.log_file}", run.status)
-    try:
-        curves = _curves(run)
-    except AcdqError as error:
-        return Unusable(run.folder, str(error))
-    if run.status != "finished":
-        setting.under_way.append(curves)
-        return Unusable(run.folder, f"at step {run.step:,} of {run.steps:,}", run.status)
-    for key in _SUMMARY[run.family]:
-        value = run.summary.get(key)
-        if value is None or not math.isfinite(value):
-            return Unusable(run.folder, f"{run.folder.record_file} has no {key} in its summary")
-    setting.finished.append(run)
-    setting.curves.append(curves)
-    return None
+        return failure
+    setting.under_way.append(curves)
+    if run.status == "finished":
+        return Unusable(run.folder, f"ended at step {run.step:,}, before {at:,}", "too short")
+    if run.status == "interrupted" and not (run.step or run.hardware):
+        return Unusable(run.folder, "the launch was stopped before its turn", "not started")
+    return Unusable(run.folder, f"at step {run.step:,} of {run.steps:,}", run.status)
 
 
-def _curves(run: Run) -> Curves:
-    lines = read_lines(run)
-    curves = {}
-    for key in _METRICS[run.family]:
-        points = [(line["step"], line[key]) for line in lines if key in line]
-        if not all(isinstance(value, int | float) and math.isfinite(value) for _, value in points):
-            raise AcdqError(f"can't read {run.folder.metrics_file}: {key} is not always a number")
-        if points:
-            curves[key] = np.array(points, dtype=float).T
-    return curves
+def _count_silence_as_failure(task: Task) -> None:
+    """Some tasks mention success only when it happens, so a run that has none logs nothing."""
+    if any(setting.logs("eval/success") for setting in task.compared):
+        for result in (result for setting in task.compared for result in setting.results):
+            # A run of the release, which has no visited bias, was never asked about success.
+            if {"eval/success", "eval/visited_bias"} & result.curves.keys():
+                result.scores.setdefault("success_last_30pct", 0.0)
+                result.curves.setdefault("eval/success", result.curves["eval/return"] * [[1], [0]])
 
 
-def _assign_styles(tasks: Sequence[Task]) -> None:
-    """A style each while the colours last; then the first that no method beside it has."""
-    taken: dict[Task, set[int]] = defaultdict(set)
-    appears = defaultdict(list)
-    for task in tasks:
-        for setting in task.compared:
-            appears[setting.method].append(task)
-    for index, method in enumerate(methods_of(tasks)):
-        used = set().union(*(taken[task] for task in appears[method]))
-        method.style = index if index < len(COLOURS) else min(set(range(index + 1)) - used)
-        for task in appears[method]:
-            taken[task].add(method.style)
+def _nothing_at(at: int, left_out: Sequence[Unusable], runs: Sequence[Run]) -> AcdqError:
+    if any(each.status == "unevaluated" for each in left_out):
+        every = min(run.settings.get("eval.every", 1) for run in runs if run.family != "bandit")
+        return AcdqError(
+            f"--at {at}: no run was evaluated in the last 30% of those steps. "
+            f"Choose a multiple of eval.every, which is {every}."
+        )
+    furthest = max(run.step for run in runs)
+    return AcdqError(f"--at {at}: no run can be scored there. The furthest is at step {furthest}.")

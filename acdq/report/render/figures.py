@@ -1,41 +1,36 @@
-"""What all figures share: the look, the curves, the legend and the files."""
+"""What all figures share: the look, the legend and the files."""
 
 import io
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import matplotlib.style
-import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
-from acdq.report.load.study import COLOURS, Method
+from acdq.report.load.catalogue import Method
+from acdq.report.load.style import COLUMN, FONT, HEIGHT, Style
+from acdq.report.render import palette
+from acdq.report.render.tables import no_formula
 from acdq.report.text import compact
+from acdq.runs.files import replacing
 
-# Once the colours run out they come again, with the next marker on lines and hatch on bars.
-_MARKERS = ("", "s", "^", "D", "v", "P", "X", "*", "<", ">", "p", "h")
-_HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "----")
-
-COLUMN = 3.4  # inches: one column of a two-column paper
 DPI = 300
-_LEGEND_CHARS_PER_INCH = 17
 _LOOK = {
     "font.family": ["DejaVu Serif", "DejaVu Sans"],  # the serif is much the quicker to embed
-    "font.size": 8,
-    "axes.titlesize": 9,
-    "xtick.labelsize": 7,
-    "ytick.labelsize": 7,
-    "legend.fontsize": 7,
     "legend.frameon": False,
     "legend.columnspacing": 1.2,
     "legend.handletextpad": 0.5,
@@ -54,23 +49,34 @@ _LOOK = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "text.parse_math": False,  # a $ in a name is a dollar sign
 }
+# As shares of the font's size.
+_SMALL, _LARGE = 7 / 8, 9 / 8
+_FONTS = {
+    "font.size": 1,
+    **dict.fromkeys(("axes.titlesize", "figure.titlesize"), _LARGE),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), _SMALL),
+}
 
 Legend = Sequence[tuple[Artist, str]]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Chart:
     name: str
-    caption: str
-    wide: bool
-    png: bytes
-    pdf: bytes
+    figure: Figure
+    data: pd.DataFrame | Sequence[Mapping[str, Any]]  # what it draws, for the CSV
+    caption: str = ""
+    legend: Legend = ()  # by default, the artists that have a label
+
+    def __post_init__(self) -> None:
+        self.wide = self.figure.get_figwidth() > COLUMN  # as drawn, before a style resizes it
 
 
 @contextmanager
-def look() -> Iterator[None]:
-    """Figures made within look the same whatever the user's matplotlibrc says."""
-    with matplotlib.style.context(["default", _LOOK]), warnings.catch_warnings():
+def look(font: float = FONT) -> Iterator[None]:
+    """Figures made and saved within look the same whatever the user's matplotlibrc says."""
+    fonts = {key: share * font for key, share in _FONTS.items()}
+    with matplotlib.style.context(["default", _LOOK, fonts]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
@@ -83,74 +89,103 @@ def canvas(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
 
 
-def colour(method: Method) -> str:
-    return COLOURS[method.style % len(COLOURS)]
-
-
-def marker(method: Method) -> str:
-    return _MARKERS[method.style // len(COLOURS) % len(_MARKERS)]
-
-
-def hatch(method: Method) -> str:
-    return _HATCHES[method.style // len(COLOURS) % len(_HATCHES)]
-
-
-def key(method: Method, **style: Any) -> tuple[Artist, str]:
-    style = {"color": colour(method), "marker": marker(method)} | style
-    return Line2D([], [], **style), method.label
+def key(method: Method, label: str | None = None, **style: Any) -> tuple[Artist, str]:
+    style = {"color": method.colour, "marker": palette.marker(method.marker)} | style
+    return Line2D([], [], **style), label or method.label
 
 
 def grey_key(label: str, **style: Any) -> tuple[Artist, str]:
-    return Line2D([], [], color="#444444", **style), label
+    return Line2D([], [], color=palette.INK, **style), label
 
 
-def draw_curve(
-    axes: Axes,
-    method: Method,
-    steps: np.ndarray,
-    values: np.ndarray,
-    error: np.ndarray | None = None,
-    **style: Any,
-) -> None:
-    shape = marker(method) or ("o" if len(steps) == 1 else "")
-    every = max(1, len(steps) // 8)
-    axes.plot(steps, values, color=colour(method), marker=shape, markevery=every, **style)
-    if error is not None:
-        low, high = values - error, values + error
-        edge = 3 if len(steps) == 1 else 0  # a band of no width shows only as its edge
-        axes.fill_between(steps, low, high, color=colour(method), alpha=0.16, linewidth=edge)
-
-
-def steps_axis(axes: Axes) -> None:
+def steps_axis(axes: Axes, ticks: int = 5) -> None:
     axes.set_xlabel("Environment steps")
-    axes.set_xlim(0, axes.dataLim.x1 * 1.02)
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], integer=True))
+    axes.set_xlim(0, max(axes.dataLim.x1, 1) * 1.02)
+    axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10], integer=True))
     axes.xaxis.set_major_formatter(lambda step, _: compact(step))
 
 
-def wrapped(text: str, inches: float = COLUMN) -> str:
-    """A title or an axis label, in lines that fit the width."""
-    return textwrap.fill(text, int(inches * 12))
+def texts(chart: Chart) -> list[Text]:
+    """The titles and axis labels, which a style may rename."""
+    own = [(a.title, a.xaxis.label, a.yaxis.label) for a in chart.figure.axes]
+    return [text for text in (*chart.figure.texts, *sum(own, ())) if text.get_text()]
 
 
-def chart(figure: Figure, name: str, caption: str, legend: Legend = ()) -> Chart:
-    if legend:
-        _add_legend(figure, legend)
+def files(chart: Chart, style: Style | None = None) -> dict[str, bytes]:
+    """Finish the figure in the style, and give its PNG, PDF and CSV by file name."""
+    figure = chart.figure
+    _restyle(chart, style or Style())
+    _add_legend(figure, chart.legend or _labelled(figure))
     # Run by hand, since a figure that has a layout engine is drawn twice for each file.
     ConstrainedLayoutEngine(wspace=0.06).execute(figure)
     png, pdf = io.BytesIO(), io.BytesIO()
     figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return Chart(name, caption, figure.get_figwidth() > COLUMN, png.getvalue(), pdf.getvalue())
+    figure.canvas = FigureCanvasAgg(figure)  # lets go of the pixels
+    data = pd.DataFrame(chart.data)
+    for column in data.select_dtypes(exclude="number"):
+        data[column] = data[column].map({cell: no_formula(cell) for cell in data[column].unique()})
+    table = data.to_csv(index=False, lineterminator="\n").encode(errors="replace")
+    contents = {"png": png.getvalue(), "pdf": pdf.getvalue(), "csv": table}
+    return {f"{chart.name}.{suffix}": content for suffix, content in contents.items()}
+
+
+def save(chart: Chart, folder: Path) -> list[Path]:
+    """Write a figure that is no part of a report: its PNG, PDF and CSV."""
+    folder.mkdir(parents=True, exist_ok=True)
+    contents = {folder / name: content for name, content in files(chart).items()}
+    for path, content in contents.items():
+        with replacing(path, sync=False) as file:
+            file.write(content)
+    return list(contents)
+
+
+def _restyle(chart: Chart, style: Style) -> None:
+    figure, size = chart.figure, style.size
+    figure.set_size_inches(figure.get_size_inches() * (size.width / COLUMN, size.height / HEIGHT))
+    for text in texts(chart):
+        text.set_text(style.names.get(text.get_text(), text.get_text()))
+    for text in figure.texts:
+        _wrap(text, figure.get_figwidth())
+    for axes in figure.axes:
+        width, height = figure.get_size_inches() * axes.get_position().size / 0.8
+        _wrap(axes.title, width - 0.3)
+        _wrap(axes.yaxis.label, height)
+    limits = style.limits_of(chart.name)
+    for axes in figure.axes if "x" in limits else ():
+        axes.set_xlim(*limits["x"])
+    labelled = [axes for axes in figure.axes if axes.get_ylabel()]
+    for name, axes in zip(("y", "y2", "y3", "y4"), labelled, strict=False):
+        if name in limits:
+            axes.set_ylim(*limits[name])
+
+
+def _letters(inches: float, points: float) -> int:
+    """About how many letters of that size fit in a line."""
+    return max(12, int(inches * 120 / points))
+
+
+def _wrap(text: Text, inches: float) -> None:
+    room = _letters(inches, float(text.get_fontsize()))
+    text.set_text("\n".join(textwrap.fill(line, room) for line in text.get_text().split("\n")))
+
+
+def _labelled(figure: Figure) -> Legend:
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    artists = {label: artist for each in pairs for artist, label in each}
+    return [(artist, label) for label, artist in artists.items()]
 
 
 def _add_legend(figure: Figure, legend: Legend) -> None:
     """Below the axes, where it hides no data; the figure grows to hold it."""
-    room, handle = int(figure.get_figwidth() * _LEGEND_CHARS_PER_INCH), 6
-    labels = [textwrap.fill(label, room - 2 * handle) for _, label in legend]
+    if not legend:
+        return
+    points, handle = matplotlib.rcParams["legend.fontsize"], 6
+    room = _letters(figure.get_figwidth(), points)
+    labels = [textwrap.fill(label, max(12, room - 2 * handle)) for _, label in legend]
     fit = max(1, room // (max(map(len, labels)) + handle))
     rows = math.ceil(len(labels) / fit)
     lines = rows + sum(label.count("\n") for label in labels)
-    figure.set_figheight(figure.get_figheight() + 0.1 + 0.15 * lines)
+    figure.set_figheight(figure.get_figheight() + 0.1 + points / 47 * lines)
     handles = [artist for artist, _ in legend]
     figure.legend(handles, labels, loc="outside lower center", ncols=math.ceil(len(labels) / rows))

@@ -10,7 +10,7 @@ from acdq.report.render.tables import Table
 class Section:
     name: str
     title: str
-    finding: str = ""
+    findings: list[str] = field(default_factory=list)  # paragraphs, the weightiest first
     parts: list[Chart | Table] = field(default_factory=list)
     printed: list[Table] = field(default_factory=list)  # the tables that the terminal shows too
 

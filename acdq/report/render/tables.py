@@ -9,6 +9,11 @@ from dataclasses import astuple, dataclass
 from acdq.report.statistics.estimates import Interval, Measured
 from acdq.report.text import printable
 
+
+class PValue(float):
+    """Shown to three decimals, however small."""
+
+
 Cell = str | int | float | Interval | Measured | None
 
 _LATEX = str.maketrans(
@@ -40,7 +45,8 @@ class Table:
     folded: bool = False  # on the page, until it is clicked
 
     def text(self) -> list[list[str]]:
-        return [[cell_text(cell) for cell in row] for row in self.rows]
+        columns = [texts(column) for column in zip(*self.rows, strict=True)]
+        return [list(row) for row in zip(*columns, strict=True)]
 
     def numeric(self) -> list[bool]:
         return [not self._holds(str, column) for column in range(len(self.columns))]
@@ -53,13 +59,13 @@ class Table:
         ]
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(map(_no_formula, header))
+        writer.writerow(map(no_formula, header))
         for row in self.rows:
             fields: list[Cell] = []
             for cell, ends in zip(row, suffixes, strict=True):
                 parts = astuple(cell) if isinstance(cell, Interval | Measured) else (cell,)
                 fields += [*parts, None, None][: len(ends)]
-            writer.writerow(map(_no_formula, fields))
+            writer.writerow(map(no_formula, fields))
         return out.getvalue()
 
     def latex(self) -> str:
@@ -90,35 +96,51 @@ class Table:
         return ("", " ±") if self._holds(Measured, column) else ("",)
 
 
-def cell_text(cell: Cell) -> str:
-    match cell:
-        case None:
-            return ""
-        case str():
-            return printable(cell)
-        case int():
-            return str(cell)
-        case Interval(value, float(low), float(high)):
-            size = max(abs(low), abs(high))
-            return f"{_number(value, size)} [{_number(low, size)}, {_number(high, size)}]"
-        case Measured(value, float(error)):
-            size = min(abs(value), 100 * error) or abs(value)  # the error keeps a digit
-            return f"{_number(value, size)} ± {_number(error, size)}"
-        case Interval(value) | Measured(value):
-            return _number(value, abs(value))
-    return _number(cell, abs(cell), tiny=1e-3)
+def texts(cells: Sequence[Cell]) -> list[str]:
+    """The cells of a column or of a sentence, with one precision for all their numbers."""
+    form = _format([cell for cell in cells if isinstance(cell, float | Interval | Measured)])
+
+    def number(value: float) -> str:
+        return format(value, form).replace("-", "−")
+
+    def text(cell: Cell) -> str:
+        match cell:
+            case None:
+                return ""
+            case str() | int():
+                return printable(str(cell))
+            case PValue():
+                return f"{cell:.3f}" if cell >= 0.001 else "<0.001"
+            case Interval(value, float(low), float(high)):
+                return f"{number(value)} [{number(low)}, {number(high)}]"
+            case Measured(value, float(error)):
+                return f"{number(value)} ± {number(error)}"
+            case Interval(value) | Measured(value):
+                return number(value)
+        return number(cell)
+
+    return list(map(text, cells))
 
 
-def _number(value: float, size: float, tiny: float = 1e-5) -> str:
-    """`value` with the decimals that give `size` three digits, and at least one."""
-    if size and not tiny <= size < 1e7:
-        text = f"{value:.2e}"
-    else:
-        text = f"{value:z.{max(1, 2 - math.floor(math.log10(size or 1)))}f}"
-    return text.replace("-", "−")
+def _format(cells: Sequence[float | Interval | Measured]) -> str:
+    """Three digits for the smallest number, if that gives the largest no more than five."""
+    sizes, largest = [], 0.0
+    for cell in cells:
+        parts = (cell,) if isinstance(cell, float) else astuple(cell)
+        size = max(abs(part) for part in parts if part is not None)
+        largest = max(largest, size)
+        if isinstance(cell, Measured) and cell.error:
+            size = min(size, 100 * cell.error)  # the error keeps a digit
+        sizes += [size] if size else []
+    if not sizes:
+        return "z.1f"
+    if not 1e-3 <= largest < 1e7:
+        return ".2e"
+    wanted, most = (d - 1 - math.floor(math.log10(x)) for d, x in ((3, min(sizes)), (5, largest)))
+    return f"z.{max(1, min(wanted, most))}f"
 
 
-def _no_formula(cell: Cell) -> Cell:
+def no_formula(cell: Cell) -> Cell:
     """Spreadsheets run text that starts like a formula, unless an apostrophe leads."""
     if not isinstance(cell, str):
         return cell

@@ -1,8 +1,8 @@
 """The report's summary, in the terminal."""
 
+import textwrap
 from collections.abc import Sequence
 from itertools import compress
-from pathlib import Path
 from typing import Literal
 
 import rich.box
@@ -14,26 +14,50 @@ from acdq.report.render.tables import Table
 from acdq.report.text import printable
 
 _MOST_LEFT_OUT = 10
-_MINOR_COLUMNS = ("IQM", "Variance", "MSE")  # left to the page when the terminal is narrow
+# Left to the page when the terminal is narrow.
+_MINOR_COLUMNS = ("IQM", "Variance", "MSE", "Clip rate", "V*")
+_TEXT_WIDTH = 110
 _PIPE_WIDTH = 200  # a file or a pipe has no edge to wrap a table at
 
 
-def print_summary(sections: Sequence[Section], census: str, page: Path) -> None:
-    console = rich.console.Console(markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = _PIPE_WIDTH
+def print_summary(sections: Sequence[Section], closing: Sequence[str]) -> None:
     for section in sections:
         for table in section.printed:
-            _print_table(console, table, _MOST_LEFT_OUT if table.name == "left-out" else None)
-    findings = [f"{section.title}: {section.finding}" for section in sections if section.finding]
-    for line in [*findings, census, f"Report: {page}"]:
+            print_table(table, _MOST_LEFT_OUT if table.name == "left-out" else None)
+    console = _console()
+    for section in sections:
+        if section.findings:
+            first, *rest = "\n".join(section.findings).splitlines()
+            _print_text(console, f"{section.title}: {first}", "")
+            for line in rest:
+                _print_text(console, line, "  ")
+            console.print()
+    for line in closing:
         console.print(printable(line), soft_wrap=True)
 
 
-def _print_table(console: rich.console.Console, table: Table, most: int | None) -> None:
+def _console() -> rich.console.Console:
+    console = rich.console.Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = _PIPE_WIDTH
+    return console
+
+
+def _print_text(console: rich.console.Console, text: str, indent: str) -> None:
+    text = indent + printable(text)
+    if console.is_terminal:
+        width = min(console.width, _TEXT_WIDTH)
+        text = textwrap.fill(text, width, subsequent_indent="    ", break_on_hyphens=False)
+    console.print(text, soft_wrap=True)
+
+
+def print_table(table: Table, most: int | None = None) -> None:
+    """The table's first `most` rows, between its title and its note."""
+    console = _console()
     grid = _grid(table, most, without=())
     if console.measure(grid, options=console.options.update_width(10_000)).maximum > console.width:
-        grid = _grid(table, most, without=_MINOR_COLUMNS)
+        lesser_bias = ("Bias",) * ("Visited bias" in table.columns)
+        grid = _grid(table, most, without=_MINOR_COLUMNS + lesser_bias)
     console.print(table.title, style="bold")
     console.print(grid)
     if more := len(table.rows) - grid.row_count:

@@ -7,13 +7,16 @@ from typing import Any
 
 from matplotlib.patches import Patch
 
-from acdq.report.load.study import Method, Setting, Task, methods_of
-from acdq.report.render import figures
+from acdq.report.load.catalogue import Method
+from acdq.report.load.study import Setting, Task, methods_of
+from acdq.report.load.sweeps import method_sweeps
+from acdq.report.render import figures, palette
 from acdq.report.render.figures import Chart
 from acdq.report.render.section import Section
 from acdq.report.render.tables import Cell, Table
+from acdq.report.sections.ablation import ablation
 from acdq.report.sections.panels import AXES, Panel, find_panels
-from acdq.report.statistics import estimates
+from acdq.report.sections.quantities import BANDIT_BIAS
 from acdq.report.statistics.estimates import Measured
 from acdq.report.text import compact, counted, listed
 
@@ -25,13 +28,18 @@ _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 def bandit_sections(tasks: Sequence[Task]) -> Iterator[Section]:
     if not tasks:
         return
-    section = Section("bandit", "Bandit", "No run has finished.")
+    section = Section("bandit", "Bandit", ["No run has finished."])
     if scored := [task for task in tasks if task.scored]:
         panels = find_panels(scored)
-        section.finding = _finding(scored)
+        section.findings = _findings(scored)
         section.parts += map(_bars, panels)
+        for task in scored:
+            for name, sweep in method_sweeps(task).items():
+                section.parts.append(
+                    ablation(f"{name}-{task.slug}", task.title, sweep, [BANDIT_BIAS])
+                )
         errors = _estimates(panels)
-        if section.finding:
+        if section.findings:
             section.parts.append(_least_bias(panels, scored))
         section.parts.append(errors)
         section.printed = [table for table in section.tables if not table.folded] or [errors]
@@ -39,7 +47,9 @@ def bandit_sections(tasks: Sequence[Task]) -> Iterator[Section]:
 
 
 def _bias(setting: Setting) -> Measured:
-    return estimates.over_trials(setting.scores("bias"), setting.scores("bias_se"))
+    bias = BANDIT_BIAS.estimate(setting)
+    assert bias
+    return bias.measured
 
 
 def _contests(tasks: Sequence[Task]) -> list[Task]:
@@ -55,10 +65,10 @@ def _wins(tasks: Sequence[Task]) -> Counter[Method]:
     return wins
 
 
-def _finding(tasks: Sequence[Task]) -> str:
+def _findings(tasks: Sequence[Task]) -> list[str]:
     counts = [f"{method.label} in {count}" for method, count in _wins(tasks).most_common()]
     settings = counted(len(_contests(tasks)), "setting")
-    return f"Least bias² over {settings}: {listed(counts)}." if counts else ""
+    return [f"Least bias² over {settings}: {listed(counts)}."] if counts else []
 
 
 def _least_bias(panels: Sequence[Panel], tasks: Sequence[Task]) -> Table:
@@ -112,12 +122,12 @@ def _bars(panel: Panel) -> Chart:
         axes.bar(x, height, width, **_fill(method))
         axes.plot([x, x], [low, high], color="#222222", linewidth=0.6)
         sign = "+" if bias.value > 0 else "−" if bias.value < 0 else "0"
-        axes.text(x, high, sign, ha="center", va="bottom", fontsize=7, in_layout=False)
+        axes.text(x, high, sign, ha="center", va="bottom", fontsize="small", in_layout=False)
     ticks = [compact(task.settings[panel.axis]) for task in panel.tasks]
     axes.set_xticks(range(len(ticks)), ticks)
     axes.margins(y=0.1)
     axes.set(
-        title=figures.wrapped(panel.fixed, inches),
+        title=panel.fixed,
         xlabel=AXES[panel.axis],
         ylabel=f"Bias² (×10{str(power).translate(_SUPERSCRIPT)})",
         xlim=(-0.6, len(ticks) - 0.4),
@@ -127,9 +137,19 @@ def _bars(panel: Panel) -> Chart:
         "underestimation; whiskers span the bias ± one standard error over trials, squared."
     )
     legend = [(Patch(**_fill(method)), method.label) for method in methods]
-    return figures.chart(figure, panel.name, caption, legend)
+    data = [
+        {
+            panel.axis: panel.tasks[place].settings[panel.axis],
+            "setting": method.label,
+            "bias": bias.value,
+            "standard_error": bias.error,
+            "bias_squared": bias.value**2,
+        }
+        for place, method, bias in bars
+    ]
+    return Chart(panel.name, figure, data, caption, legend)
 
 
 def _fill(method: Method) -> dict[str, Any]:
-    colour, hatch = figures.colour(method), figures.hatch(method)
+    colour, hatch = method.colour, palette.hatch(method.marker)
     return {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.3}

@@ -1,99 +1,252 @@
-"""The deep agents over training: return, value estimate and bias."""
+"""Metrics over training: a line for each setting, and a panel for each metric."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from acdq.report.load.study import COLOURS, Setting, Task
-from acdq.report.render import figures
-from acdq.report.render.figures import Chart
-from acdq.report.sections.compare import entropy_caution
+from acdq.report.load import labels
+from acdq.report.load.catalogue import is_shared
+from acdq.report.load.reference import Published
+from acdq.report.load.study import Setting, Task
+from acdq.report.render import figures, palette
+from acdq.report.render.figures import Chart, Legend
+from acdq.report.sections import traces
+from acdq.report.sections.quantities import entropy_caution
+from acdq.report.sections.traces import Smoothing, Trace
+from acdq.report.text import listed, printable, slug
 
-_WINDOWS_PER_CURVE = 40
-_TRUE = {"linestyle": (0, (3, 1.5)), "linewidth": 0.9, "markerfacecolor": "white"}
+_CROWD = 8  # settings, beyond which a figure is wide
+_MOST_FACETS = 4
 
-# File name, metric, axis label, caption.
-_KINDS = (
-    ("return", "eval/return", "Evaluation return", "Return of the policy without exploration."),
-    ("training-return", "train/return", "Training return", "Return of the training episodes."),
-    (
+
+@dataclass(frozen=True)
+class Panel:
+    metric: str
+    axis: str
+    signed: bool = False  # whether it gets a line at zero
+    truth: str | None = None  # what the legend calls eval/value_true, if that is drawn too
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    panels: Sequence[Panel]
+    caption: str
+
+
+def _single(name: str, metric: str, axis: str, caption: str, **more: Any) -> Plan:
+    return Plan(name, [Panel(metric, axis, **more)], caption)
+
+
+_PUBLISHED = ("eval/return", "eval/reward")  # the metrics that a reference is drawn beside
+_DEEP = (
+    _single(
+        "return", "eval/return", "Evaluation return", "Return of the policy without exploration."
+    ),
+    _single("success", "eval/success", "Success rate", "The share of episodes that succeed."),
+    _single(
+        "training-return", "train/return", "Training return", "Return of the training episodes."
+    ),
+    _single(
+        "visited-bias",
+        "eval/visited_bias",
+        "Bias over visited states",
+        "The agent's estimate minus the discounted return that it then earns, averaged over the "
+        "states that it visits. Above zero it overestimates.",
+        signed=True,
+    ),
+    _single(
         "value",
         "eval/value_estimate",
         "Value of the start state",
         "The agent's estimate (solid) and the discounted return that it then earns (dashed).",
+        truth="true",
     ),
-    (
+    _single(
         "bias",
         "eval/bias",
-        "Bias (estimate − true)",
-        "Estimate minus discounted return: above zero the agent overestimates.",
+        "Bias at the start state",
+        "Estimate minus discounted return, at the start state. Above zero the agent overestimates.",
+        signed=True,
     ),
+    Plan(
+        "lift",
+        [
+            Panel("eval/target_lift", "Target lift", signed=True),
+            Panel("eval/candidate_lift", "Candidate lift", signed=True),
+            Panel("eval/clip_rate", "Clip rate"),
+        ],
+        "How far the estimator's target lies above the clipped double one on the same networks, "
+        "the part of that which is K's doing, and the share of states at which the clip binds.",
+    ),
+)
+_TABULAR = Plan(
+    "",
+    [
+        Panel("eval/reward", "Mean reward per step"),
+        Panel("eval/value_estimate", "Value of the start state", truth="V*"),
+    ],
+    "Mean reward per step, and the largest action value at the start state against the optimal "
+    "value V*.",
 )
 
 
-def learning_curves(task: Task) -> Iterator[Chart]:
-    for name, metric, axis_label, caption in _KINDS:
-        shown = [s for s in task.compared if any(metric in run for run in s.curves + s.under_way)]
-        if not shown:
-            continue
-        crowded = len(shown) > len(COLOURS)
-        width, height = (2 * figures.COLUMN, 3.2) if crowded else (figures.COLUMN, 2.3)
-        figure, (axes,) = figures.canvas(width=width, height=height)
-        legend = [figures.key(setting.method) for setting in shown]
-        window = max(_draw(axes, setting, metric) for setting in shown)
-        if name == "value":
-            for setting in shown:
-                _draw(axes, setting, "eval/value_true", **_TRUE)
-            legend += [figures.grey_key("estimate"), figures.grey_key("true", linestyle="--")]
-        if name == "bias":
-            axes.axhline(0, color="#444444", linewidth=0.6, zorder=1)
-        axes.set(title=figures.wrapped(task.title), ylabel=axis_label)
-        figures.steps_axis(axes)
-        caption = f"{caption} {_meaning(shown, window)}"
-        if name in ("value", "bias"):
-            caption += entropy_caution(shown)
-        yield figures.chart(figure, f"{name}-{task.slug}", caption, legend)
+def learning_curves(
+    task: Task, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
+) -> Iterator[Chart]:
+    if task.family == "tabular" and smoothing == "auto":
+        smoothing = 1  # its curves are means of many trials
+    for plan in (*(_DEEP if task.family == "deep" else [_TABULAR]), *_estimators_own(task)):
+        panels = [panel for panel in plan.panels if _logging(task, panel)]
+        if panels:
+            yield _chart(task, Plan(plan.name, panels, plan.caption), smoothing, published)
 
 
-def across_seeds(curves: Sequence[np.ndarray]) -> tuple[pd.DataFrame, int]:
-    """A column a seed on common steps, each smoothed by a centred mean; and that mean's window.
-
-    A line has a training return only if an episode has ended, so a seed's gaps are interpolated.
-    """
-    steps = np.unique(np.concatenate([curve[0] for curve in curves]))
-    seeds = [np.interp(steps, x, y, left=np.nan, right=np.nan) for x, y in curves]
-    frame = pd.DataFrame(np.transpose(seeds), index=steps)
-    window = len(steps) // _WINDOWS_PER_CURVE | 1  # odd, so that it has a centre
-    return frame.rolling(window, center=True, min_periods=1).mean().where(frame.notna()), window
+def _estimators_own(task: Task) -> Iterator[Plan]:
+    runs = [run for s in task.compared for run in (*s.under_way, *(r.curves for r in s.results))]
+    metrics = sorted({metric for run in runs for metric in run if metric.startswith("estimator/")})
+    names = labels.unique([slug(metric) for metric in metrics], [{m: 0} for m in metrics], "-")
+    for name, metric in zip(names, metrics, strict=True):
+        yield _single(name, metric, printable(metric), "A figure that the estimator logs.")
 
 
-def _draw(axes: Axes, setting: Setting, metric: str, **style: Any) -> int:
-    """Draw the finished runs as one, and each unfinished run alone. Returns the widest window."""
-    widest = 1
-    groups = [(setting.curves, style)]
-    groups += [([run], style | {"linewidth": 0.5, "alpha": 0.7}) for run in setting.under_way]
-    for runs, line in groups:
-        if curves := [run[metric] for run in runs if metric in run]:
-            seeds, window = across_seeds(curves)
-            mean, error = seeds.mean(axis=1).to_numpy(), seeds.sem(axis=1).to_numpy()
-            figures.draw_curve(axes, setting.method, seeds.index.to_numpy(), mean, error, **line)
-            widest = max(widest, window)
-    return widest
+def _logging(task: Task, panel: Panel) -> list[Setting]:
+    """A candidate lift is zero by definition where there is no K."""
+    settings = [setting for setting in task.compared if setting.logs(panel.metric)]
+    return [s for s in settings if "k" in s.values or panel.metric != "eval/candidate_lift"]
 
 
-def _meaning(shown: Sequence[Setting], window: int) -> str:
-    seeds = sorted({len(setting.finished) for setting in shown} - {0})
+def _chart(task: Task, plan: Plan, smoothing: Smoothing, published: Sequence[Published]) -> Chart:
+    shown = [s for s in task.compared if any(s in _logging(task, p) for p in plan.panels)]
+    key, facets = _facets(shown)
+    figure, grid = _canvas(task, len(plan.panels), len(facets), len(shown))
+    cells, drawn, cut = iter(grid), [], False
+    for panel in plan.panels:
+        own = {s: _traces(task, s, panel, smoothing) for s in _logging(task, panel)}
+        theirs = traces.published(published, shown, smoothing) * (panel.metric in _PUBLISHED)
+        row = [next(cells) for _ in facets]
+        for axes, (title, members) in zip(row, facets.items(), strict=True):
+            plain = key and len({s.method.colour for s in members}) == len(members)
+            for trace in (trace for s in members for trace in own.get(s, ())):
+                traces.draw(axes, trace, **({"marker": ""} if plain else {}))
+            for trace in theirs:
+                traces.draw(axes, trace)
+            if panel.signed:
+                axes.axhline(0, color=palette.INK, linewidth=0.6, zorder=1)
+            axes.set_title(title if panel is plan.panels[0] else "")
+        row[0].set_ylabel(panel.axis)
+        in_panel = [*(trace for each in own.values() for trace in each), *theirs]
+        untrained = max(s.values.get("algo.warmup", 0) for s in shown)
+        cut |= traces.fit_to_trained(row[0], in_panel, untrained, panel.signed)
+        drawn += in_panel
+    _label(figure, grid, task.title)
+
+    caption = f"{plan.caption} {_meaning(shown, drawn)}"
+    caption += " The untrained start runs off the axis." * cut
+    caption += entropy_caution(shown) * (plan.name in ("value", "bias"))
+    data = pd.concat([trace.frame() for trace in drawn], ignore_index=True)
+    name = f"{plan.name}-{task.slug}".lstrip("-")
+    return Chart(name, figure, data, caption, _legend(shown, key, plan, drawn))
+
+
+def _traces(task: Task, setting: Setting, panel: Panel, smoothing: Smoothing) -> list[Trace]:
+    own = traces.of_setting(setting, panel.metric, smoothing)
+    if panel.truth:
+        look = traces.TRUE if task.family == "deep" else traces.OPTIMAL
+        own += traces.of_setting(setting, "eval/value_true", smoothing, **look)
+    return own
+
+
+def _facets(settings: Sequence[Setting]) -> tuple[str | None, dict[str, list[Setting]]]:
+    """Where two keys are swept together, the second and the settings under each of its values."""
+    kinds = defaultdict(list)
+    for setting in settings:
+        kinds[setting.method.kind].append(setting.method)
+    varying = {
+        kind: [key for key in palette.varying_keys(methods) if not is_shared(key)]
+        for kind, methods in kinds.items()
+    }
+    seconds = {key for keys in varying.values() for key in keys[1:]}
+    if len(seconds) == 1:
+        (key,) = seconds
+        swept = [setting for setting in settings if key in varying[setting.method.kind]]
+        swept.sort(key=lambda setting: labels.value_order(setting.values.get(key, ...)))
+        titles = {setting: labels.pair(key, setting.values) for setting in swept}
+        facets = {t: [s for s in settings if titles.get(s, t) == t] for t in titles.values()}
+        if len(facets) <= _MOST_FACETS:
+            return key, facets
+    return None, {"": list(settings)}
+
+
+def _canvas(task: Task, panels: int, facets: int, settings: int) -> tuple[Figure, list[Axes]]:
+    wide = 2 * figures.COLUMN
+    if facets > 1:
+        height = 0.7 + 1.6 * panels
+        return figures.canvas(panels, facets, width=wide, height=height, sharex=True, sharey="row")
+    if panels > 1 and task.family == "deep":
+        return figures.canvas(1, panels, width=wide, height=2.2, sharex=True)
+    if settings > _CROWD:
+        return figures.canvas(panels, width=wide, height=1.2 + 2 * panels, sharex=True)
+    return figures.canvas(panels, height=0.8 + 1.5 * panels, sharex=True)
+
+
+def _label(figure: Figure, grid: Sequence[Axes], title: str) -> None:
+    columns = len({axes.get_position().x0 for axes in grid})
+    for axes in grid:
+        figures.steps_axis(axes, 5 if columns < 3 else 3)
+    for axes in grid[:-columns]:
+        axes.set_xlabel("")
+    if columns == 1:
+        grid[0].set_title(title)
+    else:
+        figure.suptitle(title)
+    figure.align_ylabels()
+
+
+def _legend(
+    shown: Sequence[Setting], key: str | None, plan: Plan, drawn: Sequence[Trace]
+) -> Legend:
+    """Under panels that are titled by `key`, settings that look alike share an entry."""
+    alike = defaultdict(list)
+    for method in (setting.method for setting in shown):
+        alike[method.label_without(key) if key and not method.renamed else method.label].append(
+            method
+        )
+    legend = []
+    for label, methods in alike.items():
+        if len(methods) > 1 and len({method.colour for method in methods}) == 1:
+            legend.append(figures.key(methods[0], label, marker=""))
+        else:
+            legend += [figures.key(method) for method in methods]
+    legend += [traces.key(trace) for trace in drawn if trace.source == traces.PUBLISHED]
+    for panel in plan.panels:
+        if panel.truth:
+            legend.append(figures.grey_key(panel.truth, linestyle="--", linewidth=1))
+    return legend
+
+
+def _meaning(shown: Sequence[Setting], drawn: Sequence[Trace]) -> str:
+    seeds = sorted({len(setting.results) for setting in shown} - {0})
     sentences = []
-    if seeds == [1]:
+    if shown[0].trials > 1:
+        sentences.append("Means over trials; the band is ± one standard error over trials.")
+    elif seeds == [1]:
         sentences.append("One seed, so no band.")
     elif seeds:
         count = f"{seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else seeds[0]
         sentences.append(f"Mean of {count} seeds; the band is ± one standard error across seeds.")
     if any(setting.under_way for setting in shown):
         sentences.append("Thin lines are unfinished runs, which are in no mean.")
-    if window > 1:
+    if tasks := sorted({trace.task for trace in drawn if trace.task}):
+        sentences.append(
+            f"Dotted lines are published for {listed(tasks)}, with the spread that the file "
+            "gives, or ± one standard error of its seeds."
+        )
+    if (window := max(trace.window for trace in drawn)) > 1:
         sentences.append(f"Smoothed by a moving average of up to {window} points.")
     return " ".join(sentences)

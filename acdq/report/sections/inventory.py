@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 
 from acdq.report.load.study import Study, methods_of
 from acdq.report.render.section import Section
@@ -14,8 +15,18 @@ _SHORT_TABLE = 12  # rows
 
 def census(study: Study) -> str:
     statuses = Counter(each.status for each in study.left_out)
-    counts = [f"{len(study.used):,} finished", *(f"{n:,} {name}" for name, n in statuses.items())]
+    used = f"scored as if they had ended at step {study.at:,}" if study.at else "finished"
+    counts = [f"{len(study.used):,} {used}", *(f"{n:,} {name}" for name, n in statuses.items())]
     return f"{counted(len(study.used) + len(study.left_out), 'run')}: {', '.join(counts)}."
+
+
+def cautions(directory: Path) -> list[str]:
+    if not (directory / "search.json").exists():
+        return []
+    return [
+        "Caution: these are the runs of a search. The best scores were chosen on these seeds, so "
+        "they are too high. best.yaml has the command that tests the winner on new seeds."
+    ]
 
 
 def left_out_sections(study: Study) -> Iterator[Section]:
@@ -32,7 +43,7 @@ def provenance_sections(study: Study) -> Iterator[Section]:
     section = Section("runs", "Runs and settings", parts=[_settings(study), _runs(study)])
     versions = {show(run.versions.get("code")) for run in study.used}
     if len(versions) > 1:
-        section.finding = f"The finished runs come from {len(versions)} versions of the code."
+        section.findings = [f"The scored runs come from {len(versions)} versions of the code."]
     if notes := [[run.folder.name, note] for run in study.used for note in run.notes]:
         folded = len(notes) > _SHORT_TABLE
         section.parts.append(
@@ -59,7 +70,7 @@ def _runs(study: Study) -> Table:
         for tasks in study.tasks.values()
         for task in tasks
         for s in task.compared
-        for run in s.finished
+        for run in (result.run for result in s.results)
     ]
     columns = ["Run", "Environment", "Setting", "Seed", "Code"]
-    return Table("runs", counted(len(rows), "finished run"), "", columns, rows, True)
+    return Table("runs", counted(len(rows), "scored run"), "", columns, rows, True)

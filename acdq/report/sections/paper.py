@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from acdq.report.load.study import Task, methods_of
 from acdq.report.render.tables import Cell, Table
-from acdq.report.sections.compare import RETURN
+from acdq.report.sections.quantities import RETURN
 from acdq.report.statistics import estimates
 from acdq.report.statistics.estimates import Measured
 from acdq.report.text import compact
@@ -25,11 +25,14 @@ def table_1(tasks: Sequence[Task]) -> Iterator[Table]:
     shown = [t for env in _TABLE_1 for t in tasks if t.settings["env.name"] == env and t.scored]
     if not shown:
         return
-    scores = [{s.method: estimates.over_seeds(s.scores(RETURN)) for s in t.scored} for t in shown]
+    scores = [
+        {s.method: estimates.over_seeds(s.scores(RETURN.key)).measured for s in t.scored}
+        for t in shown
+    ]
     rows: list[list[Cell]] = []
     for method in methods_of(shown):
-        runs = [run for t in shown for s in t.scored if s.method is method for run in s.finished]
-        if lengths := sorted({run.steps for run in runs}):
+        settings = [s for t in shown for s in t.scored if s.method is method]
+        if lengths := sorted({setting.values["steps"] for setting in settings}):
             source = f"These runs ({', '.join(map(compact, lengths))} steps)"
             rows.append([source, method.label, *(column.get(method) for column in scores)])
     for index, algo in enumerate(_ALGOS):

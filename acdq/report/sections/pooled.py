@@ -3,17 +3,17 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from acdq.report.load.study import Method, Task, methods_of
-from acdq.report.render import figures
+from acdq.report.load.catalogue import Method
+from acdq.report.load.study import Task, methods_of
 from acdq.report.render.figures import Chart
 from acdq.report.render.section import Section
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections import compare
-from acdq.report.statistics import estimates
-from acdq.report.statistics.estimates import Interval
-from acdq.report.text import counted, listed
+from acdq.report.sections.intervals import intervals
+from acdq.report.sections.quantities import RETURN
+from acdq.report.statistics import contest, estimates
+from acdq.report.statistics.contest import Seeds
+from acdq.report.text import listed
 
 
 def pooled_sections(tasks: Sequence[Task]) -> Iterator[Section]:
@@ -42,50 +42,32 @@ def _pools(tasks: Sequence[Task]) -> Iterator[tuple[list[Task], list[Method]]]:
 
 
 def _section(name: str, tasks: Sequence[Task], methods: Sequence[Method]) -> Section:
-    scores: dict[str, list[np.ndarray]] = {method.label: [] for method in methods}
+    scores: dict[str, list[Seeds]] = {method.label: [] for method in methods}
     left_out = 0
     for task in tasks:
         settings = [setting for setting in task.scored if setting.method in methods]
-        returns = estimates.normalised([setting.scores(compare.RETURN) for setting in settings])
-        for setting, seeds in zip(settings, returns, strict=True):
-            scores[setting.method.label].append(seeds)
+        returns = estimates.normalised([setting.scores(RETURN.key) for setting in settings])
+        for setting, scaled in zip(settings, returns, strict=True):
+            scores[setting.label].append(
+                dict(zip(setting.by_seed(RETURN.key), scaled, strict=True))
+            )
             left_out += setting.left_out
-    means = [estimates.mean(strata) for strata in scores.values()]
-    iqms = [estimates.interquartile_mean(strata) for strata in scores.values()]
+    strata = [contest.strata(sample) for sample in scores.values()]
+    means, iqms = ([f(s) for s in strata] for f in (estimates.mean, estimates.interquartile_mean))
     rows: list[list[Cell]] = [
-        [label, sum(map(len, strata)), mean, iqm]
-        for (label, strata), mean, iqm in zip(scores.items(), means, iqms, strict=True)
+        [label, sum(map(len, sample)), mean, iqm]
+        for (label, sample), mean, iqm in zip(scores.items(), means, iqms, strict=True)
     ]
     note = (
         f"Final return on {listed([task.title for task in tasks])}, scaled so that each "
-        "environment's worst run is 0 and its best 1, for the settings that have a score on each. "
-        "Intervals are 95% bootstrap intervals, stratified by environment. "
-    ) + compare.caution(compare.fewest_seeds(scores))
-    finding = compare.verdict(scores)
-    if left_out:
-        finding += f" This leaves out {counted(left_out, 'run')} without a final score."
+        "environment's worst run is 0 and its best 1, for the settings that have a score on each, "
+        "with 95% intervals across the seeds of each environment."
+    )
+    panels = {"Mean normalised return": means, "Interquartile mean": iqms}
     parts: list[Chart | Table] = [
-        _intervals(name, note, methods, {"Mean": means, "Interquartile mean": iqms}),
+        intervals(name, "", note, methods, panels, sharex=True),
         Table(name, "Normalised final return", note, ["Setting", "Runs", "Mean", "IQM"], rows),
         compare.comparisons(f"{name}-comparisons", scores),
     ]
-    return Section(name, f"Across {len(tasks)} environments", finding, parts)
-
-
-def _intervals(
-    name: str, caption: str, methods: Sequence[Method], columns: dict[str, list[Interval]]
-) -> Chart:
-    labels = [figures.wrapped(method.label) for method in methods]
-    lines = len(labels) * max(label.count("\n") + 1 for label in labels)
-    figure, panels = figures.canvas(
-        1, 2, width=2 * figures.COLUMN, height=0.8 + 0.2 * lines, sharex=True, sharey=True
-    )
-    for axes, (title, intervals) in zip(panels, columns.items(), strict=True):
-        for row, (method, interval) in enumerate(zip(methods, intervals, strict=True)):
-            colour, marker = figures.colour(method), figures.marker(method) or "o"
-            axes.plot(interval.value, row, color=colour, marker=marker, markersize=5)
-            if interval.low is not None and interval.high is not None:
-                axes.plot([interval.low, interval.high], [row, row], color=colour, linewidth=1.6)
-        axes.set(title=title, xlabel="Normalised final return", ylim=(len(methods) - 0.5, -0.5))
-    panels[0].set_yticks(range(len(methods)), labels)
-    return figures.chart(figure, name, caption)
+    finding = compare.verdict(scores) + compare.leaving_out(left_out)
+    return Section(name, f"Across {len(tasks)} environments", [finding], parts)

@@ -1,25 +1,25 @@
-"""Estimates over seeds, after Agarwal et al. 2021 (arXiv 2108.13264).
+"""Estimates over seeds, with 95% intervals that hold the truth that often even for three seeds.
 
-Scores come as strata: one array of seeds for each environment. Resampling stays within a stratum,
-and every call starts from the same seed, so a number never depends on what else is reported.
+Scores come as strata: one array of seeds for each environment. The mean, the interquartile mean and
+the probability of beating are those that Agarwal et al. 2021 (arXiv 2108.13264) recommend. Their
+intervals are not, since a bootstrap of a few seeds is too narrow.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.stats
+from scipy import optimize, special
 
-ENOUGH_SEEDS = 5
 SIGNIFICANCE = 0.05
-RESAMPLES = 10_000
 
 Strata = Sequence[np.ndarray]
 
 
 @dataclass(frozen=True)
 class Interval:
-    """A value and its 95% percentile bootstrap interval; a single seed gives no interval."""
+    """A value and its 95% interval; a single seed gives no interval."""
 
     value: float
     low: float | None = None
@@ -34,46 +34,111 @@ class Measured:
     error: float | None = None
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """A value whose error, in standard errors, follows Student's t with `freedom` degrees."""
+
+    value: float
+    error: float
+    freedom: float  # 0 if the error is unknown
+    units: int  # the seeds or trials behind it; of several samples, the smallest
+
+    @property
+    def reach(self) -> float:
+        """Half the width of the interval, or 0 if there is none."""
+        if not self.freedom:
+            return 0.0
+        return float(special.stdtrit(self.freedom, 1 - SIGNIFICANCE / 2)) * self.error
+
+    @property
+    def interval(self) -> Interval:
+        if not self.freedom:
+            return Interval(self.value)
+        return Interval(self.value, self.value - self.reach, self.value + self.reach)
+
+    @property
+    def measured(self) -> Measured:
+        return Measured(self.value, self.error if self.freedom else None)
+
+    @property
+    def p(self) -> float | None:
+        """Of the two-sided test that the true value is zero."""
+        if not self.freedom:
+            return None
+        if not self.error:
+            return 0.0 if self.value else 1.0
+        return float(2 * special.stdtr(self.freedom, -abs(self.value) / self.error))
+
+
+def over_seeds(scores: np.ndarray) -> Estimate:
+    seeds = len(scores)
+    error = float(scores.std(ddof=1)) / math.sqrt(seeds) if seeds > 1 else 0.0
+    return Estimate(float(scores.mean()), error, seeds - 1, seeds)
+
+
+def over_trials(means: np.ndarray, errors: np.ndarray, trials: int) -> Estimate:
+    """Seeds that each hold `trials` independent trials, taken together."""
+    seeds = len(means)
+    error = float(np.linalg.norm(errors)) / seeds
+    return Estimate(float(means.mean()), error, seeds * (trials - 1), seeds * trials)
+
+
+def weighted_sum(parts: Sequence[Estimate], weights: Sequence[float]) -> Estimate:
+    """Of independent estimates, with Welch and Satterthwaite's degrees of freedom."""
+    value = float(np.dot(weights, [part.value for part in parts]))
+    variances = np.multiply(weights, [part.error for part in parts]) ** 2
+    freedoms, total = np.array([part.freedom for part in parts]), float(variances.sum())
+    freedom = freedoms.min()
+    if freedom and total:
+        freedom = 1 / np.sum((variances / total) ** 2 / freedoms)
+    return Estimate(value, math.sqrt(total), float(freedom), min(part.units for part in parts))
+
+
+def average(parts: Sequence[Estimate]) -> Estimate:
+    return weighted_sum(parts, [1 / len(parts)] * len(parts))
+
+
 def mean(strata: Strata) -> Interval:
     """The mean of the environments' means."""
-    return _bootstrap(strata, lambda *s, axis: np.mean([x.mean(axis) for x in s], axis=0))
+    return average([over_seeds(scores) for scores in strata]).interval
 
 
 def interquartile_mean(strata: Strata) -> Interval:
-    """The mean of all runs, less the lowest and the highest quarter (rounded down)."""
-    return _bootstrap(
-        strata, lambda *s, axis: scipy.stats.trim_mean(np.concatenate(s, axis), 0.25, axis)
-    )
+    """The mean of all runs, less the lowest and the highest quarter (rounded down).
+
+    Its standard error is Yuen's (1974), from the scores winsorised at the ends of what is kept.
+    """
+    ordered = np.sort(np.concatenate(strata))
+    cut = len(ordered) // 4
+    kept = ordered[cut : len(ordered) - cut]
+    value, seeds = float(kept.mean()), min(map(len, strata))
+    if seeds < 2:
+        return Interval(value)
+    variance = sum(len(x) * np.clip(x, kept[0], kept[-1]).var(ddof=1) for x in strata)
+    variance *= (len(ordered) - 1) / len(ordered) / (len(kept) * (len(kept) - 1))
+    return Estimate(value, math.sqrt(variance), len(kept) - 1, seeds).interval
 
 
 def probability_of_beating(ours: Strata, theirs: Strata) -> Interval:
-    """P(X > Y) + P(X = Y) / 2 for a random run of each, averaged over the environments."""
+    """P(X > Y) + P(X = Y) / 2 for a random run of each, averaged over the environments.
+
+    The interval is Newcombe's (2006, method 5): the probabilities from which the one observed is
+    within 1.96 of their own standard errors. It keeps its width when one side wins every time.
+    """
     wins = [(np.sign(x[:, None] - y) + 1) / 2 for x, y in zip(ours, theirs, strict=True)]
     value = float(np.mean([table.mean() for table in wins]))
-    if min(min(table.shape) for table in wins) < 2:
+    m, n = np.transpose([table.shape for table in wins])
+    if min(m.min(), n.min()) < 2:
         return Interval(value)
-    rng = np.random.default_rng(0)
 
-    def shares(seeds: int) -> np.ndarray:
-        """Resamples as each seed's share of the draws, which spares a table of wins for each."""
-        return rng.multinomial(seeds, np.full(seeds, 1 / seeds), RESAMPLES) / seeds
+    def excess(p: float) -> float:
+        shared = ((m + n) / 2 - 1) * ((1 - p) / (2 - p) + p / (1 + p))
+        variance = p * (1 - p) * np.sum((1 + shared) / (m * n)) / len(wins) ** 2
+        return (value - p) ** 2 - special.ndtri(1 - SIGNIFICANCE / 2) ** 2 * variance
 
-    resampled = [(shares(len(table)) @ table * shares(len(table.T))).sum(1) for table in wins]
-    low, high = np.percentile(np.mean(resampled, axis=0), [2.5, 97.5])
+    low = optimize.brentq(excess, 0, value - 1e-9) if value > 0 else 0.0
+    high = optimize.brentq(excess, value + 1e-9, 1) if value < 1 else 1.0
     return Interval(value, float(low), float(high))
-
-
-def p_value(ours: Strata, theirs: Strata) -> float:
-    """Two-sided Mann-Whitney test, by permuting the runs within each environment."""
-    rng = np.random.default_rng(0)
-    observed, null = 0.0, np.zeros(RESAMPLES)
-    for x, y in zip(ours, theirs, strict=True):
-        ranks = scipy.stats.rankdata(np.concatenate([x, y]))
-        ranks = (ranks - ranks.mean()) / (len(x) * len(y))
-        observed += ranks[: len(x)].sum()
-        null += rng.permuted(np.tile(ranks, (RESAMPLES, 1)), axis=1)[:, : len(x)].sum(1)
-    as_extreme = np.count_nonzero(np.abs(null) >= abs(observed) - 1e-12)
-    return float(as_extreme + 1) / (RESAMPLES + 1)
 
 
 def normalised(scores: Strata) -> list[np.ndarray]:
@@ -81,28 +146,3 @@ def normalised(scores: Strata) -> list[np.ndarray]:
     everything = np.concatenate(scores)
     span = np.ptp(everything)
     return [(x - everything.min()) / span if span else np.full(len(x), 0.5) for x in scores]
-
-
-def over_seeds(scores: np.ndarray) -> Measured:
-    error = float(scipy.stats.sem(scores)) if len(scores) > 1 else None
-    return Measured(float(scores.mean()), error)
-
-
-def over_trials(means: np.ndarray, errors: np.ndarray) -> Measured:
-    """Seeds that each hold the same number of independent trials, taken together."""
-    return Measured(float(means.mean()), float(np.linalg.norm(errors)) / len(errors))
-
-
-def _bootstrap(strata: Strata, statistic: Callable[..., np.ndarray]) -> Interval:
-    value = float(statistic(*strata, axis=-1))
-    if min(map(len, strata)) < 2:
-        return Interval(value)
-    low, high = scipy.stats.bootstrap(
-        strata,
-        statistic,
-        n_resamples=RESAMPLES,
-        batch=2_000,
-        method="percentile",
-        rng=np.random.default_rng(0),
-    ).confidence_interval
-    return Interval(value, float(low), float(high))

@@ -1,0 +1,152 @@
+"""`--reference FILE`: published curves, to be drawn beside ours."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from acdq.errors import AcdqError
+from acdq.report.load import sheets
+from acdq.report.load.sheets import Cell
+from acdq.report.load.study import Study, Task
+from acdq.report.text import listed, printable
+
+# The headings that each column may have, in lower case and without punctuation.
+_HEADINGS = {
+    "task": ("task", "env", "environment", "envid", "game"),
+    "name": ("name", "algo", "algorithm", "method", "label", "agent"),
+    "step": ("step", "steps", "timestep", "timesteps", "envsteps", "frame", "frames"),
+    "return": ("return", "returns", "mean", "meanreturn", "returnmean", "score", "reward"),
+    "seed": ("seed", "run"),
+    "spread": (
+        *("spread", "std", "sd", "stdev", "stddev", "standarddeviation", "returnstd", "stdreturn"),
+        *("se", "sem", "stderr", "standarderror", "error", "returnse", "ci"),
+    ),
+}
+_REQUIRED = ("task", "name", "step", "return")
+
+Row = dict[str, Cell]
+
+
+@dataclass(frozen=True)
+class Published:
+    task: str  # as the file has it
+    name: str
+    seeds: list[np.ndarray]  # steps in row 0 and returns in row 1; one, if the file gives a mean
+    spread: np.ndarray | None = None
+
+
+def read_reference(path: Path, notes: list[str]) -> list[Published]:
+    separator, rows = _rows(path, notes)
+    numbers = [row[key] for row in rows for key in ("return", "spread") if key in row]
+    decimal = sheets.decimal_mark(path, numbers, separator)
+
+    def number(row: Row, key: str) -> float:
+        cell = row.get(key, Cell("", 0))
+        if key == "spread" and not cell.text:
+            return np.nan
+        value = sheets.number(cell.text.lstrip("± "), decimal)
+        if value is None or (key == "spread" and value < 0):
+            wanted = "a number of zero or more" if key == "spread" else "a number"
+            raise _fault(path, cell, f"the {key} must be {wanted}")
+        return value
+
+    spelling: dict[tuple[str, str], tuple[str, str]] = {}
+    curves: dict[tuple[str, str], dict[str, dict[float, tuple[float, float]]]] = defaultdict(dict)
+    for row in rows:
+        for key in ("task", "name"):
+            if not row[key].text:
+                raise AcdqError(f"{path}, line {row[key].line}: the {key} is missing.")
+        task, name, step = row["task"].text, row["name"].text, _step(path, row["step"], decimal)
+        curve = spelling.setdefault((_plain(task), name.casefold()), (task, name))
+        seed = row["seed"].text.casefold() if "seed" in row else ""
+        points = curves[curve].setdefault(seed, {})
+        point = number(row, "return"), number(row, "spread")
+        if points.setdefault(step, point)[0] != point[0]:
+            raise AcdqError(
+                f"{path}, line {row['step'].line}: a second return for {name} on {task} at step "
+                f"{step:.0f}. Tell the runs apart in a column named seed."
+            )
+    published = []
+    for (task, name), by_seed in curves.items():
+        seeds = [np.array([(x, *p[x]) for x in sorted(p)]).T for p in by_seed.values()]
+        spread = seeds[0][2] if len(seeds) == 1 and not np.isnan(seeds[0][2]).all() else None
+        published.append(Published(task, printable(name), [seed[:2] for seed in seeds], spread))
+    return published
+
+
+def match(
+    published: Sequence[Published], study: Study, path: Path, notes: list[str]
+) -> dict[Task, list[Published]]:
+    """The curves for each task. A task goes by its name or its id, in any version."""
+    tasks = [task for task in study.all_tasks if task.family != "bandit"]
+    matched = {
+        task: [p for p in published if _plain(p.task, False) in _names(task)] for task in tasks
+    }
+    used = {each.task for curves in matched.values() for each in curves}
+    if unused := sorted({each.task for each in published} - used):
+        message = f"{path} has curves for {listed(unused)}, on which there are no runs."
+        message += f" The runs' tasks are: {', '.join(task.slug for task in tasks) or 'none'}."
+        if not used:
+            raise AcdqError(message)
+        notes.append(message)
+    return matched
+
+
+def _names(task: Task) -> set[str]:
+    names = (task.slug, task.title, task.settings["env.name"], task.settings.get("env.id", ""))
+    return {_plain(str(name).rpartition("/")[2], False) for name in names} - {"gym", ""}
+
+
+def _plain(text: str, with_version: bool = True) -> str:
+    text = text.casefold().replace("×", "x")
+    if not with_version:
+        text = re.sub(r"[-_ ]v\d+$", "", text.rpartition("/")[2])
+    return re.sub(r"[\W_]", "", text)
+
+
+def _columns(header: Sequence[str]) -> dict[str, list[int]]:
+    places = {
+        key: [n for n, h in enumerate(header) if _plain(h) in hs] for key, hs in _HEADINGS.items()
+    }
+    return {key: found for key, found in places.items() if found}
+
+
+def _rows(path: Path, notes: list[str]) -> tuple[str, list[Row]]:
+    sheet = sheets.read_sheet(path, lambda header: len(_columns(header)), notes)
+    columns = _columns(sheet.header)
+    if missing := [key for key in _REQUIRED if key not in columns]:
+        raise AcdqError(
+            f"{path} has no column named {listed(missing, 'or')}; its header reads "
+            f"'{printable(', '.join(sheet.header))[:200]}'. It needs task, name, step and return, "
+            "and may have seed or spread."
+        )
+    for key, places in columns.items():
+        exact = [place for place in places if _plain(sheet.header[place]) == key]
+        if len(exact or places) > 1:
+            both = listed([sheet.header[place] for place in places])
+            raise AcdqError(f"{path}: the columns {both} could each be the {key}. Keep one.")
+        columns[key] = exact or places
+    known = {places[0] for places in columns.values()}
+    if unread := [name for place, name in enumerate(sheet.header) if name and place not in known]:
+        notes.append(f"{path}: not read, of its columns: {printable(', '.join(unread))}.")
+    if not sheet.rows:
+        raise AcdqError(f"{path} has no rows below its header.")
+    return sheet.separator, [{key: row[at[0]] for key, at in columns.items()} for row in sheet.rows]
+
+
+def _step(path: Path, cell: Cell, decimal: str) -> float:
+    """Steps are whole, so 5.000 and 5,000 are both five thousand."""
+    grouped = re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", cell.text)
+    for mark in ".,".replace(grouped[1], "") if grouped else decimal + ".,":
+        if (step := sheets.number(cell.text, mark)) is not None and step >= 0 and step % 1 == 0:
+            return step
+    raise _fault(path, cell, "the step must be a whole number of environment steps")
+
+
+def _fault(path: Path, cell: Cell, rule: str) -> AcdqError:
+    found = f"not '{printable(cell.text)[:40]}'" if cell.text else "but the cell is empty"
+    return AcdqError(f"{path}, line {cell.line}: {rule}, {found}.")

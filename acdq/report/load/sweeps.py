@@ -1,0 +1,97 @@
+"""Finding the sweeps in a study: settings that differ in one key and in nothing else."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from acdq.report.load import labels
+from acdq.report.load.catalogue import is_shared
+from acdq.report.load.study import Setting, Task
+from acdq.report.text import show, slug
+
+_NAMES = ("algo.name", "estimator.name", "env.name", "env.id")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    key: str
+    lines: list[list[Setting]]  # along each, only the key changes, and it rises
+
+    @property
+    def name(self) -> str:
+        """The key as labels have it, such as K or lr."""
+        return labels.short_key(self.key, self.lines[0][0].values)
+
+    @property
+    def settings(self) -> list[Setting]:
+        return [setting for line in self.lines for setting in line]
+
+    @property
+    def ticks(self) -> list[str]:
+        values = sorted(map(self._value, self.settings), key=labels.value_order)
+        return list(dict.fromkeys(map(labels.value_text, values)))
+
+    def tick(self, setting: Setting) -> str:
+        return labels.value_text(self._value(setting))
+
+    def pair(self, setting: Setting) -> str:
+        return f"{self.name}={self.tick(setting)}"
+
+    def label(self, line: Sequence[Setting]) -> str:
+        """What the line's settings have in common."""
+        return line[-1].method.label_without(self.key)
+
+    def _value(self, setting: Setting) -> Any:
+        return setting.values.get(self.key, ...)
+
+
+def method_sweeps(task: Task) -> dict[str, Sweep]:
+    """The sweeps on one task, K first, by the start of their file names."""
+    found = []
+    for sweep in _sweeps(task.scored, {key for s in task.scored for key in s.method.settings}):
+        # Two estimators may mean different things by one key, as convex and softmax do by beta.
+        owners = defaultdict(list)
+        for line in sweep.lines:
+            owners[line[0].method.kind[1] * sweep.key.startswith("estimator.")].append(line)
+        for owner, lines in owners.items():
+            found.append((f"{owner}-" * (len(owners) > 1), Sweep(sweep.key, lines)))
+    names = [slug("k" if s.key == "k" else f"by-{owner}{s.name}") for owner, s in found]
+    names = labels.unique(names, [{sweep.key: owner} for owner, sweep in found], "-")
+    return {name: sweep for name, (_, sweep) in zip(names, found, strict=True)}
+
+
+def task_sweeps(tasks: Sequence[Task]) -> dict[str, Sweep]:
+    """The sweeps over a key of the environment, such as env.size, by their file names."""
+    by_env: dict[str, list[Setting]] = defaultdict(list)
+    for task in tasks:
+        by_env[environment(task.settings)] += task.scored
+    return {
+        slug(f"by-{sweep.name}-{env}"): sweep
+        for env, settings in by_env.items()
+        for sweep in _sweeps(settings, {k for s in settings for k in s.values if k[:4] == "env."})
+    }
+
+
+def environment(settings: dict[str, Any]) -> str:
+    return show(settings.get("env.id") or settings["env.name"])
+
+
+def _without_pilots(line: list[Setting]) -> list[Setting]:
+    return [setting for setting in line if len(setting.results) > 1] or line
+
+
+def _sweeps(settings: Sequence[Setting], keys: Iterable[str]) -> Iterator[Sweep]:
+    # An empty section, such as env.kwargs, says no more than the absence of its keys.
+    shown = {s: {k: show(v) for k, v in s.values.items() if v != {}} for s in settings}
+    for key in sorted(set(keys) - set(_NAMES), key=labels.key_order):
+        if len({values.get(key) for values in shown.values()}) < 2:
+            continue
+        lines: dict[Any, list[Setting]] = defaultdict(list)
+        for setting in sorted(settings, key=lambda s: labels.value_order(s.values.get(key, ...))):
+            lines[frozenset((shown[setting] | {key: ""}).items())].append(setting)
+        if is_shared(key):  # one short trial run makes no sweep over steps
+            lines = {k: _without_pilots(line) for k, line in lines.items()}
+        swept = [line for line in lines.values() if len({shown[s].get(key) for s in line}) > 1]
+        if swept:
+            yield Sweep(key, sorted(swept, key=lambda line: line[0].method.place))

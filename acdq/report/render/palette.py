@@ -1,0 +1,157 @@
+"""Colours and markers. An algorithm has its own colour, and so has each K of the paper's.
+
+The fixed colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can tell apart.
+They are warm or grey, which leaves the ramp from green to violet for ordered values.
+"""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex, to_rgb
+
+from acdq.report.load import labels
+from acdq.report.load.catalogue import Method, is_shared
+from acdq.report.text import show
+
+INK = "#444444"
+_VERMILION, _ORANGE, _GREY, _PINK = "#D55E00", "#E69F00", "#999999", "#CC79A7"
+_BROWN, _OLIVE, _BLACK = "#8C510A", "#999933", "#000000"
+DISTINCT = ("#0072B2", _VERMILION, "#009E73", _ORANGE, _PINK, "#56B4E9", _BLACK, _GREY)
+_SPARE = ("#56B4E9", "#EE3377", "#882255", "#AA4499", "#117733", "#0072B2", "#EE8866", "#BBCC33")
+
+# The same rule has the same colour in every family of agents.
+_BY_ESTIMATOR = {
+    "clipped_double": _VERMILION,
+    "double": _ORANGE,
+    "single": _GREY,
+    "averaged": _PINK,
+    "maxmin": _BROWN,
+    "weighted_double": _OLIVE,
+}
+_RAMP = "ramp"  # in place of a colour, for the action candidate estimator
+_BY_ALGO = {"sac": _ORANGE, "redq": _PINK, "droq": _BROWN, "tqc": _BLACK, "sd3": _OLIVE}
+
+# Where each K lies on the ramp. The knots give most room to the values that people sweep.
+_CONTINUOUS = {1: 0, 2: 0.08, 4: 0.16, 8: 0.24, 16: 0.33, 32: 0.45, 64: 0.68, 128: 0.91, 256: 1}
+_DISCRETE = {1: 0, 2: 0.36, 3: 0.6, 4: 0.8, 6: 0.9, 40: 0.98}
+_LEAST_GAP = 0.05  # on the ramp, between colours that can be told apart
+
+_MARKERS = ("", "s", "^", "D", "v", "P", "X", "*", "<", ">", "p", "h")
+_HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "----")
+
+
+def ordered(count: int) -> list[str]:
+    """Colours for rising values, from light green to dark violet."""
+    return [_ramp(place) for place in (np.linspace(0, 0.95, count) if count > 1 else [0.45])]
+
+
+def shades(colour: str, count: int) -> list[str]:
+    """Colours for rising values, from a tint of `colour` to a shade of it."""
+    if count == 1:
+        return [colour]
+    rgb = np.array(to_rgb(colour if colour != _BLACK else "#555555"))
+    lights = np.linspace(0.45, -0.55, count) * min(1, count / 3)
+    return [to_hex(tuple(rgb + x * (1 - rgb if x > 0 else rgb))) for x in lights]
+
+
+def for_name(name: str, taken: Collection[str | None]) -> str:
+    """The colour of the algorithm with that name, or else a spare one."""
+    for algo, (title, estimator) in labels.ALGOS.items():
+        if name.casefold() in (algo, title.casefold()):
+            colour = _own_colour(algo, estimator)
+            colour = ordered(1)[0] if colour == _RAMP else colour
+            if colour and colour not in taken:
+                return colour
+    return _spare(name.casefold(), taken)
+
+
+def second_key(count: int) -> list[str]:
+    """Ordered colours for lines that are no setting, unlike those of any setting."""
+    return shades("#AA4499", count)
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def hatch(index: int) -> str:
+    return _HATCHES[index % len(_HATCHES)]
+
+
+def paint(methods: Sequence[Method]) -> None:
+    """Give each of a family's methods a colour by the first swept key and a marker by the rest."""
+    kinds = defaultdict(list)
+    for method in methods:
+        kinds[method.kind].append(method)
+    own = {kind: _own_colour(*kind) for kind in kinds}
+    taken = set(own.values())
+    for kind, members in kinds.items():
+        if (colour := own[kind]) is None:
+            colour = _spare(" ".join(kind), taken)
+            taken.add(colour)
+        varying = [key for key in varying_keys(members) if not is_shared(key)]
+        first = varying[0] if varying else "k"
+        values = _distinct([member.settings.get(first, ...) for member in members])
+        if colour != _RAMP:
+            colours = shades(colour, len(values))
+        elif first == "k":
+            colours = _k_colours(values, discrete=kind[0] != "ac_td3")
+        else:
+            colours = ordered(len(values))
+        rests = [{k: v for k, v in member.settings.items() if k != first} for member in members]
+        # The usual length and evaluation come first, so that a pilot run takes nobody's marker.
+        others = sorted(rests, key=lambda r: (any(map(is_shared, r)), labels.settings_order(r)))
+        markers = list(dict.fromkeys(map(show, others)))
+        for member, rest in zip(members, rests, strict=True):
+            member.colour = colours[values.index(member.settings.get(first, ...))]
+            member.marker = markers.index(show(rest))
+            member.hue = ordered(1)[0] if colour == _RAMP else colour
+
+
+def varying_keys(methods: Sequence[Method]) -> list[str]:
+    keys = sorted({key for method in methods for key in method.settings}, key=labels.key_order)
+    values = {key: {repr(method.settings.get(key, ...)) for method in methods} for key in keys}
+    return [key for key in keys if len(values[key] - {repr(labels.IGNORED)}) > 1]
+
+
+def _distinct(values: list[Any]) -> list[Any]:
+    return sorted({repr(value): value for value in values}.values(), key=labels.value_order)
+
+
+def _own_colour(algo: str, estimator: str) -> str | None:
+    if algo != "bandit" and labels.ALGOS.get(algo, ("", ""))[1] != estimator:
+        return None
+    if estimator == "action_candidate":
+        return _RAMP
+    return _BY_ALGO.get(algo) or _BY_ESTIMATOR.get(estimator)
+
+
+def _spare(name: str, taken: Collection[str | None]) -> str:
+    """The colour that the name hashes to, or the next one that is free."""
+    start = zlib.crc32(name.encode(errors="replace")) % len(_SPARE)
+    free = [colour for colour in (*_SPARE[start:], *_SPARE[:start]) if colour not in taken]
+    return free[0] if free else to_hex(colormaps["turbo"](len(taken) * 0.618 % 1))
+
+
+def _k_colours(ks: Sequence[Any], discrete: bool) -> list[str]:
+    """Each K's own colour, unless two of them would look alike."""
+    knots = _DISCRETE if discrete else _CONTINUOUS
+
+    def place(k: Any) -> float:
+        if not isinstance(k, int | float):
+            return 1.0 if k == "all" else 0.45
+        if k < 1:  # a share of the actions
+            return k**0.5
+        return float(np.interp(np.log(k), np.log(list(knots)), list(knots.values())))
+
+    places = list(map(place, ks))
+    apart = np.all(np.diff(places) >= _LEAST_GAP)
+    return list(map(_ramp, places)) if apart else ordered(len(ks))
+
+
+def _ramp(place: float) -> str:
+    return to_hex(colormaps["viridis"](0.8 * (1 - float(place))))

@@ -1,0 +1,77 @@
+"""The tables of final scores, for the deep agents and for the tabular ones."""
+
+from collections.abc import Iterator, Sequence
+
+from acdq.report.load.study import Setting, Task
+from acdq.report.render.section import Section
+from acdq.report.render.tables import Cell, Table
+from acdq.report.sections import quantities as q
+from acdq.report.sections.paper import table_1
+from acdq.report.statistics import estimates
+
+_DEEP_COLUMNS = {"Success": q.SUCCESS, "Bias": q.START_BIAS, "Visited bias": q.VISITED_BIAS}
+_LIFTS = (q.TARGET_LIFT, q.CANDIDATE_LIFT, q.CLIP_RATE)
+
+
+def deep_scores(tasks: Sequence[Task]) -> Iterator[Section]:
+    if any(task.scored for task in tasks):
+        printed = [_returns(tasks), *_lifts(tasks)]
+        yield Section("scores", "Final scores", parts=[*printed, *table_1(tasks)], printed=printed)
+
+
+def tabular_scores(tasks: Sequence[Task]) -> Iterator[Section]:
+    if rows := [_tabular_row(task, setting) for task in tasks for setting in task.scored]:
+        note = (
+            "Reward per step over the last 1,000 steps, and the final estimate of the start "
+            "state's value; ± one standard error over trials. Bias is that estimate minus the "
+            "optimal value V*."
+        )
+        columns = ["Environment", "Setting", "Reward", "Start value", "V*", "Bias"]
+        table = Table("grid", "Final reward and value", note, columns, rows)
+        yield Section("grid", "Tabular scores", parts=[table], printed=[table])
+
+
+def _returns(tasks: Sequence[Task]) -> Table:
+    scored = [setting for task in tasks for setting in task.scored]
+    others = {name: each for name, each in _DEEP_COLUMNS.items() if each.among(scored)}
+    rows: list[list[Cell]] = []
+    for task in tasks:
+        for setting in task.compared:
+            returns = setting.scores(q.RETURN.key)
+            iqm = estimates.interquartile_mean([returns]) if len(returns) else None
+            row: list[Cell] = [task.title, setting.label, len(returns), q.RETURN.interval(setting)]
+            rows.append([*row, iqm, *(each.interval(setting) for each in others.values())])
+    note = (
+        "A run's score is its mean evaluation return over the last 30% of training. IQM is the "
+        "interquartile mean, and brackets are 95% intervals across seeds. Bias is the value "
+        "estimate minus the true return, at the start state"
+    )
+    note += (
+        "; visited bias is the same over the states visited." if "Visited bias" in others else "."
+    )
+    columns = ["Environment", "Setting", "Seeds", "Mean", "IQM", *others]
+    return Table("scores", "Final return and bias", note + q.entropy_caution(scored), columns, rows)
+
+
+def _lifts(tasks: Sequence[Task]) -> Iterator[Table]:
+    rows: list[list[Cell]] = [
+        [task.title, setting.label, *(lift.interval(setting) for lift in _LIFTS)]
+        for task in tasks
+        for setting in task.scored
+        if q.TARGET_LIFT.among([setting])
+    ]
+    if rows:
+        note = (
+            "On each run's own networks, over the last 30% of training. The target lift is the "
+            "estimator's target minus the clipped double one, and the candidate lift is the part "
+            "of it that is K's doing. The clip rate is the share of states at which the clip binds."
+        )
+        columns = ["Environment", "Setting", *(lift.axis for lift in _LIFTS)]
+        yield Table("lifts", "What the estimator did to the target", note, columns, rows)
+
+
+def _tabular_row(task: Task, setting: Setting) -> list[Cell]:
+    reward, value, bias = (e.estimate(setting) for e in (q.REWARD, q.START_VALUE, q.TABULAR_BIAS))
+    assert reward and value and bias
+    optimal = float(setting.scores("optimal_value")[0])
+    return [task.title, setting.label, reward.measured, value.measured, optimal, bias.value]
