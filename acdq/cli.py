@@ -27,6 +27,13 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", "write figures, tables and a page of them")
     report.add_argument("filters", nargs="*", metavar="key=a,b", help="which runs to include")
     report.add_argument("--to", type=Path, help="where to write (default: DIR/report)")
+    report.add_argument("--at", metavar="STEP", help="score every run as if it had ended here")
+    report.add_argument(
+        "--style", type=Path, metavar="FILE", help="names, colours and sizes, as in style.yaml"
+    )
+    report.add_argument(
+        "--reference", type=Path, metavar="FILE", help="a CSV of published curves to draw too"
+    )
     dashboard = command("dashboard", "build a W&B workspace for the runs")
     dashboard.add_argument("--entity", help="default: the runs' wandb.entity, or your own")
     dashboard.add_argument("--project", help="default: the runs' wandb.project")
@@ -68,7 +75,8 @@ def _run(argv: Sequence[str]) -> int:
         case "report":
             from acdq.report.build import write_report
 
-            write_report(args.dir, args.filters + rest, args.to)
+            filters = args.filters + rest
+            write_report(args.dir, filters, args.to, args.at, args.style, args.reference)
         case "dashboard":
             from acdq.tracking.dashboard import build_dashboard
 
