@@ -1,15 +1,12 @@
 """Where a run stands."""
 
-from dataclasses import dataclass
 
-
-@dataclass
 class Clock:
-    steps: int = 1
-    step: int = 0
-    length_was_read: bool = False  # then a longer run would have gone otherwise
+    def __init__(self, steps: int = 1) -> None:
+        self._steps, self.step = steps, 0
+        self.length_was_read = False  # if it was, a longer run would have gone otherwise
 
     @property
     def progress(self) -> float:
         self.length_was_read = True
-        return self.step / self.steps
+        return self.step / self._steps
