@@ -1,70 +1,31 @@
-"""Against a real one-node cluster: eval "$(scripts/slurm-local start /tmp/slurm)"."""
+"""Sweeps on the real SLURM of scripts/slurm-local, with its preemptions and time limits."""
 
-import json
-import os
 import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-from support import (
-    CLOCK,
-    FAMILIES,
-    ROOT,
-    assert_identical,
-    finished,
-    launch,
-    require,
-    start,
-    wait_for,
+from slurm_support import (  # noqa: F401
+    HELD,
+    SLOWLY,
+    SLURM,
+    all_under_way,
+    assert_as_if_never_stopped,
+    cluster,
+    on_slurm,
+    preempt,
+    queue,
+    run,
+    slurm_log,
+    status,
 )
+from support import CLOCK, FAMILIES, ROOT, assert_identical, finished, launch, start, wait_for
 
 from acdq import cli
-from acdq.cluster.squeue import job_log
 from acdq.runs.folder import find_runs
 
-pytestmark = [pytest.mark.slurm, pytest.mark.xdist_group("slurm")]
-SLURM = "-m cluster=auto"
-HELD = "cluster.additional_parameters.hold=true"
-# Keeps a small run going until the test removes the file `slowly`.
-SLOWLY = "+algo.plugin=slowly"
-
-
-def run(*command):
-    return subprocess.check_output(command, text=True)
-
-
-def queue(fields="%i"):
-    return run("squeue", "--noheader", "--array", f"--format={fields}").splitlines()
-
-
-def status(capsys, out="runs"):
-    capsys.readouterr()
-    assert cli.main(["status", out, "--json"]) == 0
-    return json.loads(capsys.readouterr().out)
-
-
-def all_under_way(count):
-    runs = wait_for(
-        lambda: len(list(Path("runs").glob("*/run.json"))) == count and find_runs(Path("runs"))
-    )
-    wait_for(lambda: all(folder.metrics() for folder in runs))
-    return runs
-
-
-def slurm_log(folder):
-    return job_log(folder, folder.record()["job"]).read_text()
-
-
-@pytest.fixture(autouse=True)
-def _cluster():
-    require(os.environ.get("ACDQ_TEST_CLUSTER"), "no test cluster; see scripts/slurm-local")
-    yield
-    if jobs := queue():
-        subprocess.run(["scancel", *jobs], check=False)
-    wait_for(lambda: not queue())
+pytestmark = on_slurm
 
 
 def test_a_large_sweep_is_split_and_submitted_once(capsys, monkeypatch):
@@ -91,25 +52,12 @@ def test_a_large_sweep_is_split_and_submitted_once(capsys, monkeypatch):
     assert {folder.record()["status"] for folder in find_runs(Path("runs"))} == {"interrupted"}
 
 
-def test_a_refusal_is_shown_and_the_rest_is_submitted_later(capsys, monkeypatch, tmp_path):
-    assert launch(f"{SLURM} algo=bandit cluster.partition=nowhere") == 2
+def test_a_refusal_is_shown_and_the_runs_are_submitted_later(capsys):
+    line = f"{SLURM} algo=bandit seed=0-4 cluster.wait=false {HELD}"
+    assert launch(f"{line} cluster.partition=nowhere") == 2
     assert "invalid partition specified: nowhere" in capsys.readouterr().err
-
-    # A site's limit on submitted jobs: the real sbatch, until the queue holds any.
-    sbatch = tmp_path / "bin/sbatch"
-    sbatch.parent.mkdir()
-    refuse = 'echo "sbatch: error: QOSMaxSubmitJobPerUserLimit" >&2; exit 1'
-    sbatch.write_text(
-        f'#!/bin/sh\n[ -z "$(squeue -h)" ] || {{ {refuse}; }}\nexec {shutil.which("sbatch")} "$@"'
-    )
-    sbatch.chmod(0o755)
-    line = f"{SLURM} algo=bandit seed=0-8 cluster.wait=false {HELD}"
-    with monkeypatch.context() as patch:
-        patch.setenv("PATH", f"{sbatch.parent}:{os.environ['PATH']}")
-        assert launch(line) == 2
-    assert "QOSMaxSubmitJobPerUserLimit\n4 of 9 runs" in capsys.readouterr().err
     assert launch(line) == 0
-    assert len(queue()) == 9
+    assert len(queue()) == 5
 
 
 def test_edits_after_submission_do_not_reach_jobs_nor_do_odd_paths_matter():
@@ -117,12 +65,15 @@ def test_edits_after_submission_do_not_reach_jobs_nor_do_odd_paths_matter():
     for name in ("acdq", "conf"):
         shutil.copytree(ROOT / name, checkout / name)
     shutil.copy(ROOT / "launch.py", checkout)
-    words = f"{SLURM} algo=bandit seed=0-1 wandb.mode=disabled {HELD}".split()
+    (checkout / "mine.py").write_text("import its_helper")
+    (checkout / "its_helper.py").write_text("")
+    words = f"{SLURM} algo=bandit +algo.plugin=mine seed=0-1 wandb.mode=disabled {HELD}".split()
     command = [sys.executable, "launch.py", *words, "out=mes résultats"]
     with subprocess.Popen(command, cwd=checkout, stdout=subprocess.PIPE, text=True) as launcher:
         next(line for line in launcher.stdout if "Submitted" in line)
         launcher.send_signal(signal.SIGHUP)  # the terminal is closed
-    (checkout / "acdq/estimators.py").write_text("raise SystemExit('edited')")
+    for name in ("acdq/config.py", "mine.py", "its_helper.py"):
+        (checkout / name).write_text("raise SystemExit('edited')")
     (checkout / "conf/env/ads.yaml").write_text("edited")
     run("scontrol", "release", ",".join(queue()))
     wait_for(lambda: not queue())
@@ -133,8 +84,10 @@ def test_the_stock_launchers_keys_work_and_a_crash_shows_as_failed(capsys):
     stock = (
         "hydra/launcher=submitit_slurm hydra.launcher.timeout_min=9 hydra.launcher.partition=main"
     )
-    assert launch(f"-m {stock} algo=td3 {CLOCK} steps=30 env.kwargs.fault=raise,kill,null") == 1
-    errors = capsys.readouterr().err
+    faults = "env.kwargs.fault=raise,kill,null cluster.max_resubmits=1"
+    assert launch(f"-m {stock} algo=td3 {CLOCK} steps=30 {faults}") == 1
+    output, errors = capsys.readouterr()
+    assert output.count("has lost its job") == 1  # the killed one, and only as often as allowed
     assert "the toy broke" in errors
     assert "died without a word" in errors
     runs = {f.config()["env"]["kwargs"]["fault"]: f for f in find_runs(Path("runs"))}
@@ -166,7 +119,7 @@ def test_preemption_sigterm_and_cancel_lose_nothing(capsys):
         logs = (folder.log_file.read_text() for folder in runs)
         return all(log.count("resuming from") == log.count("saved at") == times for log in logs)
 
-    run("sbatch", "-p", "urgent", "-c", "8", "-o", "/dev/null", "--wrap", "sleep 1")
+    preempt()
     wait_for(lambda: all_resumed(1))
     run("scancel", "--signal=TERM", *queue())  # as sites do that send nothing else
     wait_for(lambda: all_resumed(2))
@@ -179,7 +132,7 @@ def test_preemption_sigterm_and_cancel_lose_nothing(capsys):
 
     launchers = [start(f"{SLURM} {SLOWLY} {line}") for line in lines]
     wait_for(lambda: all_resumed(3))
-    run("sbatch", "-p", "urgent", "-c", "8", "-o", "/dev/null", "--wrap", "sleep 1")
+    preempt()
     wait_for(lambda: all(f.log_file.read_text().count("saved at") == 4 for f in runs))
     Path("slowly").unlink()
     assert all("1 finished" in launcher.communicate()[0] for launcher in launchers)
@@ -192,12 +145,17 @@ def test_a_time_limit_loses_nothing():
     Path("slowly").touch()
     lines = [f"{line} steps=1200" for line in FAMILIES.values()]
     unwarned = "cluster.additional_parameters.signal=CONT@1"
-    for line, extra in [*((line, "") for line in lines), (f"{lines[2]} seed=1", unwarned)]:
+    packed = f"{lines[2]} seed=2,3 cluster.runs_per_job=2"
+    for line, extra in [
+        *((line, "") for line in lines[:2]),
+        (packed, ""),
+        (f"{lines[2]} seed=1", unwarned),
+    ]:
         assert (
             launch(f"{SLURM} {SLOWLY} {line} cluster.wait=false cluster.timeout_min=10 {extra}")
             == 0
         )
-    runs = all_under_way(4)
+    runs = all_under_way(5)
     for job in queue():
         run("scontrol", "update", f"JobId={job}", "TimeLimit=1")
     wait_for(lambda: all("resuming from" in folder.log_file.read_text() for folder in runs))
@@ -205,11 +163,4 @@ def test_a_time_limit_loses_nothing():
     wait_for(lambda: not queue())
     assert all("Requeued job" in slurm_log(folder) for folder in runs)
     assert sum("DUE TO TIME LIMIT" in slurm_log(folder) for folder in runs) == 1
-    assert_as_if_never_stopped([*lines, f"{lines[2]} seed=1"])
-
-
-def assert_as_if_never_stopped(lines):
-    for number, line in enumerate(lines):
-        whole = finished(line, f"whole-{number}")
-        (resumed,) = find_runs(Path("runs", whole.name))
-        assert_identical(resumed, whole)
+    assert_as_if_never_stopped([*lines[:2], *(f"{lines[2]} seed={seed}" for seed in (1, 2, 3))])

@@ -23,6 +23,7 @@ from support import (
 
 from acdq import cli
 from acdq.cluster import machine
+from acdq.cluster.workers import Pool
 from acdq.runs.folder import find_runs
 from acdq.sweep import plan
 
@@ -137,15 +138,16 @@ def test_another_hydra_launcher():
 
 
 @pytest.mark.parametrize(
-    ("cores", "gigabytes", "threads", "workers"), [(8, 99, 1, 8), (8, 99, 4, 2), (8, 3, 1, 3)]
+    ("cores", "gigabytes", "threads", "gpus", "workers"),
+    [(8, 99, 1, 0, 8), (8, 99, 4, 0, 2), (8, 3, 1, 0, 3), (64, 99, 1, 2, 8), (2, 99, 1, 2, 2)],
 )
-def test_workers_fit_cores_and_memory(cores, gigabytes, threads, workers, monkeypatch):
+def test_workers_fit_cores_memory_and_gpus(cores, gigabytes, threads, gpus, workers, monkeypatch):
     asked = []
     monkeypatch.setattr(machine, "cores", lambda: cores)
     monkeypatch.setattr(machine, "memory", lambda free: gigabytes * 2**30)
-    monkeypatch.setattr(
-        "acdq.cluster.local.run_in_processes", lambda _, n, kernels: asked.append(n)
-    )
+    monkeypatch.setattr(machine, "has_gpu", lambda: bool(gpus))
+    monkeypatch.setattr(machine, "usable_gpus", lambda: ["0", "1"][:gpus])
+    monkeypatch.setattr(Pool, "run", lambda self, *_: asked.append(self._size))
     launch(f"-m env=ant threads={threads}")
     assert asked == [workers]
 

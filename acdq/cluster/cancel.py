@@ -1,49 +1,76 @@
 """`acdq cancel`: stop runs so that the same launch command resumes them."""
 
 import time
+from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
+from acdq.cluster.arrays import job_mates
 from acdq.cluster.squeue import slurm
-from acdq.cluster.states import observe
+from acdq.cluster.states import State, observe, recorded
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
-from acdq.runs.ownership import BusyError, find_process, lease
+from acdq.runs.ownership import amending, find_process
 
 CANCEL_SECONDS = 120
 
 
 def mark_interrupted(folder: RunFolder, status: str) -> None:
     """If the run still has that `status`, and no worker has taken it meanwhile."""
-    with suppress(BusyError), lease(folder.lock_file, wait=0):
-        if (record := folder.read()).status == status:
+    with suppress(AcdqError), amending(folder) as record:
+        if record.status == status:
             record.interrupt()
-            folder.write(record, sync=False)
 
 
 def cancel(directory: Path) -> None:
     """Stop the runs and wait until they have saved. It looks again, as a job may be requeued."""
-    active = [state for state in observe(find_runs(directory)) if state.active]
-    folders, deadline = [state.folder for state in active], time.monotonic() + CANCEL_SECONDS
-    while active:
+    states = observe(find_runs(directory))
+    folders = [s.folder for s in states if s.active or s.lost or s.status == "queued"]
+    count = sum(state.active or state.status == "queued" for state in states)
+    for folder in folders:
+        folder.set_cancelled(True)  # from here on, nothing starts or resubmits it
+    deadline = time.monotonic() + CANCEL_SECONDS
+    while left := [s for s in observe(folders) if s.active or (s.job and not _job_is_needed(s))]:
         if time.monotonic() > deadline:
-            host = active[0].process.host if active[0].process else "unknown"
-            raise AcdqError(f"{active[0].folder.name} has not stopped; its host is {host}.")
-        if jobs := [state.job for state in active if state.job]:
-            with suppress(AcdqError):  # one may have just ended; the next look tells
-                slurm("scancel", *jobs)
-        for state in sorted(active, key=lambda state: state.status != "queued"):
-            if not state.job and state.status == "queued":
-                mark_interrupted(state.folder, "queued")  # so that no worker starts it
-            elif not state.job and (process := find_process(state.process)):
+            host = left[0].process.host if left[0].process else "unknown"
+            raise AcdqError(f"{left[0].folder.name} has not stopped; its host is {host}.")
+        _cancel_jobs([state for state in left if state.job and not _job_is_needed(state)])
+        for state in left:
+            if (
+                state.status == "running"
+                and not state.job
+                and (process := find_process(state.process))
+            ):
                 with suppress(psutil.Error):
                     process.terminate()
         time.sleep(1)
-        active = [state for state in observe(folders) if state.active]
-    for state in observe(folders):
-        if state.record and state.record.unended:
-            mark_interrupted(state.folder, state.record.status)
-    stopped = f"{len(folders)} stopped. To resume, launch again (without redo)."
-    print(stopped if folders else "Nothing is queued or running.")
+    for state in map(recorded, folders):
+        if state.active:
+            mark_interrupted(state.folder, state.status)
+    stopped = f"{count} stopped. To resume, launch again (without redo)."
+    print(stopped if count else "Nothing is queued or running.")
+
+
+def _job_is_needed(state: State) -> bool:
+    """By another run. Such a job goes on, and itself stops the run that was cancelled."""
+    job = state.record.job if state.record else None
+    mates = job_mates(state.folder, job) if job else []
+    return any(
+        mate.record and mate.record.job == job and mate.status not in ("finished", "failed")
+        for mate in (recorded(folder) for folder in mates if not folder.cancelled)
+    )
+
+
+def _cancel_jobs(states: Sequence[State]) -> None:
+    ids: dict[tuple[str | None, str], set[str]] = defaultdict(set)
+    for state in states:
+        if state.job and state.record and (job := state.record.job):
+            ids[job.cluster, job.name if job.cluster else ""].add(state.job)
+    for (cluster, name), jobs in ids.items():
+        for one in (cluster or "").split(","):
+            # Among several clusters an id may also be somebody else's, so the name must match too.
+            with suppress(AcdqError):  # one may have just ended; the next look tells
+                slurm("scancel", *[f"--name={name}"] * bool(name), *sorted(jobs), cluster=one)

@@ -2,9 +2,13 @@
 
 import ctypes
 import os
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
@@ -37,9 +41,31 @@ def memory(free: bool) -> int:
     return min([machine.available if free else machine.total, *(limit for (limit,) in limits)])
 
 
+@cache
+def torch_has_cuda() -> bool:
+    """Whether the installed torch was built for GPUs, told without importing it."""
+    spec = find_spec("torch")
+    libraries = Path(spec.origin).parent / "lib" if spec and spec.origin else Path()
+    tagged = metadata.version("torch").partition("+")[2].startswith(("cu", "rocm"))
+    return tagged or any(libraries.glob("libtorch_cuda*"))
+
+
+def usable_gpus() -> list[str]:
+    """The cards that torch can compute on, as CUDA_VISIBLE_DEVICES names them.
+
+    Another process tries them, since one that has started CUDA can't fork workers that use it.
+    """
+    command = [sys.executable, "-P", "-m", "acdq.training.device"]
+    imports = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    tried = subprocess.run(command, env=os.environ | imports, capture_output=True, text=True)
+    cards = [word for word in tried.stdout.split() if word.isdecimal()]
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return [visible.split(",")[int(card)].strip() for card in cards] if visible else cards
+
+
 def has_gpu() -> bool:
     """Asks the driver, as importing torch is slow on a login node."""
-    if metadata.version("torch").endswith("+cpu"):
+    if not torch_has_cuda():
         return False
     try:
         driver, count = ctypes.CDLL("libcuda.so.1"), ctypes.c_int()

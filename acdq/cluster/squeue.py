@@ -4,30 +4,60 @@ A run knows its job by a unique name and an array index, which are written down 
 called. So no crash can leave a job that nobody knows of, and a reused job id misleads nobody.
 """
 
+import os
 import re
 import shutil
 import subprocess
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from acdq.errors import AcdqError
-from acdq.runs.folder import RunFolder
 from acdq.runs.record import JobName
+
+# The user's own defaults for these commands would hide our jobs, or change what is done to them.
+_PREFERENCES = re.compile("SQUEUE_(?!FEDERATION)|SCANCEL_|SCONTROL_|SLURM_(CLUSTERS|TIME_FORMAT)")
+_ENDINGS = (
+    *("COMPLETED", "FAILED", "CANCELLED", "DEADLINE", "OUT_OF_MEMORY", "REVOKED"),
+    *("TIMEOUT", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL"),
+)
+_COLUMNS = "Name", "ArrayTaskID", "JobArrayID", "State", "exit_code", "Reason"
+_PAUSES = (1, 3)  # before asking a busy controller again
+_MOST_NAMES = 1000  # that fit a command line
 
 
 class Job(NamedTuple):
     id: str
     state: str
+    signal: int  # that ended it, or 0
     reason: str
 
+    @property
+    def ended(self) -> bool:
+        return self.state in _ENDINGS
 
-Queue = dict[tuple[str, int], Job]
+
+Queue = dict[JobName, Job]
 
 
-def slurm(*command: str) -> str:
+def slurm(*command: str, cluster: str | None = None, env: Mapping[str, str] | None = None) -> str:
+    """What one of SLURM's commands prints. Any failure is an `AcdqError`."""
+    if cluster:
+        command = command[0], f"--clusters={cluster}", *command[1:]
+    if env is None:
+        env = {name: value for name, value in os.environ.items() if not _PREFERENCES.match(name)}
     try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=60)
+        done = subprocess.run(
+            command,
+            env=env,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=60,
+        )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise AcdqError(f"{command[0]} did not answer: {error}") from None
     if done.returncode:
@@ -35,36 +65,56 @@ def slurm(*command: str) -> str:
     return done.stdout
 
 
-def read_queue(names: set[str]) -> Queue | None:
-    """The jobs of these names that have yet to end; None on a machine without SLURM."""
+def ask(*question: str, cluster: str | None = None) -> str:
+    """As `slurm`, for a command that does no harm when it is repeated."""
+    for pause in _PAUSES:
+        with suppress(AcdqError):
+            return slurm(*question, cluster=cluster)
+        time.sleep(pause)
+    return slurm(*question, cluster=cluster)
+
+
+def read_queue(jobs: Iterable[JobName]) -> Queue | None:
+    """The arrays of these jobs, with the jobs that have just ended. None without SLURM."""
     if not shutil.which("squeue"):
         return None
-    options = "--noheader", "--all", "--array", "--format=%j|%K|%i|%T|%r"
-    listing = slurm("squeue", *options, f"--name={','.join(sorted(names))}") if names else ""
-    rows = (line.split("|", 4) for line in listing.splitlines())
-    return {(name, int(i) if i.isdecimal() else 0): Job(*job) for name, i, *job in rows}
+    names = defaultdict(set)
+    for job in jobs:
+        names[job.cluster].add(job.name)
+    queue: Queue = {}
+    for cluster, wanted in names.items():
+        options = ["--noheader", "--all", "--array", "--states=all"]
+        options.append("--Format=" + ",".join(f"{column}:0|" for column in _COLUMNS))
+        if len(wanted) <= _MOST_NAMES:
+            options.append(f"--name={','.join(sorted(wanted))}")
+        for line in ask("squeue", *options, cluster=cluster).splitlines():
+            if (row := [cell.strip() for cell in line.split("|")])[0] in wanted:
+                name, index, id_, state, exit_code, reason = row[: len(_COLUMNS)]
+                key = JobName(name, int(index) if index.isdecimal() else 0, cluster)
+                if key not in queue or queue[key].ended:
+                    queue[key] = Job(id_, state, _signal(exit_code), reason)
+    return queue
 
 
-def max_array_size() -> int:
-    config = slurm("scontrol", "show", "config")
-    limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
+def _signal(exit_code: str) -> int:
+    """squeue gives a wait status or code:signal, and srun exits with 128 + its task's signal."""
+    numbers = [int(number) for number in re.findall(r"\d+", exit_code)] or [0]
+    code, signal = numbers[:2] if len(numbers) > 1 else divmod(numbers[0], 256)
+    return signal % 128 or max(0, code - 128)
+
+
+def user_has_jobs(cluster: str | None) -> bool:
+    options = "--noheader", "--all", f"--user={os.getuid()}", "--format=job %i"
+    return "job " in ask("squeue", *options, cluster=cluster)
+
+
+def max_array_size(cluster: str | None) -> int:
+    limits = [
+        limit
+        for one in (cluster or "").split(",")  # scontrol takes one at a time
+        for limit in re.findall(
+            r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)",
+            ask("scontrol", "show", "config", cluster=None if one == "all" else one),
+        )
+    ]
     return max(1, min(map(int, limits), default=1001))
-
-
-def job_folder(out: Path, name: str) -> Path:
-    """Where an array's script, logs and id are."""
-    return out / ".sweeps" / name
-
-
-def job_id(folder: RunFolder, job: JobName) -> str | None:
-    """The id that `sbatch` gave to the run's array; None if it has not been submitted."""
-    with suppress(OSError):
-        return (job_folder(folder.path.absolute().parent, job.name) / "id").read_text()
-    return None
-
-
-def job_log(folder: RunFolder, job: JobName) -> Path | None:
-    """What SLURM and submitit said of the run, if its job ever started."""
-    array, home = job_id(folder, job), job_folder(folder.path.absolute().parent, job.name)
-    logs = home / f"{array}_{job.index}_0_log.out", home / f"{array}_0_log.out"
-    return next((log for log in logs if log.exists()), None)

@@ -1,13 +1,20 @@
 """What has really become of runs: their records, held against the processes and jobs they name."""
 
+import signal
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from acdq.cluster.squeue import Queue, job_id, job_log, read_queue
+from acdq.cluster.arrays import job_id, job_log
+from acdq.cluster.squeue import Job, Queue, read_queue
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import find_process, is_here, lease_is_fresh
 from acdq.runs.record import Process, Record
+
+# How a job can end, as SLURM tells it.
+_THE_SITES_DOING = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED", "TIMEOUT")
+_FOR_GOOD = ("CANCELLED", "DEADLINE", "OUT_OF_MEMORY")
+_SENT_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR2, signal.SIGHUP)
 
 
 @dataclass(frozen=True)
@@ -17,7 +24,8 @@ class State:
     status: str  # one of the record's, or "unreadable"
     active: bool = False  # something is known to be working on it, or about to
     reason: str | None = None
-    job: str | None = None
+    job: str | None = None  # its id, while it is in the queue
+    lost: bool = False  # its job has gone through no fault of the run, and on nobody's wish
 
     @property
     def process(self) -> Process | None:
@@ -49,7 +57,7 @@ def observe(folders: Sequence[RunFolder]) -> list[State]:
     jobs = [(s, s.record.job) for s in states if s.record and s.record.job]
     # Before the queue is read, or a job that was submitted in between would seem to have vanished.
     submitted = {job.name for s, job in jobs if s.status == "queued" and job_id(s.folder, job)}
-    queue = read_queue({job.name for state, job in jobs if state.status != "finished"})
+    queue = read_queue(job for state, job in jobs if state.status not in ("finished", "failed"))
     return [_judged(state, queue, submitted) for state in states]
 
 
@@ -63,35 +71,64 @@ def recorded(folder: RunFolder) -> State:
 
 
 def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
-    if state.record is None or state.status in ("finished", "failed"):
+    record, folder = state.record, state.folder
+    if record is None or record.status == "finished":
         return state
-    state = replace(state, active=False)
-    job, process = state.record.job, state.record.process
-    if job and queue and (listed := queue.get((job.name, job.index))):
-        started = state.status == "running" and listed.state != "PENDING"
-        waiting = listed.reason if listed.state == "PENDING" and listed.reason != "None" else None
-        return State(
-            state.folder, state.record, "running" if started else "queued", True, waiting, listed.id
-        )
-    if state.status == "interrupted":
-        return state
+    if record.status == "failed":
+        return replace(state, lost=bool(record.job and record.retry) and not folder.cancelled)
+    job = queue.get(record.job) if queue and record.job else None
+    if job and not job.ended:
+        return _in_the_queue(state, job)
+    if record.status == "queued" and folder.cancelled:
+        return State(folder, record, "interrupted")
 
-    job_ended = job and queue is not None and (state.status == "running" or job.name in submitted)
-    if not job_ended:
-        if find_process(process):
-            return replace(state, active=True)
-        if not is_here(process) and state.status == "queued":
-            return state  # in the care of a launcher on another host, for all we know
-        if not is_here(process) and lease_is_fresh(state.folder.lock_file):
-            return replace(state, active=True)
-
-    if (now := recorded(state.folder)).record != state.record:  # it moved on while we looked
-        return now
-    log = job_log(state.folder, job) if job else None
-    if state.status == "queued" and not log:
-        return replace(state, status="interrupted", reason="it was never started")
-    last_words = log.read_text(errors="replace").strip().rpartition("\n")[2] if log else ""
-    reason = (
-        f"died without a word{f' ({last_words})' if last_words else ''}; launch again to resume"
+    was_submitted = record.job and (
+        job or record.status != "queued" or record.job.name in submitted
     )
-    return replace(state, status="failed", reason=reason)
+    job_ended = bool(was_submitted) and queue is not None
+    if record.unended and not job_ended:
+        if find_process(record.process):
+            return state
+        if not is_here(record.process) and record.status == "queued":
+            return replace(state, active=False)  # a launcher on another host may be seeing to it
+        if not is_here(record.process) and lease_is_fresh(folder.lock_file):
+            return state
+    if (now := recorded(folder)).record != record:  # it moved on while we looked
+        return replace(now, active=now.status != "finished")  # the next look tells
+    lost = job_ended and _is_lost(record, job) and not folder.cancelled
+    return replace(_left_behind(folder, record, job), lost=lost)
+
+
+def _in_the_queue(state: State, job: Job) -> State:
+    if state.status == "running" and job.state != "PENDING":
+        return replace(state, job=job.id)
+    if state.folder.cancelled:  # its job goes on for other runs, or is about to end
+        return State(state.folder, state.record, "interrupted", job=job.id)
+    waiting = job.reason if job.state == "PENDING" and job.reason != "None" else None
+    return State(state.folder, state.record, "queued", True, waiting, job.id)
+
+
+def _is_lost(record: Record, job: Job | None) -> bool:
+    """In doubt it isn't, since a job that was cancelled must stay so."""
+    if job and job.state in _FOR_GOOD:
+        return False
+    if record.retry is not None:
+        return record.retry
+    if job:
+        return job.state in _THE_SITES_DOING or job.signal in _SENT_FROM_OUTSIDE
+    return record.status == "running"  # SLURM has forgotten it; scancel would have let it save
+
+
+def _left_behind(folder: RunFolder, record: Record, job: Job | None) -> State:
+    """The state of an unfinished run that nothing is working on."""
+    log = job_log(folder, record.job) if record.job else None
+    if job and job.state == "OUT_OF_MEMORY":
+        reason = "its job ran out of memory; raise cluster.mem_gb and launch again"
+        return State(folder, record, "failed", reason=reason)
+    if record.status == "interrupted":
+        return State(folder, record, "interrupted", reason=record.error)
+    if record.status == "queued" and (not log or (job and job.state == "CANCELLED")):
+        return State(folder, record, "interrupted", reason="it was never started")
+    last_words = log.read_text(errors="replace").strip().rpartition("\n")[2] if log else ""
+    reason = f"died without a word{f' ({last_words})' if last_words else ''}"
+    return State(folder, record, "failed", reason=f"{reason}; launch again to resume")

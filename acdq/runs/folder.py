@@ -50,6 +50,17 @@ class RunFolder:
     def lock_file(self) -> Path:
         return self.path / ".lock"
 
+    @property
+    def cancelled(self) -> bool:
+        """Since its last launch. A file of its own, as only a run's holder may write run.json."""
+        return (self.path / ".cancelled").exists()
+
+    def set_cancelled(self, cancelled: bool) -> None:
+        if cancelled:
+            (self.path / ".cancelled").touch()
+        else:
+            (self.path / ".cancelled").unlink(missing_ok=True)
+
     def read(self) -> Record:
         """The run's record; a damaged one, or one of a newer format, is an `AcdqError`."""
         try:

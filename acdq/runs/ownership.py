@@ -5,13 +5,15 @@ import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from pathlib import Path
 
 import psutil
 from filelock import SoftFileLease, Timeout
 
 from acdq.errors import AcdqError
-from acdq.runs.record import Process
+from acdq.runs.folder import RunFolder
+from acdq.runs.record import Process, Record
 
 # A holder on another host can't be looked up, and flock doesn't reach across hosts on every cluster
 # file system. So the lock is a lease: a file that its holder touches, and loses when it stops.
@@ -62,6 +64,24 @@ def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
         yield check
     finally:
         lock.release()
+
+
+@contextmanager
+def amending(folder: RunFolder) -> Iterator[Record]:
+    """The record of a run that nobody is working on, written back if the block changes it."""
+    with lease(folder.lock_file, wait=0):
+        record = folder.read()
+        before = deepcopy(record)
+        yield record
+        if record != before:
+            folder.write(record, sync=record.checkpoint_step > 0)
+
+
+@contextmanager
+def planning(out: Path) -> Iterator[None]:
+    """One launcher at a time decides what becomes of the runs in `out`."""
+    with lease(out / ".lock", wait=5 * LEASE_SECONDS):
+        yield
 
 
 def lease_is_fresh(path: Path) -> bool:

@@ -31,6 +31,7 @@ class JobName:
 
     name: str  # of its array, and unique
     index: int
+    cluster: str | None = None  # as for --clusters
 
 
 @dataclass(kw_only=True)
@@ -51,12 +52,20 @@ class Record:
     group: str | None = None
     wandb_id: str | None = None
     settings: Data
+    ignored: list[str] = field(default_factory=list)  # the keys of `settings` that decide nothing
+    grown_from: str | None = None  # the shorter run whose state it starts from
+    grown_at: int = 0  # the step of that state
+    cannot_grow: str | None = None  # why no longer run can start from its state
     checkpoint_step: int = 0
     versions: dict[str, str | None] = field(default_factory=dict)
     hardware: str | None = None
     process: Process | None = None  # the launcher that answers for it, and then its worker
     job: JobName | None = None
+    retry: bool | None = None  # whether its job's end calls for another; None if the job never said
+    resubmits: int = 0  # since the launch, or the last job that used all its time
+    timeouts: int = 0  # since the launch
     steps_per_second: float | None = None
+    pace: dict[str, float] = field(default_factory=dict)  # of the last attempt
     latest_return: float | None = None
     updated: float | None = None
     others: Data = field(default_factory=dict)  # keys that this acdq doesn't know, and keeps
@@ -78,18 +87,36 @@ class Record:
     def unended(self) -> bool:
         return self.status in ("queued", "running")
 
-    def queue(self, launcher: Process, job: JobName | None = None) -> None:
-        self.status, self.error, self.process, self.job = "queued", None, launcher, job
+    @property
+    def started(self) -> bool:
+        return self.hardware is not None or self.step > 0
+
+    def queue(self, launcher: Process) -> None:
+        self.resubmit(launcher)
+        self.resubmits = self.timeouts = 0
+
+    def resubmit(self, launcher: Process) -> None:
+        self.status, self.error, self.process = "queued", None, launcher
+        self.job = self.retry = None
+        self.resubmits += 1
 
     def start(self, worker: Process) -> None:
         self.status, self.error, self.process = "running", None, worker
-        self.steps_per_second = None
+        self.retry = self.steps_per_second = None
 
     def interrupt(self) -> None:
         self.status = "interrupted"
 
-    def fail(self, reason: str) -> None:
-        self.status, self.error = "failed", reason
+    def expect_another_job(self, timed_out: bool) -> None:
+        self.retry = True
+        if timed_out:
+            self.timeouts, self.resubmits = self.timeouts + 1, 0
+
+    def give_up(self, reason: str) -> None:
+        self.status, self.error, self.retry = "interrupted", reason, False
+
+    def fail(self, reason: str, retry: bool = False) -> None:
+        self.status, self.error, self.retry = "failed", reason, retry
 
     def finish(self, summary: dict[str, float]) -> None:
         self.status, self.summary = "finished", summary

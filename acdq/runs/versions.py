@@ -19,7 +19,9 @@ def code_digest(plugins: tuple[str, ...] = ()) -> str:
     """Of acdq's source, and of that of these modules, which have been imported."""
     digest = hashlib.sha256(_source(PACKAGE / "__init__.py"))
     for module in plugins:
-        if file := getattr(sys.modules[module], "__file__", None):
+        # Its loader's path, which is that of a frozen copy where there is one.
+        copy = getattr(getattr(sys.modules[module], "__loader__", None), "path", None)
+        if file := copy or getattr(sys.modules[module], "__file__", None):
             digest.update(_source(Path(file)))
     return digest.hexdigest()[:12]
 

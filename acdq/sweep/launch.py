@@ -1,22 +1,21 @@
 """A launch from end to end: check, plan, start, wait, and say how it went."""
 
-import secrets
 import shlex
 import sys
-import time
 from collections.abc import Sequence
+from contextlib import suppress
 
-from acdq.cluster import local, machine
+from acdq.cluster import local
+from acdq.cluster.arrays import job_folder, unique_name
 from acdq.cluster.cancel import mark_interrupted
-from acdq.cluster.progress import Progress
-from acdq.cluster.squeue import job_folder, max_array_size
-from acdq.cluster.states import observe
+from acdq.cluster.feeder import Feeder
+from acdq.cluster.needs import Needs
+from acdq.cluster.states import observe, recorded
 from acdq.cluster.status import tally
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
-from acdq.runs.ownership import LEASE_SECONDS, lease, this_process
-from acdq.runs.record import JobName
-from acdq.sweep.checks import GB, cautions, check
+from acdq.runs.ownership import planning, this_process
+from acdq.sweep.checks import cautions, check
 from acdq.sweep.expand import Sweep
 from acdq.sweep.other_launchers import hand_to_hydra
 from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
@@ -26,41 +25,74 @@ from acdq.sweep.settings import Launch
 def launch(sweep: Sweep) -> int:
     settings = Launch.of(sweep)
     memory = check(sweep.runs.values(), settings)
-    configs = [run.config for run in sweep.runs.values()]
-    threads, me = max(config.threads for config in configs), this_process()
     for note in [*sweep.notes, *cautions(sweep, settings)]:
         print(f"Note: {note}")
     if settings.dry_run:
         _list(make_plan(sweep.runs, settings.out, settings.redo), settings)
         return 0
+    if not carry_out(sweep, settings, memory):
+        out = shlex.quote(str(settings.out))
+        print(f"The jobs go on. Follow them with `acdq status {out}`, then: acdq report {out}")
+        return 0
+    return _conclude([RunFolder(settings.out / name) for name in sweep.runs], settings)
 
+
+def carry_out(sweep: Sweep, settings: Launch, memory: float) -> bool:
+    """Start the runs that are still to do, and wait for them. False if jobs were left going."""
+    needs = Needs.of([run.config for run in sweep.runs.values()], memory)
     settings.out.mkdir(parents=True, exist_ok=True)
-    with lease(settings.out / ".lock", wait=5 * LEASE_SECONDS):  # one launcher plans at a time
+    with planning(settings.out):
         plan = make_plan(sweep.runs, settings.out, settings.redo)
         print(plan.describe(settings.redo), flush=True)
+        feeder = None
+        if settings.backend == "slurm" and (plan.todo or plan.active):
+            feeder = Feeder(settings.out, settings.site, needs)  # which may find SLURM out of reach
         if settings.redo:
             set_aside(plan.earlier)
-        if settings.backend == "slurm":
-            _submit(plan, settings, memory / GB, threads)
-        else:
-            for folder, run in plan.todo.items():
-                enqueue(folder, run, me)
+        me = this_process()
+        for folder, run in plan.todo.items():
+            folder.set_cancelled(False)
+            enqueue(folder, run, me)
 
-    todo, out = list(plan.todo), shlex.quote(str(settings.out))
-    if settings.backend == "slurm":
-        jobs = todo + [state.folder for state in plan.active]
-        if jobs and not (settings.wait and _wait(jobs)):
-            print(f"The jobs go on. Follow them with `acdq status {out}`, then: acdq report {out}")
-            return 0
-    elif todo and settings.backend == "here":
+    todo = list(plan.todo)
+    if feeder:
+        return _on_slurm(feeder, plan, settings)
+    if todo and settings.backend == "here":
         local.run_here(todo[0])
     elif todo and settings.backend == "hydra":
-        hand_to_hydra(sweep.hydra, todo, job_folder(settings.out, f"hydra-{_token()}"))
+        hand_to_hydra(sweep.hydra, todo, job_folder(settings.out, unique_name("hydra")))
     elif todo:
-        room = min(machine.cores() // threads, int(machine.memory(free=True) // memory))
-        kernels = any(config.kernels and config.algo.family == "deep" for config in configs)
-        local.run_in_processes(todo, settings.workers or max(1, room), kernels)
-    return _conclude([RunFolder(settings.out / name) for name in sweep.runs], settings)
+        local.run_in_processes(todo, needs, settings.workers)
+    for state in map(recorded, todo):
+        if state.status == "queued" and state.process == me:  # a stop came before its turn
+            mark_interrupted(state.folder, "queued")
+    return True
+
+
+def _on_slurm(feeder: Feeder, plan: Plan, settings: Launch) -> bool:
+    total = len(plan.todo)
+    try:
+        feeder.start(list(plan.todo), plan.active + plan.finished)
+        if settings.wait and not feeder.stuck:
+            if feeder.held:
+                print(f"{len(feeder.held)} runs will follow as jobs end, while this command waits.")
+            with suppress(KeyboardInterrupt):
+                feeder.wait([*plan.todo, *(state.folder for state in plan.active)])
+                return True
+            feeder.refusal = None  # it is the user who leaves them
+    finally:
+        stuck, left = feeder.stuck, feeder.release()
+    if left:
+        rest = f"{total - left} of {total} runs were submitted, and {left} were not"
+        if stuck:
+            raise AcdqError(f"{feeder.refusal}\n{rest}; {settings.again} tries them again.")
+        rest += f"; once jobs have ended, {settings.again} submits as many more as fit."
+        if not settings.wait:
+            rest += " With cluster.wait=true it feeds them all in."
+        if feeder.refusal:
+            raise AcdqError(f"{feeder.refusal}\n{rest}")
+        print(rest)
+    return False
 
 
 def _list(plan: Plan, settings: Launch) -> None:
@@ -72,61 +104,7 @@ def _list(plan: Plan, settings: Launch) -> None:
     print(f"Dry run of {plan.describe(settings.redo)}")
 
 
-def _token() -> str:
-    return f"{time.strftime('%Y%m%d')}-{secrets.token_hex(3)}"
-
-
-def _submit(plan: Plan, settings: Launch, memory_gb: float, threads: int) -> None:
-    from acdq.cluster.slurm import launcher
-
-    todo, me = list(plan.todo), this_process()
-    try:
-        size = max_array_size() if todo else 1
-    except AcdqError as error:
-        reason = str(error).splitlines()[-1]
-        raise AcdqError(f"SLURM can't be reached ({reason}). cluster=local runs here.") from None
-    arrays = [todo[first : first + size] for first in range(0, len(todo), size)]
-    for submitted, folders in enumerate(arrays):
-        name = f"{settings.slurm.get('name', 'acdq')}-{_token()}"
-        for index, folder in enumerate(folders):
-            enqueue(folder, plan.todo[folder], me)
-            record = folder.read()
-            record.queue(me, JobName(name, index))
-            folder.write(record)
-        array = launcher(settings.out, name, settings.slurm, memory_gb, threads, len(arrays))
-        try:
-            job = array.submit(folders)
-        except AcdqError as refusal:
-            for folder in folders:
-                mark_interrupted(folder, "queued")
-            count = f"{submitted * size} of {len(todo)} runs were submitted"
-            raise AcdqError(f"{refusal}\n{count}; {settings.again} submits the rest.") from None
-        print(f"Submitted job {job}: {len(folders)} of {len(todo)} runs.", flush=True)
-
-
-def _wait(folders: Sequence[RunFolder]) -> bool:
-    """Judge by the run folders, not by the jobs' exits: a preempted job fails, and then goes on."""
-    started = time.monotonic()
-    try:
-        with Progress(folders) as progress:
-            while progress.active:
-                time.sleep(min(30, 1 + (time.monotonic() - started) / 30))  # spare the controller
-                progress.refresh()
-    except KeyboardInterrupt:
-        return False
-    return True
-
-
 def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
-    me = this_process()
-    for state in observe(folders):
-        if (
-            state.status == "queued"
-            and state.record
-            and state.record.process == me
-            and not state.job
-        ):
-            mark_interrupted(state.folder, "queued")
     states = observe(folders)
     for state in states:
         for note in state.record.notes if state.record else []:
@@ -138,7 +116,10 @@ def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
     failed = [state for state in states if state.status in ("failed", "unreadable")]
     for state in failed:
         print(f"FAILED {state.folder.name}: {state.reason}\n  log: {state.log}", file=sys.stderr)
-    stopped = any(state.status == "interrupted" for state in states)
+    stopped = [state for state in states if state.status == "interrupted"]
+    for state in stopped:
+        if state.record and state.record.error:
+            print(f"STOPPED {state.folder.name}: {state.reason}.", file=sys.stderr)
     if stopped:
         print(f"To resume what was interrupted, give {settings.again}.")
     print(f"See the results with: acdq report {shlex.quote(str(settings.out))}")

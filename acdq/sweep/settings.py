@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 from omegaconf import OmegaConf
 
+from acdq.cluster import machine
+from acdq.cluster.site import Site
 from acdq.errors import AcdqError
 from acdq.schema import Count, Natural, NonNegative, added, parse
 from acdq.sweep.expand import Sweep
@@ -53,7 +55,16 @@ class Launch:
     backend: Literal["here", "local", "slurm", "hydra"]
     workers: int | None
     wait: bool
-    slurm: dict[str, Any]  # parameters of Hydra's submitit launcher
+    site: Site
+
+    @property
+    def slurm(self) -> dict[str, Any]:
+        return self.site.launcher
+
+    @property
+    def has_gpu(self) -> bool:
+        """Whether the runs will find one where they are run."""
+        return self.site.asks_for_gpu if self.backend == "slurm" else machine.has_gpu()
 
     @property
     def again(self) -> str:
@@ -80,8 +91,11 @@ class Launch:
             backend = "here"
         elif backend == "auto":
             backend = "slurm" if shutil.which("sbatch") else "local"
+        site = Site(slurm, cluster.runs_per_job, cluster.max_jobs, cluster.max_resubmits)
+        if backend == "slurm":
+            site.check()
         out = Path(flags.out).expanduser()
-        return cls(out, flags.redo, flags.dry_run, backend, cluster.workers, cluster.wait, slurm)
+        return cls(out, flags.redo, flags.dry_run, backend, cluster.workers, cluster.wait, site)
 
 
 def _set_in_stock_launcher(hydra: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
 from acdq.runs.versions import processor, versions
 from acdq.tracking.mirror import mirrored
-from acdq.training.deep import device_of
+from acdq.training.device import device_of
 from acdq.training.loop import Loop
 from acdq.training.runlog import logging_to, note
 
@@ -33,8 +33,8 @@ def train(
     surely_busy = record.status == "running" and find_process(record.process)
     with lease(folder.lock_file, wait=0 if surely_busy else 1.25 * LEASE_SECONDS) as check:
         record = folder.read()
-        cancelled = record.status == "interrupted" and not record.job  # a job is requeued
-        if cancelled or record.status == "finished":
+        stopped = record.status == "interrupted" and not record.job  # a job is requeued
+        if stopped or folder.cancelled or record.status == "finished":
             return
 
         def report() -> None:
@@ -63,7 +63,7 @@ def train(
                     leftover.unlink()
                 config = Config.parse(folder.config())
                 _record_provenance(config, record)
-                with _arithmetic(config.threads):
+                with arithmetic(config.threads):
                     loop = Loop(config, folder, record, report, check)
                     mirror.enter_context(mirrored(folder))
                     loop.run(stop)
@@ -105,7 +105,7 @@ def _reason(error: Exception, step: int) -> str:
 
 
 @contextmanager
-def _arithmetic(threads: int) -> Iterator[None]:
+def arithmetic(threads: int) -> Iterator[None]:
     """Denormals, which the moments of dead units decay into, are many times slower on some CPUs."""
     torch.set_num_threads(threads)
     torch.set_flush_denormal(True)

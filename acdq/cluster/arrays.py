@@ -1,0 +1,65 @@
+"""The folder of one job array, under <out>/.sweeps: its script, its orders, its id and its logs."""
+
+import json
+import secrets
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Self
+
+from acdq.runs.files import write_text
+from acdq.runs.folder import RunFolder
+from acdq.runs.record import JobName
+
+
+def unique_name(prefix: str) -> str:
+    return f"{prefix}-{time.strftime('%Y%m%d')}-{secrets.token_hex(3)}"
+
+
+def job_folder(out: Path, name: str) -> Path:
+    return out.absolute() / ".sweeps" / name
+
+
+@dataclass(frozen=True)
+class Orders:
+    """All that an array's jobs need to know. It is on disk before `sbatch` is called."""
+
+    runs: list[list[str]]  # of each job, by the names of their folders
+    plugins: str | None  # the folder of their frozen copy
+    max_num_timeout: int
+    signal_delay_s: int
+
+    def write(self, home: Path) -> None:
+        write_text(home / "orders.json", json.dumps(asdict(self)))
+
+    @classmethod
+    def read(cls, home: Path) -> Self:
+        return cls(**json.loads((home / "orders.json").read_bytes()))
+
+
+def _home(folder: RunFolder, job: JobName) -> Path:
+    return job_folder(folder.path.resolve().parent, job.name)
+
+
+def job_mates(folder: RunFolder, job: JobName) -> list[RunFolder]:
+    """The other runs that were given to this run's job."""
+    home = _home(folder, job)
+    with suppress(FileNotFoundError):  # a job of acdq 0.1 has one run, and no orders
+        names = Orders.read(home).runs[job.index]
+        return [RunFolder(home.parents[1] / n) for n in names if n != folder.path.resolve().name]
+    return []
+
+
+def job_id(folder: RunFolder, job: JobName) -> str | None:
+    """The id that `sbatch` gave to the run's array; None if it has not been submitted."""
+    with suppress(OSError):
+        return (_home(folder, job) / "id").read_text()
+    return None
+
+
+def job_log(folder: RunFolder, job: JobName) -> Path | None:
+    """What SLURM and the job said of the run, if its job ever started."""
+    array, home = job_id(folder, job), _home(folder, job)
+    logs = home / f"{array}_{job.index}_0_log.out", home / f"{array}_0_log.out"
+    return next((log for log in logs if log.exists()), None)

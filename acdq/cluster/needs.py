@@ -1,0 +1,47 @@
+"""What the runs of a sweep need of whatever runs them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from acdq.cluster import machine
+from acdq.config import Config
+
+MIB = 2**20
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Of the most demanding run."""
+
+    memory: float  # in bytes
+    threads: int
+    gpu: bool  # would use one
+    kernels: bool
+    plugins: tuple[str, ...]
+
+    @classmethod
+    def of(cls, configs: Sequence[Config], memory: float) -> Self:
+        return cls(
+            memory,
+            max(config.threads for config in configs),
+            any(map(_would_use_gpu, configs)),
+            any(config.kernels and config.algo.family == "deep" for config in configs),
+            tuple(sorted({module for config in configs for module in config.plugins})),
+        )
+
+
+def _would_use_gpu(config: Config) -> bool:
+    return config.algo.family == "deep" and config.device != "cpu"
+
+
+def process_bytes(config: Config, has_gpu: bool) -> int:
+    """The memory of a run's processes, its own arrays aside. docs/slurm.md has the measurements."""
+    size = 600  # Python with torch, numba and a simulator
+    if machine.torch_has_cuda():
+        size += 500  # whose libraries are loaded whether or not there is a card
+    if has_gpu and _would_use_gpu(config):
+        size += 2048  # an allowance for the context, cuBLAS and cuDNN
+    if config.wandb.mode != "disabled":
+        size += 150  # the mirror, and its wandb-core
+    return size * MIB

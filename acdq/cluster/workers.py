@@ -1,0 +1,107 @@
+"""Runs side by side, a process each: on this machine, or within one SLURM job."""
+
+import os
+import signal
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from multiprocessing.connection import wait
+from multiprocessing.context import ForkContext, ForkServerContext
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+
+from acdq.cluster.frozen import use_plugins
+from acdq.errors import AcdqError
+from acdq.runs.folder import RunFolder
+from acdq.runs.ownership import BusyError
+from acdq.runs.signals import StopRequest
+
+_FAILED, _BUSY = 1, 75
+_CANCEL_SECONDS = 5  # between looks for a run that was cancelled on its own
+
+
+class Pool:
+    """At most `size` workers, which are spread evenly over the `gpus`."""
+
+    def __init__(
+        self,
+        context: ForkContext | ForkServerContext,
+        size: int,
+        gpus: Sequence[str],
+        plugins: Path | None,
+    ) -> None:
+        self._context, self._size, self._gpus, self._plugins = context, size, gpus, plugins
+        self._running: dict[BaseProcess, RunFolder] = {}
+        self._gpu_of: dict[BaseProcess, str | None] = {}
+
+    def run(
+        self,
+        folders: Sequence[RunFolder],
+        stop: StopRequest,
+        is_due: Callable[[RunFolder], bool],
+        on_change: Callable[[list[RunFolder]], None] | None = None,
+    ) -> None:
+        """Work on each run for as long as it `is_due`, or until a stop and all have saved."""
+        waiting, looked_at = deque(folders), time.monotonic()
+        while self._running or (waiting and not stop):
+            while waiting and len(self._running) < self._size and not stop:
+                with suppress(AcdqError, EOFError):  # unreadable by now; Ctrl-C hit the server
+                    if is_due(folder := waiting.popleft()):
+                        self._start(folder)
+            wait([process.sentinel for process in self._running], 1 if self._running else 0)
+            changed = list(self._running.values())
+            if look := time.monotonic() - looked_at > _CANCEL_SECONDS:
+                looked_at = time.monotonic()
+            for process, folder in list(self._running.items()):
+                if process.exitcode is None:
+                    if stop or (look and folder.cancelled):
+                        process.terminate()
+                elif self._reap(process, stop):
+                    waiting.append(folder)
+            if on_change:
+                on_change(changed)
+
+    def _start(self, folder: RunFolder) -> None:
+        gpu = min(self._gpus, key=list(self._gpu_of.values()).count, default=None)
+        process = self._context.Process(target=_work, args=(folder, gpu, self._plugins))
+        process.start()
+        self._running[process], self._gpu_of[process] = folder, gpu
+
+    def _reap(self, process: BaseProcess, stop: StopRequest) -> bool:
+        """Whether it ended well, which it also does when it is asked to stop."""
+        folder, code = self._running.pop(process), process.exitcode or 0
+        if code not in (0, _BUSY) and not stop:
+            how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+            record_failure(folder, process.pid, f"its process {how}", code == -signal.SIGKILL)
+        del self._gpu_of[process]
+        process.close()
+        return code == 0
+
+
+def _work(folder: RunFolder, gpu: str | None, plugins: Path | None) -> None:
+    """The body of a worker. All that it prints goes to the run's log."""
+    with StopRequest() as stop:
+        if gpu:
+            os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+        use_plugins(plugins)
+        from acdq.training.run import train
+
+        with folder.log_file.open("ab") as log:
+            os.dup2(log.fileno(), 1)
+            os.dup2(log.fileno(), 2)
+        try:
+            train(folder, stop)
+        except AcdqError as error:
+            sys.exit(_BUSY if isinstance(error, BusyError) else _FAILED)
+
+
+def record_failure(folder: RunFolder, pid: int | None, reason: str, retry: bool = False) -> None:
+    """For a run whose worker could not say so itself."""
+    with suppress(AcdqError, OSError):
+        record = folder.read()
+        ours = record.status == "running" and record.process and record.process.pid == pid
+        if ours or record.status == "queued" or (record.status == "interrupted" and record.job):
+            record.fail(reason, retry)
+            folder.write(record)
