@@ -89,7 +89,7 @@ class Record:
 
     @property
     def started(self) -> bool:
-        return self.hardware is not None or self.step > 0
+        return self.hardware is not None or self.step > self.grown_at
 
     def queue(self, launcher: Process) -> None:
         self.resubmit(launcher)

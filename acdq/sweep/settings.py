@@ -44,14 +44,14 @@ class Cluster:
 class _Flags:
     out: str
     redo: bool
-    dry_run: bool
+    dry_run: bool | Literal["list"]
 
 
 @dataclass(frozen=True)
 class Launch:
     out: Path
     redo: bool
-    dry_run: bool
+    dry_run: bool | Literal["list"]
     backend: Literal["here", "local", "slurm", "hydra"]
     workers: int | None
     wait: bool
