@@ -31,9 +31,9 @@ def write_runs(out: Path, variants: int) -> int:
     for variant, env, (algo, k), seed in runs:
         score, bias = rng.normal(3000, 500), rng.normal(-10, 10)
         settings = {"algo.gamma": (99 - variant) / 100}
-        fake_runs.deep_run(
-            out, algo, env, k, seed, score=score, bias=bias, lines=1000, settings=settings
-        )
+        late = {"visited_bias": bias, "target_lift": 1.5, "candidate_lift": 0.01, "clip_rate": 0.6}
+        options = {"score": score, "bias": bias, "lines": 1000, "late": late, "settings": settings}
+        fake_runs.deep_run(out, algo, env, k, seed, **options)
     return len(runs)
 
 

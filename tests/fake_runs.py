@@ -134,7 +134,7 @@ def grid_run(
 
 
 def bandit_run(
-    out: Path, estimator, ads=30, visitors=30_000, rate=0.05, seed=0, *, bias=None, **record
+    out: Path, estimator, ads=30, visitors=30_000, rate=0.05, seed=0, *, bias=None, k=0.15, **record
 ) -> RunFolder:
     settings = {
         "algo.name": "bandit",
@@ -144,7 +144,7 @@ def bandit_run(
         "env.min_rate": 0.02,
         "env.max_rate": rate,
         "estimator.name": estimator,
-        **({"k": 0.15} if estimator == "action_candidate" else {}),
+        **({"k": k} if estimator == "action_candidate" else {}),
         "steps": 1,
         "trials": 2000,
     }

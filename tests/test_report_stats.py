@@ -1,5 +1,8 @@
 """Intervals and tests: against scipy, by hand, and by simulation."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -11,6 +14,8 @@ from acdq.report.sections import compare
 from acdq.report.statistics import contest, estimates, rules
 from acdq.report.statistics.estimates import Interval, Measured
 
+MANUAL = Path(__file__).parents[1] / "docs" / "reports.md"
+REPEATS = 2000
 RNG = np.random.default_rng(1)
 X, Y = RNG.gamma(2, 100, 12), RNG.gamma(2, 70, 9)
 
@@ -19,7 +24,7 @@ SHAPES = {
     "normal": (lambda rng, size: rng.normal(size=size), 0, 0),
     "skewed": (lambda rng, size: rng.exponential(size=size), 1, 0.7384),
     # Three runs in ten fail, and land six standard deviations lower.
-    "two-humped": (lambda rng, size: rng.normal(-6.0 * (rng.random(size) < 0.3)), -1.8, -0.8919),
+    "two-humped": (lambda rng, size: rng.normal(-6.0 * (rng.random(size) < 0.3)), -1.8, -0.9724),
 }
 
 
@@ -110,29 +115,63 @@ def test_swapping_two_settings_mirrors_their_comparison(a, b):
     )
 
 
-def coverage(shape, environments, count, repeats=2000):
+def documented(heading, *first_cells):
+    """The percentages in the first row of the manual that starts so, below that heading."""
+    start = "| " + " | ".join(map(str, first_cells)) + " |"
+    below = MANUAL.read_text().partition(f"### {heading}\n")[2]
+    row = next(line for line in below.splitlines() if line.startswith(start))
+    return [float(number) for number in re.findall(r"([\d.]+)%", row)]
+
+
+def coverage(shape, environments, count):
     """The percentage of intervals that hold the truth: of the mean, the IQM and P(A beats B)."""
     draw, *truths = SHAPES[shape]
     held = []
-    for x, y in draw(np.random.default_rng(0), (repeats, 2, environments, count)):
+    for x, y in draw(np.random.default_rng(0), (REPEATS, 2, environments, count)):
         found = (
             estimates.mean(x),
             estimates.interquartile_mean(x),
             estimates.probability_of_beating(x, y),
         )
         held.append(
-            [i.low <= truth <= i.high for i, truth in zip(found, [*truths, 0.5], strict=True)]
+            [i.low <= true <= i.high for i, true in zip(found, [*truths, 0.5], strict=True)]
         )
     return 100 * np.mean(held, axis=0)
 
 
-def false_winners(shape, count, correlation, settings=2, repeats=2000):
+def false_winners(shape, count, paired, settings=2):
     """The percentage of sweeps over equal settings in which one is named the winner."""
     rng, draw = np.random.default_rng(0), SHAPES[shape][0]
-    shared, own = draw(rng, (repeats, 1, count)), draw(rng, (repeats, settings, count))
-    scores = correlation**0.5 * shared + (1 - correlation) ** 0.5 * own
-    sweeps = ({str(n): seeds(row) for n, row in enumerate(sweep)} for sweep in scores)
+    scores = draw(rng, (REPEATS, settings, count))
+    if paired:  # nine tenths of the variance come from the seed
+        scores += 3 * draw(rng, (REPEATS, 1, count))
+    apart = 0 if paired else count
+    sweeps = ({str(n): seeds(row, n * apart) for n, row in enumerate(sweep)} for sweep in scores)
     return 100 * np.mean([contest.hold(sweep).winner is not None for sweep in sweeps])
+
+
+@pytest.mark.parametrize("count", [3, 5, 10])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_intervals_cover_as_the_manual_says(shape, count):
+    found = coverage(shape, 1, count)
+    assert found == approx(documented("Intervals", shape, count), abs=0.51)
+    assert shape != "normal" or min(found) >= 93
+
+
+def test_pooled_intervals_cover_too():
+    assert min(coverage("normal", 3, 3)) >= 93
+
+
+@pytest.mark.parametrize("count", [5, 10])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_false_winners_are_as_rare_as_the_manual_says(shape, count):
+    found = [false_winners(shape, count, paired) for paired in (True, False)]
+    assert found == approx(documented("Winners", shape, count), abs=0.051)
+    assert max(found) < 5 + 2 * 0.49  # two standard errors of the simulation
+
+
+def test_more_settings_make_no_more_false_winners():
+    assert false_winners("normal", 5, paired=True, settings=4) < 1
 
 
 def test_a_winner_needs_five_seeds_and_a_clear_lead_over_all():

@@ -1,6 +1,7 @@
 """`--reference FILE`: published curves, to be drawn beside ours."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -61,8 +62,8 @@ def read_reference(path: Path, notes: list[str]) -> list[Published]:
             if not row[key].text:
                 raise AcdqError(f"{path}, line {row[key].line}: the {key} is missing.")
         task, name, step = row["task"].text, row["name"].text, _step(path, row["step"], decimal)
-        curve = spelling.setdefault((_plain(task), name.casefold()), (task, name))
-        seed = row["seed"].text.casefold() if "seed" in row else ""
+        curve = spelling.setdefault((_plain(task), _folded(name)), (task, name))
+        seed = _folded(row["seed"].text) if "seed" in row else ""
         points = curves[curve].setdefault(seed, {})
         point = number(row, "return"), number(row, "spread")
         if points.setdefault(step, point)[0] != point[0]:
@@ -101,8 +102,12 @@ def _names(task: Task) -> set[str]:
     return {_plain(str(name).rpartition("/")[2], False) for name in names} - {"gym", ""}
 
 
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
 def _plain(text: str, with_version: bool = True) -> str:
-    text = text.casefold().replace("×", "x")
+    text = _folded(text).replace("×", "x")
     if not with_version:
         text = re.sub(r"[-_ ]v\d+$", "", text.rpartition("/")[2])
     return re.sub(r"[\W_]", "", text)

@@ -48,13 +48,17 @@ def read_text(path: Path, notes: list[str]) -> str:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8-sig" or not data.decode(errors="ignore").isascii():
+            line = data[: error.start].count(b"\n") + 1
+            raise AcdqError(f"{path}, line {line}: unknown encoding. Save it as UTF-8.") from None
         text = data.decode("cp1252", errors="replace")
         notes.append(
             f"{path} is not UTF-8 and was read as Windows-1252. If a name looks wrong, save the "
             "file as UTF-8."
         )
-    return unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", text).rstrip("\x1a"))
+    text = re.sub("[\0\x1a\ufeff\u200b]", "", re.sub(r"\r\n?", "\n", text))
+    return unicodedata.normalize("NFC", text.replace("\xa0", " "))
 
 
 def read_sheet(path: Path, fitness: Callable[[list[str]], int], notes: list[str]) -> Sheet:
@@ -93,7 +97,7 @@ def read_sheet(path: Path, fitness: Callable[[list[str]], int], notes: list[str]
 def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     for cells in reader:
-        yield reader.line_num, [" ".join(re.sub("[\ufeff\u200b]", "", c).split()) for c in cells]
+        yield reader.line_num, [" ".join(cell.split()) for cell in cells]
 
 
 def number(text: str, decimal: str) -> float | None:

@@ -35,11 +35,12 @@ def _rising(ends: tuple[float | None, float | None]) -> tuple[float | None, floa
 
 
 def _smoothing(value: Any) -> Any:
-    if value in (0, "none"):
-        return 1
-    if value != "auto" and not (type(value) is int and value > 0):
+    text = str(value).lower()
+    if text in ("auto", "none", "false"):
+        return "auto" if text == "auto" else 1
+    if not text.isdecimal():
         raise ValueError("give auto, or the number of points to average (1 for none)")
-    return value
+    return max(1, int(text))
 
 
 _End = Annotated[float, Field(allow_inf_nan=False)] | None

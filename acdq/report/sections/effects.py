@@ -44,7 +44,7 @@ def _paragraph(task: Task, sweep: Sweep, line: Sequence[Setting]) -> str:
     sentences = [
         f"What {sweep.name} did to {sweep.label(line)}, {span}:",
         _on_target(task, sweep, line),
-        _change(sweep, line, quantities.bias(task.family, task.scored)),
+        _change(sweep, line, quantities.bias(task.family, line)),
         _change(sweep, line, score),
         _change(sweep, line, quantities.SUCCESS),
     ]

@@ -54,9 +54,10 @@ def performance(family: str) -> Quantity:
 
 
 def bias(family: str, settings: Sequence[Setting]) -> Quantity:
-    """Over visited states, which is the steadier measure, if every run has it."""
+    """Over visited states, which is the steadier measure, if every run has it, pilots aside."""
     if family != "deep":
         return TABULAR_BIAS
+    settings = [s for s in settings if len(s.results) >= contest.ENOUGH_SEEDS] or settings
     everywhere = all(len(s.by_seed(VISITED_BIAS.key)) == len(s.results) for s in settings)
     return VISITED_BIAS if everywhere else START_BIAS
 

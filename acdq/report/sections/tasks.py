@@ -81,15 +81,16 @@ def _on_bias(task: Task, comparable: Sequence[Setting], bias: Quantity) -> Itera
         whose = "every setting" if everyone else listed([s.label for s in climbing], most=4)
         yield (
             f"Caution: the value estimates of {whose} are still climbing from their start at zero "
-            "towards the true value. That bias is mostly unfinished learning and says little about "
-            "the estimator, so it is not ranked. Train for longer."
+            "towards the true value. That bias may only show that learning is unfinished, so it is "
+            "not ranked. A longer run would tell."
         )
 
 
 def _final_figures(task: Task, sweeps: dict[str, Sweep]) -> Iterator[Chart]:
     shown = quantities.headline(task.family, task.scored)
     for name, sweep in sweeps.items():
-        yield ablation(f"{name}-{task.slug}", task.title, sweep, shown, _baselines(task, sweep))
+        own = quantities.headline(task.family, sweep.settings)
+        yield ablation(f"{name}-{task.slug}", task.title, sweep, own, _baselines(task, sweep))
     yield from heat_maps(task.slug, task.title, list(sweeps.values()), shown)
     in_one_sweep = any(len(sweep.settings) == len(task.scored) for sweep in sweeps.values())
     if len(task.scored) > 1 and not in_one_sweep:

@@ -8,6 +8,7 @@ intervals are not, since a bootstrap of a few seeds is too narrow.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize, special
@@ -116,29 +117,35 @@ def interquartile_mean(strata: Strata) -> Interval:
         return Interval(value)
     variance = sum(len(x) * np.clip(x, kept[0], kept[-1]).var(ddof=1) for x in strata)
     variance *= (len(ordered) - 1) / len(ordered) / (len(kept) * (len(kept) - 1))
-    return Estimate(value, math.sqrt(variance), len(kept) - 1, seeds).interval
+    return Estimate(value, math.sqrt(variance), max(1, len(kept) - len(strata)), seeds).interval
 
 
 def probability_of_beating(ours: Strata, theirs: Strata) -> Interval:
     """P(X > Y) + P(X = Y) / 2 for a random run of each, averaged over the environments.
 
     The interval is Newcombe's (2006, method 5): the probabilities from which the one observed is
-    within 1.96 of their own standard errors. It keeps its width when one side wins every time.
+    within 1.96 of their own standard errors, give or take half a win. It keeps its width when one
+    side wins every time.
     """
     wins = [(np.sign(x[:, None] - y) + 1) / 2 for x, y in zip(ours, theirs, strict=True)]
     value = float(np.mean([table.mean() for table in wins]))
-    m, n = np.transpose([table.shape for table in wins])
-    if min(m.min(), n.min()) < 2:
+    sizes = tuple(table.shape for table in wins)
+    if min(map(min, sizes)) < 2:
         return Interval(value)
+    return Interval(value, _lowest_chance(value, sizes), 1 - _lowest_chance(1 - value, sizes))
+
+
+@lru_cache(1024)  # few seeds allow few values
+def _lowest_chance(observed: float, sizes: tuple[tuple[int, ...], ...]) -> float:
+    m, n = np.transpose(sizes)
+    observed -= 0.5 / np.sum(m * n)
 
     def excess(p: float) -> float:
         shared = ((m + n) / 2 - 1) * ((1 - p) / (2 - p) + p / (1 + p))
-        variance = p * (1 - p) * np.sum((1 + shared) / (m * n)) / len(wins) ** 2
-        return (value - p) ** 2 - special.ndtri(1 - SIGNIFICANCE / 2) ** 2 * variance
+        variance = p * (1 - p) * np.sum((1 + shared) / (m * n)) / len(sizes) ** 2
+        return (observed - p) ** 2 - special.ndtri(1 - SIGNIFICANCE / 2) ** 2 * variance
 
-    low = optimize.brentq(excess, 0, value - 1e-9) if value > 0 else 0.0
-    high = optimize.brentq(excess, value + 1e-9, 1) if value < 1 else 1.0
-    return Interval(value, float(low), float(high))
+    return float(optimize.brentq(excess, 0, observed)) if observed > 0 else 0.0
 
 
 def normalised(scores: Strata) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 _SHARE_OF_LIFT, _SHARE_OF_VALUE = 0.1, 0.01
-_SHORT_BY, _GREW_BY = 0.1, 0.1
+_SHORT_BY, _GREW_BY = 0.2, 0.1
 
 
 def next_to_nothing(change: float, target_lift: float, value: float, gamma: float) -> bool:
@@ -19,7 +19,7 @@ def next_to_nothing(change: float, target_lift: float, value: float, gamma: floa
 def still_climbing(steps: np.ndarray, estimates: np.ndarray, truths: np.ndarray) -> bool:
     """Whether a value estimate is still on its way from zero to the truth, of either sign.
 
-    It is if it ends over a tenth short of the truth, having gained over a tenth of its size in
+    It is if it ends over a fifth short of the truth, having gained over a tenth of its size in
     the last 30% of training. A straight line through those evaluations evens out their noise.
     """
     if len(steps) < 2:
