@@ -12,10 +12,10 @@ from pydantic import Field
 
 from acdq import registry
 from acdq.agents.settings import Algorithm
-from acdq.envs.settings import EnvSettings, Gym
+from acdq.envs.settings import EnvSettings, Gym, wrapper_modules
 from acdq.errors import AcdqError, unknown
 from acdq.estimators import ActionCandidate, Estimator
-from acdq.schema import Count, Natural, NonNegative, deciding, parse
+from acdq.schema import Count, Natural, NonNegative, added, deciding, parse
 
 K = int | float | Literal["all"]
 
@@ -34,6 +34,8 @@ class Log:
 @dataclass(frozen=True)
 class Checkpoint:
     every_seconds: NonNegative
+    keep_state: bool = added(False)
+    weights_every: Count | None = added(None)
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class _Plain:
 
 
 # Keys that only the launcher reads.
-LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run")
+LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run", "tune")
 # Keys that change the rounding, but don't make a different run.
 ARITHMETIC_KEYS = ("device", "threads", "kernels")
 
@@ -200,6 +202,7 @@ def _plugins(data: dict[str, Any]) -> tuple[str, ...]:
         if isinstance(values := data.get(section), dict):
             modules.add(str(values.get("plugin") or ""))
             modules |= {str(values.get(key)).rpartition(":")[0] for key in _NAMING_MODULES}
+            modules |= wrapper_modules(values.get("wrappers") if section == "env" else None)
     return tuple(sorted(modules - {""}))
 
 

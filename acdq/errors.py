@@ -18,3 +18,11 @@ def unknown(
     nearest = same_ending or difflib.get_close_matches(given.lower(), names, n=1)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
     return AcdqError(f"unknown {kind} '{given}'.{hint} Choose from: {', '.join(valid)}.")
+
+
+def describe(error: BaseException) -> str:
+    """Somebody else's exception in one line: its type, and its text if it has any."""
+    text = " ".join(str(error).split())
+    if isinstance(error, AcdqError):
+        return text
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__

@@ -10,7 +10,8 @@ from acdq import estimators
 from acdq.agents import built_in
 from acdq.agents import settings as agents
 from acdq.envs import settings as envs
-from acdq.errors import AcdqError
+from acdq.envs.generators import OwnGenerators
+from acdq.errors import AcdqError, describe
 
 ESTIMATORS: dict[str, type[estimators.Estimator]] = {
     "single": estimators.Single,
@@ -32,7 +33,7 @@ AGENTS: dict[str, type[agents.Algorithm]] = {
     "actor_critic": built_in.ActorCritic,
     "sac": built_in.Sac,
 }
-ENVS: dict[str, type[envs.EnvSettings]] = {"ads": envs.Ads, "grid": envs.Grid, "gym": envs.Gym}
+ENVS: dict[str, type[envs.EnvSettings]] = envs.KINDS
 
 # For a built-in class, the user's of the same name, and the plugin whose import registered it.
 _HIDING: dict[type, tuple[type, tuple[str, ...]]] = {}
@@ -86,10 +87,12 @@ def import_plugin(module: str) -> None:
         sys.path.append(str(Path.cwd()))
     _importing.append(module)
     try:
-        importlib.import_module(module)
+        if module not in sys.modules:
+            with OwnGenerators(0):  # data that it draws as it loads is the same in every process
+                importlib.import_module(module)
     except AcdqError:
         raise
     except Exception as error:
-        raise AcdqError(f"can't import '{module}': {error!r}") from None
+        raise AcdqError(f"can't import '{module}': {describe(error)}") from None
     finally:
         _importing.pop()

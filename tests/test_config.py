@@ -12,6 +12,7 @@ from support import CLOCK, ROOT, config_of, launch, sweep_of
 from acdq.cluster import machine
 from acdq.schema import added, deciding, parse
 
+# The runs of the presets that stand for a published figure.
 PRESETS = {
     "bandit_visitors": 40,
     "bandit_ads": 40,
@@ -23,10 +24,7 @@ PRESETS = {
     "minatar_k": 100,
     "mujoco": 240,
     "mujoco_k": 160,
-    "demo": 12,
-    "short_halfcheetah": 12,
-    "short_pusher_k": 12,
-    "short_breakout": 9,
+    "one_state_k": 13,
 }
 
 
@@ -37,7 +35,8 @@ def configs(line):
 @pytest.mark.parametrize("name", [p.stem for p in sorted((ROOT / "conf/experiment").iterdir())])
 def test_every_preset_passes_the_checks(name, capsys, tmp_path):
     assert launch(f"-m experiment={name} dry_run=true") == 0
-    assert capsys.readouterr().out.count("start    ") == PRESETS[name]
+    count = capsys.readouterr().out.count("start    ")
+    assert count == PRESETS[name] if name in PRESETS else count > 1
     assert not list(tmp_path.iterdir())
 
 
@@ -82,12 +81,22 @@ def test_a_baseline_runs_once_whatever_k_and_its_kin():
         ("-m algo=td3 k=32,64 algo.actors=2 trials=7 algo.tau=0.1", ["k", "algo.actors", "trials"]),
         ("-m algo=td3,ac_td3 k=32,64 steps=2e4 eval.every=9 algo.hidden=[8,8]", []),
         ("algo=ac_cdq algo.update=simultaneous", ["algo.update=simultaneous"]),
+        ("algo=ac_cdq algo.update=simultaneous algo.initial_std=1", []),
+        ("algo.utd=1 algo.replay_size=1e6", []),
+        ("algo.network=toys:dropout_network algo.hidden=[8]", ["algo.hidden"]),
     ],
 )
 def test_an_override_that_decides_nothing_gets_a_note(line, notes, capsys):
     assert launch(f"{line} dry_run=true") == 0
     lines = capsys.readouterr().out.splitlines()
     assert [line.split()[1] for line in lines if line.startswith("Note:")] == notes
+
+
+def test_runs_that_differ_only_in_an_ignored_key_are_one():
+    sweep = sweep_of("algo.network=null,toys:dropout_network algo.hidden=[8],[16]")
+    assert [run.config.algo.hidden for run in sweep.runs.values()] == [(8,), (16,), (8,)]
+    assert sweep.notes == ["algo.hidden has no effect on some runs, so these are run only once."]
+    assert len(configs("steps=100 algo.replay_size=50,100,200")) == 2
 
 
 def test_hydras_own_syntax():
@@ -215,18 +224,38 @@ REFUSED = {
     "algo=bandit env.max_rate=1.5": "less than or equal to 1",
     "algo=bandit env.max_rate=0": "greater than 0",
     "algo=bandit env.max_rate=0.01": "from env.min_rate",
-    "estimator=weighted_double": "Choose from: action_candidate, averaged, clipped_double, double,",
+    "estimator=weighted_double": "Choose from: action_candidate, averaged, clipped_double, convex,",
     "estimator.symmetric=true": "symmetric=True",
     "algo=sac estimator=action_candidate": "Choose from: averaged,",
     "algo=ddqn algo.target_every=0": "Use a positive number",
     "wandb.mode=online": "wandb login",
     "wandb.project=a/b": "wandb.project=a/b",
     "cluster.setup=['WANDB_API_KEY=abc']": "API key",
+    "env=pendulum": "use env=gym env.id=Pendulum-v1",
+    "env=frozen_lake": "use env=gym env.id=FrozenLake-v1",
+    "env=nothing_known": "use env=gym env.id=ID",
+    "env=MinAtar/Breakout-v0": "Use env=breakout, or env=gym env.id=MinAtar/Breakout-v0",
+    "env=toys:Clock-v0": "Use env=gym env.id=toys:Clock-v0",
+    "eval.episodes=1e9": "above the limit of 10,000",
+    "algo.hidden=[1000000,1000000]": "Lower algo.hidden",
+    f"algo.hidden={[1] * 101}".replace(" ", ""): "101 layers",
+    "algo.hidden=[30000,30000] cluster=slurm cluster.mem_gb=8": "the networks would take",
+    "algo.batch_size=1e10": "Lower algo.batch_size",
+    "algo=td3 algo.batch_size=1e6 cluster=slurm cluster.mem_gb=8": "the batches would take",
+    "algo=redq estimator.n=1e6": "Lower estimator.n",
+    "algo.utd=1e9": "Lower algo.utd",
+    "threads=1e6": "Lower threads",
+    f"seed={10**300}": "limit of 2^128",
+    "algo=q env.size=1e5": "Lower env.size",
+    "algo=bandit env.visitors=1e18": "Lower env.visitors",
+    f"k={'[' * 5000}{']' * 5000}": "nested 30 deep",
+    "algo=sac algo.target_entropy=3": "must be below 2.08",
+    "algo.critic_network=toys:missing": "Use module:function",
     "--config-dir nowhere": "not a folder",
 }
 
 
-@pytest.mark.parametrize("line", REFUSED)
+@pytest.mark.parametrize("line", REFUSED, ids=lambda line: line[:100])
 def test_bad_input_is_refused_in_a_line_before_any_work(line, capsys, tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "has_gpu", lambda: False)
     assert launch(line) == 2

@@ -63,7 +63,7 @@ def test_what_can_not_be_played(capsys):
     table, *_, deep = (str(folder.path) for folder in find_runs(runs)[1:])
     for words, message in [
         ([str(runs)], "Name one"),
-        ([table], "only deep agents"),
+        ([table], "only for deep agents"),
         ([deep, "--video", "a.avi"], ".gif or .mp4"),
         ([deep, "--episodes", "0"], "1 or more"),
     ]:

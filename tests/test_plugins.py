@@ -69,7 +69,7 @@ def test_a_rule_on_values_that_takes_k_is_asked_about_the_best_candidate():
     assert torch.equal(other.target(batch), agent.target(batch))
 
 
-@pytest.mark.parametrize("line", [CART], ids=["deep"])
+@pytest.mark.parametrize("line", [CART, "algo=q trials=5 steps=40"], ids=["deep", "tabular"])
 def test_an_estimators_state_is_its_runs_own_and_is_resumed(examples, line):
     config = config_of(f"{line} estimator=annealed")
     whole, first, second = (TASKS[config.algo.family](config) for _ in range(3))

@@ -130,6 +130,16 @@ def test_a_file_that_builds_on_the_one_it_hides_is_refused(capsys):
     assert "give yours another name" in capsys.readouterr().err
 
 
+def test_a_key_that_came_later_can_be_set_on_a_file_that_lacks_it():
+    save("env/old.yaml", b"{name: old, kind: gym, id: Ant-v5, kwargs: {}, max_episode_steps: 9}")
+    sweep = sweep_of("env=old,gridworld env.wrappers=[ClipAction]")
+    assert [run.config.settings.get("env.wrappers") for run in sweep.runs.values()] == [
+        ["ClipAction"],
+        None,
+    ]
+    assert sweep.notes == ["env.wrappers applies only to the runs that have such a key."]
+
+
 def test_a_sites_time_limit_survives_the_stock_launcher():
     save("cluster/site.yaml", b"timeout_min: 720\n")
     stock = "cluster=site hydra/launcher=submitit_slurm"

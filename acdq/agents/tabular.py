@@ -9,6 +9,7 @@ from torch import Tensor
 from acdq.agents.base import Batch, Context
 from acdq.agents.settings import TabularSettings
 from acdq.estimators import argmax, tie_orders
+from acdq.estimators.next_state import DiscreteNextState
 
 
 class Tabular:
@@ -16,11 +17,14 @@ class Tabular:
 
     def __init__(self, settings: TabularSettings, context: Context, trials: int) -> None:
         self.settings, self.estimator, self.k = settings, context.estimator, context.k
-        self.rng, self.actions = context.rng, context.actions
+        self.rng, self.actions, self.clock = context.rng, context.actions, context.clock
         self.tie_rng = context.rng if settings.random_ties else None
         (states,) = context.observation_shape
         self.first_row = states * torch.arange(trials)
         self.q = torch.zeros(trials * states, self.estimator.functions, self.actions)
+        if settings.initial_std:
+            self.rng.standard_normal(dtype=np.float32, out=self.q.numpy())
+            self.q *= settings.initial_std
         self.in_order = torch.arange(self.estimator.functions)[:, None]
         self.updates = torch.zeros(self.q.shape, dtype=torch.int32)
         self.visits = torch.zeros(trials * states, dtype=torch.int32)
@@ -55,8 +59,16 @@ class Tabular:
         tables = (selector + self.in_order) % n
 
         values = self._read(tables, batch.next_state)
-        estimate = self.estimator(values, values[0].amax(-1), self.k, self.tie_rng)
-        y = batch.reward + self.settings.gamma * batch.alive * estimate
+        after = DiscreteNextState(
+            values=values,
+            ceiling=values[0].amax(-1),
+            k=self.k,
+            rng=self.rng,
+            clock=self.clock,
+            random_ties=self.settings.random_ties,
+            trials=True,
+        )
+        y = batch.reward + self.settings.gamma * batch.alive * self.estimator.discrete_value(after)
 
         for table in tables if simultaneous else [selector]:
             cell = ((self.first_row + batch.state) * n + table) * self.actions + batch.action

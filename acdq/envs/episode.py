@@ -11,36 +11,55 @@ from typing import Any
 import numpy as np
 
 from acdq.envs.gym import Env
+from acdq.envs.statistics import packed, unpacked
 
 
 class Episode:
     def __init__(self, env: Env, seed: int) -> None:
         self._env, self._seed = env, seed
         self._actions: list[Any] = []
+        self._statistics = env.statistics.state()  # the wrappers', before this episode adds to them
         self.state = env.reset(seed)
         self.total_reward, self.terminated, self.over = 0.0, False, False
-        self._checksum = zlib.crc32(self.state.tobytes())
+        self.checksum = zlib.crc32(self.state.tobytes())
+
+    @property
+    def length(self) -> int:
+        return len(self._actions)
 
     def step(self, action: Any) -> float:
+        """Gives the reward to learn from. `total_reward` is in the task's own units."""
         self.state, reward, self.terminated, truncated = self._env.step(action)
         self._actions.append(action)
-        self.total_reward += reward
+        self.total_reward += self._env.paid
         self.over = self.terminated or truncated or len(self._actions) >= self._env.limit
         # In float32, as replay has it: the last bits of MuJoCo's rewards differ between CPUs.
         observed = self.state.tobytes() + np.float32(reward).tobytes()
-        self._checksum = zlib.crc32(observed, self._checksum)
+        self.checksum = zlib.crc32(observed, self.checksum)
         return reward
 
     def state_dict(self) -> dict[str, Any]:
         actions = np.array(self._actions).tolist()
-        return {"seed": self._seed, "actions": actions, "checksum": self._checksum}
+        state = {"seed": self._seed, "actions": actions, "checksum": self.checksum}
+        if self._env.statistics:
+            state["statistics"] = [packed(self._statistics), packed(self._env.statistics.state())]
+        return state
 
     @classmethod
     def restore(cls, env: Env, state: dict[str, Any]) -> "Episode | None":
-        """The saved episode, or None if the task doesn't repeat itself."""
+        """The saved episode, or None if the task doesn't repeat itself.
+
+        Either way the wrappers' statistics are as they were saved.
+        """
+        at_the_start, latest = map(unpacked, state.get("statistics", [{}, {}]))
+        env.statistics.load(at_the_start)
         episode = cls(env, state["seed"])
         for action in np.array(state["actions"], np.float32 if env.continuous else np.int64):
             episode.step(action)
             if episode.over:
-                return None
-        return episode if episode._checksum == state["checksum"] else None
+                break
+        if not episode.over and episode.checksum == state["checksum"]:
+            return episode
+        if "statistics" in state:
+            env.statistics.load(latest)
+        return None

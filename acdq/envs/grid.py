@@ -8,6 +8,9 @@ MOVES = ((1, 0), (-1, 0), (0, 1), (0, -1))
 class GridWorld:
     def __init__(self, size: int) -> None:
         self.size, self.goal = size, size * size - 1
+        self.states, self.actions = size * size, len(MOVES)
+        self.start = np.eye(1, self.states)[0]
+        self.limit: int | None = None
         y, x = np.divmod(np.arange(size * size), size)
         after = [(x + dx).clip(0, size - 1) + size * (y + dy).clip(0, size - 1) for dx, dy in MOVES]
         self._after = np.stack(after, axis=1)

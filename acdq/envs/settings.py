@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BeforeValidator
 
 from acdq.errors import AcdqError
-from acdq.schema import Count, NonNegative, Rate, inert
+from acdq.schema import Count, NonNegative, Rate, added, inert
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +40,14 @@ class Grid(EnvSettings):
     def __post_init__(self) -> None:
         if self.size < 2:
             raise AcdqError(f"env.size={self.size}: the smallest grid is 2×2, so use 2 or more.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneState(EnvSettings):
+    family: ClassVar[str] = "tabular"
+
+    arms: Count
+    reward_std: NonNegative
 
 
 Wrapper = str | dict[str, dict[str, Any]]  # a name, or a name with its arguments
@@ -79,12 +87,13 @@ def wrapper_modules(given: Any) -> set[str]:
 
 @dataclass(frozen=True, kw_only=True)
 class Gym(EnvSettings):
-    family: ClassVar[str] = "deep"
+    family: ClassVar[str] = "deep"  # and tabular, if it publishes its transition table
 
     id: str
     kwargs: dict[str, Any]
     max_episode_steps: Count | None
+    wrappers: Wrappers = added(())
     candidate_noise: NonNegative | None = inert()  # acts only through algo.candidate_noise
 
 
-KINDS: dict[str, type[EnvSettings]] = {"ads": Ads, "grid": Grid, "gym": Gym}
+KINDS: dict[str, type[EnvSettings]] = {"ads": Ads, "grid": Grid, "gym": Gym, "one_state": OneState}

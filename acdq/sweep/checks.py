@@ -1,6 +1,7 @@
 """Everything that can be found wrong before any run starts."""
 
 import json
+import math
 import os
 import pkgutil
 import re
@@ -10,50 +11,59 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import yaml
+from omegaconf import OmegaConf
 
 from acdq import registry
-from acdq.agents.settings import AgentSettings, NetworkSettings
-from acdq.cluster import machine
+from acdq.agents.settings import NetworkSettings
 from acdq.config import Config
-from acdq.envs.grid import MOVES
+from acdq.envs.finite import TableWorld, World, has_table, world_of
 from acdq.envs.gym import Env
-from acdq.envs.settings import Ads, Grid, Gym
+from acdq.envs.settings import Ads, Gym
+from acdq.envs.trials import try_out
 from acdq.errors import AcdqError
 from acdq.estimators import Estimator
 from acdq.schema import parse
 from acdq.sweep.expand import Run, Sweep
+from acdq.sweep.limits import check_limits, check_memory
 from acdq.sweep.settings import Launch
 from acdq.sweep.sources import BUILT_IN, is_hidden
 from acdq.sweep.yaml_text import read_yaml
 from acdq.tracking.login import logged_in
+from acdq.training.hooks import Hooks, environment, has_callbacks, variables_in
 
-GB = 2**30
-_PROCESS_BYTES = 0.7 * GB  # Python with torch, numba and a simulator, and the W&B mirror
 _ALGOS = {
     "bandit": "bandit",
     "tabular": "q, double_q, clipped_double_q, ac_cdq",
     "discrete": "dqn, ddqn, averaged_dqn, maxmin_dqn, cddqn, ac_cddqn",
-    "continuous": "ddpg, td3, sac, ac_td3",
+    "continuous": "ddpg, td3, sac, ac_td3, redq, droq, tqc, sd3",
 }
+_WIDE_BOUND = 1e5
+
+Task = Env | World | None  # what a run acts in; the bandit has none
 
 
 def check(runs: Iterable[Run], launch: Launch) -> float:
     """Raise for the first fault; otherwise give the bytes that the largest run needs."""
-    envs: dict[str, Env] = {}
+    tasks: dict[str, Task] = {}
     largest = 0.0
     for run in {run.config.group: run for run in runs}.values():
-        config, env = run.config, None
-        if isinstance(config.env, Gym):
-            if repr(config.env) not in envs:
-                envs[repr(config.env)] = _probe(config.env)
-            env = envs[repr(config.env)]
+        config, variables = run.config, variables_in(run.data)
+        check_limits(config)
         _check_env_name(config)
-        _check_pairing(config, env)
-        _check_k(config, env)
+        kind = repr([config.env, config.algo.family, config.algo.continuous])
+        if kind not in tasks:
+            with environment(variables):
+                tasks[kind] = _tried_task(config)
+        _check_estimator(config)
+        _check_networks(config, tasks[kind])
+        _check_k(config, tasks[kind])
         _check_services(run, launch)
-        largest = max(largest, _check_memory(config, env, launch))
+        if has_callbacks(run.data):
+            Hooks(run.data)
+        largest = max(largest, check_memory(config, tasks[kind], launch))
     _check_destination(launch)
     return largest
 
@@ -61,21 +71,55 @@ def check(runs: Iterable[Run], launch: Launch) -> float:
 def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
     """What is allowed, but may not be meant."""
     configs = [run.config for run in sweep.runs.values()]
-    if any(config.settings.get("algo.update") == "simultaneous" for config in configs):
-        yield "algo.update=simultaneous keeps the tables equal, so every agent is Q-learning."
+    together = [c.settings for c in configs if c.settings.get("algo.update") == "simultaneous"]
+    if not all(settings.get("algo.initial_std") for settings in together):
+        yield (
+            "algo.update=simultaneous keeps equal tables equal, so every agent is Q-learning. "
+            "algo.initial_std=1 starts them apart."
+        )
     deep = [config for config in configs if config.algo.family == "deep"]
     if any(config.steps <= getattr(config.algo, "warmup", 0) for config in deep):
         yield "steps is within algo.warmup, so nothing will be learned."
     if launch.backend == "here" and (launch.slurm["partition"] or launch.slurm["account"]):
         yield "without -m the run stays in this process; add -m to send it to SLURM."
-    if any(re.match(r"hydra\.(run|sweep)\.", text) for text in sweep.hydra.hydra.overrides.hydra):
-        yield "Hydra's output folders are not used; runs go where out= says."
 
 
-def _probe(settings: Gym) -> Env:
-    env = Env(settings)
-    env.gym.close()
-    return env
+def _tried_task(config: Config) -> Task:
+    """The run's task, if it works and the agent can learn it."""
+    algo, settings = config.algo, config.env
+    if not isinstance(settings, Gym):
+        if algo.family != settings.family:
+            raise _mismatch(config, config.names["env"], settings.family, _ALGOS[settings.family])
+        return None if isinstance(settings, Ads) else world_of(settings)
+    env = try_out(settings, copies=algo.family == "deep")
+    if algo.family == "deep" and env.continuous == algo.continuous:
+        _caution_about(env)
+        return env
+    if algo.family == "tabular" and has_table(env):
+        world = world_of(settings)
+        assert isinstance(world, TableWorld)
+        with Env(settings) as other:
+            world.verify(other)
+        return world
+    kind = "continuous" if env.continuous else "discrete"
+    choices = _ALGOS[kind] + f", {_ALGOS['tabular']}" * has_table(env)
+    lacks = " with no transition table (unwrapped.P)" * (algo.family == "tabular")
+    raise _mismatch(config, settings.id, kind, choices, lacks)
+
+
+def _mismatch(config: Config, task: str, kind: str, choices: str, lacks: str = "") -> AcdqError:
+    return AcdqError(
+        f"algo={config.names['algo']} can't learn {task}, which is a {kind} task{lacks}. "
+        f"For it choose from: {choices}."
+    )
+
+
+def _caution_about(env: Env) -> None:
+    if env.continuous and env.action_form.largest >= _WIDE_BOUND:
+        print(
+            f"Note: {env.id} has action bounds of {env.action_form.largest:g}, and agents explore "
+            "the whole range."
+        )
 
 
 def _check_env_name(config: Config) -> None:
@@ -90,20 +134,14 @@ def _check_env_name(config: Config) -> None:
 
 def _built_in_estimators() -> Iterator[tuple[str, Estimator]]:
     for file in BUILT_IN.glob("estimator/*.yaml"):
-        with suppress(AcdqError, KeyError):  # a user's file or class has that name
-            values = yaml.safe_load(read_yaml(file))
+        with suppress(AcdqError, KeyError, ValueError):  # in a checkout it may be a user's
+            config = OmegaConf.create({"env": {"name": ""}, "_": OmegaConf.create(read_yaml(file))})
+            values: Any = OmegaConf.to_container(config._, resolve=True)
             yield file.stem, parse(registry.ESTIMATORS[values.pop("name")], values, "")
 
 
-def _check_pairing(config: Config, env: Env | None) -> None:
+def _check_estimator(config: Config) -> None:
     algo, estimator, names = config.algo, config.estimator, config.names
-    if algo.family != config.env.family or (env and env.continuous != algo.continuous):
-        kind = ("continuous" if env.continuous else "discrete") if env else config.env.family
-        task = config.env.id if isinstance(config.env, Gym) else names["env"]
-        raise AcdqError(
-            f"algo={names['algo']} can't learn {task}, which is a {kind} task. "
-            f"For it choose from: {_ALGOS[kind]}."
-        )
     if not algo.accepts(estimator):
         usable = [name for name, other in _built_in_estimators() if algo.accepts(other)]
         options = "".join(f" {f.name}={getattr(estimator, f.name)}" for f in fields(estimator))
@@ -118,19 +156,31 @@ def _check_pairing(config: Config, env: Env | None) -> None:
                 f"env.visitors={config.env.visitors} gives an ad fewer than {least} samples. "
                 f"For {config.env.ads} ads use {least * config.env.ads} or more."
             )
-    if isinstance(algo, NetworkSettings) and algo.network:
+
+
+def _check_networks(config: Config, task: Task) -> None:
+    if not (isinstance(config.algo, NetworkSettings) and task):
+        return
+    for key in "network", "actor_network", "critic_network":
         try:
-            pkgutil.resolve_name(algo.network)
-        except (AttributeError, ValueError) as error:
-            raise AcdqError(f"algo.network={algo.network}: {error}. Use module:function.") from None
+            if factory := getattr(config.algo, key, None):
+                pkgutil.resolve_name(factory)
+        except (AttributeError, ImportError, ValueError) as error:
+            raise AcdqError(f"algo.{key}={factory}: {error}. Use module:function.") from None
+    entropy, most = getattr(config.algo, "target_entropy", None), task.actions * math.log(2)
+    if entropy is not None and entropy >= most:
+        raise AcdqError(
+            f"algo.target_entropy={entropy} must be below {most:.3g}, the most that a policy on "
+            f"{task.actions} action dimensions can have."
+        )
 
 
-def _check_k(config: Config, env: Env | None) -> None:
+def _check_k(config: Config, task: Task) -> None:
     if config.algo.continuous:
         if not isinstance(config.k, int | None):
             raise AcdqError(f"k={config.k}: among continuous actions k is a positive integer.")
         return
-    actions = env.actions if env else config.env.ads if isinstance(config.env, Ads) else len(MOVES)
+    actions = task.actions if task else config.settings["env.ads"]
     if config.candidates(actions) > actions:
         raise AcdqError(
             f"k={config.k} is more than the {actions} actions of env={config.names['env']}. "
@@ -139,11 +189,9 @@ def _check_k(config: Config, env: Env | None) -> None:
 
 
 def _check_services(run: Run, launch: Launch) -> None:
-    if run.config.device == "cuda" and launch.backend == "slurm":
-        asked = launch.slurm | launch.slurm["additional_parameters"]
-        if not any(value and key.startswith(("gpus", "gres")) for key, value in asked.items()):
+    if run.config.device == "cuda" and not launch.has_gpu:
+        if launch.backend == "slurm":
             raise AcdqError("device=cuda, but no GPU is asked for. Add cluster.gpus_per_node=1.")
-    elif run.config.device == "cuda" and not machine.has_gpu():
         raise AcdqError("device=cuda, but there is no usable GPU here. Use device=cpu or auto.")
     if run.config.wandb.mode == "online" and not logged_in():
         raise AcdqError("wandb.mode=online needs `wandb login` first. Or use wandb.mode=offline.")
@@ -153,35 +201,6 @@ def _check_services(run: Run, launch: Launch) -> None:
             "the config holds your W&B API key, which would be written to disk. Take it out: "
             "jobs inherit your environment and your `wandb login`."
         )
-
-
-def _check_memory(config: Config, env: Env | None, launch: Launch) -> float:
-    functions = config.estimator.functions
-    if env and isinstance(config.algo, AgentSettings):
-        what, key = "replay buffer", "algo.replay_size"
-        size = min(config.algo.replay_size, config.steps) * env.transition_dtype().itemsize
-        k = config.k if env.continuous and isinstance(config.k, int) else 0
-        if (candidates := 4 * config.algo.batch_size * (env.actions + 1) * k) > size:
-            what, key = "candidates", "k"
-        size += candidates
-    elif isinstance(config.env, Grid):
-        what, key = "tables", "trials"
-        size = config.trials * (config.env.size**2 * (32 * functions + 4) + 400)
-    else:
-        assert isinstance(config.env, Ads)
-        what, key = "samples", "trials"
-        size = config.trials * config.env.ads * (16 * functions + 64)
-    room: float
-    if launch.backend != "slurm":
-        room, whose = machine.memory(free=False), "of memory here"
-    else:  # without a figure of the user's we ask for what is needed, and sbatch is the judge
-        room, whose = (launch.slurm["mem_gb"] or float("inf")) * GB, "of cluster.mem_gb"
-    if size > room:
-        raise AcdqError(
-            f"the {what} would take {size / GB:,.1f} GB, more than the {room / GB:.1f} GB {whose}. "
-            f"Lower {key}."
-        )
-    return size + _PROCESS_BYTES
 
 
 def _check_destination(launch: Launch) -> None:

@@ -22,13 +22,18 @@ def main(argv: Sequence[str]) -> int:
     add_user_folders(args.config_dir, primary, _searchpath(args.overrides))
 
     with searching(primary):
-        if not (args.help or args.hydra_help or args.cfg or args.info or args.shell_completion):
+        if args.shell_completion:
+            from acdq.sweep.completion import complete
+
+            complete(config_name, args.overrides)
+            return 0
+        if not (args.help or args.hydra_help or args.cfg or args.info):
             from acdq.sweep.expand import expand
             from acdq.sweep.launch import launch
 
             overrides = args.overrides + ["dry_run=true"] * args.dry_run
             return launch(expand(config_name, overrides, args.multirun))
-        if args.overrides and not args.shell_completion:  # Hydra is asked about the first run
+        if args.overrides:  # of a sweep, Hydra is asked about the first run
             from acdq.sweep.expand import first_run
 
             args.overrides = first_run(config_name, args.overrides)

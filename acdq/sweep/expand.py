@@ -8,22 +8,22 @@ import copy
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from itertools import product
 from typing import Any
 
-import hydra
-from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config
+from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config, added_keys
 from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
 from acdq.schema import flat
+from acdq.sweep.compose import compose, split, unused_keys
 from acdq.sweep.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
+from acdq.sweep.resolve import Resolver, known_early, variables_of
 from acdq.sweep.sources import hides_built_in, user_files
+from acdq.training.hooks import environment
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,12 @@ class Sweep:
     hydra: DictConfig  # the config with Hydra's own section, which names the launcher
     runs: dict[str, Run] = field(default_factory=dict)  # by folder name, so each comes once
     notes: list[str] = field(default_factory=list)
+    _outcomes: dict[str, Run] = field(default_factory=dict)
 
     def add(self, run: Run) -> None:
-        twin = self.runs.setdefault(run.config.name, run)
+        """A run that would give the same numbers as an earlier one is left out."""
+        twin = self._outcomes.setdefault(run.config.outcome, run)
+        self.runs.setdefault(twin.config.name, twin)
         first = next(iter(self.runs.values()))
         for other, keys in (first, LAUNCH_KEYS), (twin, ARITHMETIC_KEYS):
             for key in keys:
@@ -48,20 +51,15 @@ class Sweep:
                     raise AcdqError(
                         f"{key} can't be swept. Launch each value apart, into an out= of its own."
                     )
+        ours, theirs = run.config.settings, twin.config.settings
+        for key in (key for key in ours | theirs if ours.get(key) != theirs.get(key)):
+            self.note(f"{key} has no effect on some runs, so these are run only once.")
+        for name in run.config.hidden_names:
+            self.note(f"{name} is your own, which hides the built-in one.")
 
-
-def _compose(config_name: str, axes: Sequence[Axis], values: Sequence[str]) -> DictConfig:
-    overrides = [axis.override(value) for axis, value in zip(axes, values, strict=True)]
-    try:
-        return hydra.compose(config_name, overrides, return_hydra_config=True)
-    except (HydraException, OmegaConfBaseException, ValueError) as error:
-        reason = " ".join(f"{error} {error.__cause__ or ''}".partition("\n\n")[0].split())
-        raise AcdqError(f"can't compose {' '.join(overrides)}: {reason}") from None
-    except RecursionError:
-        raise AcdqError(
-            f"can't compose {' '.join(overrides)}: a file names itself in its defaults. A file "
-            "that hides a built-in one can't build on it, so give yours another name."
-        ) from None
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
 
 def _grids(config_name: str, typed: dict[str, Axis]) -> Iterator[tuple[DictConfig, list[Axis]]]:
@@ -73,19 +71,13 @@ def _grids(config_name: str, typed: dict[str, Axis]) -> Iterator[tuple[DictConfi
     experiments = typed["experiment"].values if "experiment" in typed else [None]
     for experiment in experiments:
         chosen = [Axis("", "experiment", [experiment])] if experiment else []
-        preset = _compose(config_name, chosen + fixed, [a.values[0] for a in chosen + fixed])
+        preset = compose(config_name, chosen + fixed, [a.values[0] for a in chosen + fixed])
         params = dict(preset.hydra.sweeper.get("params") or {})
-        seed = _plain(preset).get("seed")
+        seed = split(preset)[0].get("seed")
         if isinstance(seed, list) or (isinstance(seed, str) and "${" not in seed):
             params.setdefault("seed", ",".join(map(str, seed)) if isinstance(seed, list) else seed)
         axes = [read_axis(f"{key}={value}") for key, value in params.items()]
         yield preset, list({a.key: a for a in [*axes, *typed.values(), *chosen]}.values())
-
-
-def _plain(composed: DictConfig) -> Data:
-    data: Any = OmegaConf.to_container(composed)
-    del data["hydra"]
-    return data
 
 
 def _apply(data: Data, axis: Axis, value: Any) -> bool:
@@ -109,48 +101,73 @@ def _apply(data: Data, axis: Axis, value: Any) -> bool:
     return True
 
 
-class _Resolver:
-    """Resolves interpolations, with one `${now:…}` for the whole sweep."""
+class _Expansion:
+    """Adds the runs of one composed config after another to a sweep."""
 
-    def __init__(self) -> None:
-        self._cache: dict[str, Any] | None = None
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self._resolve = sweep, Resolver()
+        self.fits: dict[str, set[bool]] = {}  # for each key, whether the runs have had it
 
-    def __call__(self, data: Data) -> Any:
-        try:
-            config = OmegaConf.create(data)
-            if self._cache:
-                OmegaConf.set_cache(config, self._cache)
-            resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        except MissingMandatoryValue as error:
-            raise AcdqError(f"{error.full_key} has no default; give {error.full_key}=….") from None
-        except OmegaConfBaseException as error:
-            raise AcdqError(f"{error.full_key}: {str(error).partition(chr(10))[0]}") from None
-        self._cache = OmegaConf.get_cache(config)
-        return resolved
+    def add(self, base: Data, own: Data, axes: list[Axis]) -> None:
+        """Seeds are filled in after resolving, unless something may refer to the seed."""
+        text = repr([base, *(axis.values for axis in axes)])
+        hooked = bool(own["callbacks"] or variables_of(own))
+        seeds = next((axis for axis in axes if axis.key == "seed"), None)
+        if hooked or "seed}" in text or "${hydra" in text:
+            seeds = None
+        axes = [axis for axis in axes if axis is not seeds]
+        for choice in product(*(zip(axis.texts, axis.values, strict=True) for axis in axes)):
+            typed = [f"{a.prefix}{a.key}={text}" for a, (text, _) in zip(axes, choice, strict=True)]
+            early = known_early(own, [*own["overrides"]["task"], *typed])
+            settings = [(axis, value) for axis, (_, value) in zip(axes, choice, strict=True)]
+            data = copy.deepcopy(base)
+            lacking = [(axis, value) for axis, value in settings if not _apply(data, axis, value)]
+            with environment(self._resolve.variables(data, early, own)):
+                early_if_used = early if "${hydra" in text else {}
+                data, lacking = self._resolved(data, early_if_used, lacking)
+                for seed in seeds.values if seeds else [data.get("seed")]:
+                    config = Config.parse(data | {"seed": seed})
+                    keys = "seed", "steps", "trials", "k"
+                    final = data | {key: getattr(config, key) for key in keys}
+                    if hooked:
+                        number = len(self.sweep.runs)
+                        job = self._resolve.for_the_job(final, early, own, config.name, number)
+                        final["hydra"] = job
+                    self.sweep.add(Run(config, final))
+            for axis in axes:
+                self.fits.setdefault(axis.key, set()).add(all(axis is not a for a, _ in lacking))
 
-
-def _runs(
-    base: Data, axes: list[Axis], resolve: _Resolver, fits: dict[str, set[bool]]
-) -> Iterator[Run]:
-    """Seeds are filled in after resolving, unless something refers to the seed."""
-    seeds = next((axis for axis in axes if axis.key == "seed"), None)
-    if seeds and "seed}" in repr([base, *(axis.values for axis in axes)]):
-        seeds = None
-    axes = [axis for axis in axes if axis is not seeds]
-    for values in product(*(axis.values for axis in axes)):
-        data = copy.deepcopy(base)
-        for axis, value in zip(axes, values, strict=True):
-            fits.setdefault(axis.key, set()).add(_apply(data, axis, value))
-        data = resolve(data)
-        for seed in seeds.values if seeds else [data.get("seed")]:
-            config = Config.parse(data | {"seed": seed})
-            typed = {"seed": config.seed, "steps": config.steps, "trials": config.trials}
-            yield Run(config, data | typed | {"k": config.k})
+    def _resolved(
+        self, data: Data, early: Data, lacking: list[tuple[Axis, Any]]
+    ) -> tuple[Data, list[tuple[Axis, Any]]]:
+        """Also sets the keys that came after a release, which a user's older YAML lacks."""
+        resolved = self._resolve(data | {"hydra": early})
+        del resolved["hydra"]
+        if not lacking:
+            return resolved, []
+        config, rest = Config.parse(resolved | {"seed": 0}), []
+        for axis, value in lacking:
+            section, _, key = axis.key.partition(".")
+            kind = type(getattr(config, section, None))
+            if is_dataclass(kind) and key in added_keys(kind) and axis.prefix != "~":
+                data[section][key] = value
+            else:
+                rest.append((axis, value))
+        return (self._resolved(data, early, [])[0] if rest != lacking else resolved), rest
 
 
 def _ignored(typed: dict[str, Axis], sweep: Sweep) -> list[str]:
     """Overrides that could decide a result, but decide none of these, as `k` for TD3."""
-    used = {key for run in sweep.runs.values() for key in flat(run.config.settings)}
+    configs = {run.config.group: run.config for run in sweep.runs.values()}.values()
+    used = {
+        name
+        for config in configs
+        for name in flat(config.settings)
+        if name not in config.ignored or name == "algo.replay_size"  # room to spare is no slip
+    }
+    for config, section in product(configs, ("algo", "estimator")):
+        added = added_keys(type(settings := getattr(config, section)))
+        used |= {f"{section}.{k}" for k, before in added.items() if getattr(settings, k) == before}
     return [
         key
         for key, axis in typed.items()
@@ -172,32 +189,44 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
     size = sum(math.prod(len(axis.values) for axis in axes) for _, axes in grids)
     if size > MAX_RUNS:
         raise too_many()
-    sweep = Sweep(multirun or grids[0][0].hydra.mode == RunMode.MULTIRUN, grids[0][0])
-    if size > 1 and not sweep.multirun:
-        swept = next((axis.key for axis in grids[0][1] if len(axis.values) > 1), "experiment")
-        raise AcdqError(f"{swept} has several values, which makes a sweep. Add -m to run it.")
-
-    resolve, known = _Resolver(), set[str]()
-    fits: dict[str, set[bool]] = {}
-    for _, axes in grids:
+    expansion, known = None, set[str]()
+    for preset, axes in grids:
         groups = [axis for axis in axes if axis.composed]
         for options in product(*(axis.values for axis in groups)):
-            with user_files() as own:
-                composed = _compose(config_name, groups, options)
-            sweep.notes += [
-                f"{path} hides the built-in {name}."
-                for path, name in own.items()
-                if hides_built_in(path, name)
-            ]
-            base = _plain(composed)
+            with user_files() as files:
+                composed = compose(config_name, groups, options)
+            base, own = split(composed)
             known.update(flat(base))
+            expansion = expansion or _Expansion(_new_sweep(composed, multirun, size, axes))
+            sweep = expansion.sweep
+            if own["launcher"] != OmegaConf.to_container(sweep.hydra.hydra.launcher):
+                raise AcdqError("hydra/launcher can't be swept. Launch each one apart.")
+            for note in unused_keys(own, split(preset)[1], sweep.multirun):
+                sweep.note(note)
+            for path in (path for path, name in files.items() if hides_built_in(path, name)):
+                sweep.note(f"{path} hides the built-in {files[path]}.")
             try:
-                for run in _runs(base, [axis for axis in axes if not axis.composed], resolve, fits):
-                    sweep.add(run)
+                expansion.add(base, own, [axis for axis in axes if not axis.composed])
             except AcdqError as error:
-                files = f" (With {', '.join(map(str, own))}.)" if own else ""
-                raise AcdqError(f"{error}{files}") from None
-    for key, found in fits.items():
+                among = f" (With {', '.join(map(str, files))}.)" if files else ""
+                raise AcdqError(f"{error}{among}") from None
+    assert expansion
+    _account_for(typed, expansion, known)
+    return expansion.sweep
+
+
+def _new_sweep(first: DictConfig, multirun: bool, size: int, axes: list[Axis]) -> Sweep:
+    sweep = Sweep(multirun or first.hydra.mode == RunMode.MULTIRUN, first)
+    if size > 1 and not sweep.multirun:
+        swept = next((axis.key for axis in axes if len(axis.values) > 1), "experiment")
+        raise AcdqError(f"{swept} has several values, which makes a sweep. Add -m to run it.")
+    return sweep
+
+
+def _account_for(typed: dict[str, Axis], expansion: _Expansion, known: set[str]) -> None:
+    """Refuse a key that no run has, and note those that some lack or all ignore."""
+    sweep = expansion.sweep
+    for key, found in expansion.fits.items():
         if True not in found:
             section = key.rpartition(".")[0]
             siblings = {name for name in known if name.rpartition(".")[0] == section}
@@ -205,7 +234,7 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
                 "key", key, siblings | set(GROUPS) if not section else siblings or known, known
             )
         if False in found:
-            sweep.notes.append(f"{key} applies only to the runs that have such a key.")
-    sweep.notes += [f"{key} has no effect on these runs." for key in _ignored(typed, sweep)]
-    sweep.notes = list(dict.fromkeys(sweep.notes))
-    return sweep
+            sweep.note(f"{key} applies only to the runs that have such a key.")
+    for key in _ignored(typed, sweep):
+        sweep.notes = [note for note in sweep.notes if not note.startswith(f"{key} has no effect")]
+        sweep.note(f"{key} has no effect on these runs.")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
@@ -14,8 +14,10 @@ from hydra.errors import HydraException
 
 from acdq.errors import AcdqError, unknown
 from acdq.sweep.sources import refuse_misnamed, user_options
+from acdq.sweep.yaml_text import MAX_DEPTH
 
 MAX_RUNS = 100_000
+MAX_LENGTH = 50_000  # of one override
 GROUPS = ("experiment", "algo", "env", "estimator", "cluster")
 FREE_FORM = ("env.kwargs.", "cluster.additional_parameters.")  # any key may be set under these
 
@@ -34,7 +36,8 @@ class Axis:
         if self.composed:
             return self.texts
         return [
-            int(text) if text.isdecimal() else _parse(f"_={text}").value() for text in self.texts
+            int(text) if text.isdecimal() else parse_override(f"_={text}").value()
+            for text in self.texts
         ]
 
     def override(self, text: str) -> str:
@@ -52,33 +55,47 @@ def too_many() -> AcdqError:
     return AcdqError(f"this sweep has more than {MAX_RUNS:,} runs, which is the limit. Split it.")
 
 
+def other_sweeper(name: str) -> AcdqError:
+    return AcdqError(
+        f"the sweeper {name} is not supported: `acdq launch` runs every combination that you name. "
+        "To search instead, use `acdq tune` with the same ranges and tune.trials=N."
+    )
+
+
 def _squash(name: str) -> str:
     return re.sub(r"[-_ ]", "", name).lower()
 
 
 def _option(group: str, given: str) -> str:
     options = GlobalHydra.instance().config_loader().get_group_options(group)
-    if given in options or given == "null" or "/" in given:
+    is_id = group == "env" and re.search(r"-v\d+$", given)
+    if given in options or given == "null" or ("/" in given and not is_id):
         return given
     for option in [*user_options(group), *options]:
         if _squash(option) == _squash(given.removesuffix(".yaml")):
             return option
-    if group == "env" and re.search(r"-v\d+$", given):
-        from acdq.envs.gym import refuse_retired  # loads gymnasium
+    refuse_misnamed(group, given)
+    error = unknown(group, given, options)
+    if group != "env":
+        raise error
+    from acdq.envs.make import refuse_retired, registered_ids  # loads gymnasium
 
+    if re.search(r"-v\d+$", given):
         refuse_retired(given)
-        preset = _squash(given.rpartition("-")[0].rpartition("/")[2])
+        preset = _squash(given.rpartition("-")[0].rpartition("/")[2].rpartition(":")[2])
         named = "".join(f"env={name}, or " for name in options if _squash(name) == preset)
         raise AcdqError(f"env={given} is a Gymnasium id. Use {named}env=gym env.id={given}.")
-    refuse_misnamed(group, given)
-    raise unknown(group, given, options)
+    for name, task in registered_ids().items():
+        if _squash(name) == _squash(given):
+            raise AcdqError(f"there is no env={given}. For Gymnasium's, use env=gym env.id={task}.")
+    raise AcdqError(f"{error} For any other Gymnasium task, use env=gym env.id=ID.")
 
 
 def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _respell(text: str) -> str:
+def respell(text: str) -> str:
     """The override as Hydra wants it: `K=32` as `k=32`, `env=Ant` as `env=ant`, a path quoted."""
     parts = re.fullmatch(r"([+~]*)([\w./@-]+)=(.*)", text, re.DOTALL)
     if not parts:
@@ -89,12 +106,12 @@ def _respell(text: str) -> str:
         value = quoted(value)
     if key in GROUPS and prefix != "~":
         prefix = ""
-        if re.fullmatch(r"[\w ,./-]+", value):
+        if re.fullmatch(r"[\w ,./:-]+", value):
             value = ",".join(_option(key, name.strip()) for name in value.split(","))
     return f"{prefix}{key}={value}"
 
 
-def _parse(text: str) -> Override:
+def parse_override(text: str) -> Override:
     try:
         parser = OverridesParser.create(GlobalHydra.instance().config_loader())
         return parser.parse_overrides([text])[0]
@@ -117,11 +134,24 @@ def _seeds(choices: Iterable[str]) -> Iterator[str]:
             yield choice
 
 
+def _refuse_huge(text: str) -> None:
+    """Hydra's parser is slow, and recurses."""
+    depth = max(accumulate((c in "[{(") - (c in "]})") for c in text), default=0)
+    if len(text) > MAX_LENGTH or depth > MAX_DEPTH:
+        raise AcdqError(
+            f"{text[:30]}… is beyond the limits of an override: {MAX_LENGTH:,} characters, nested "
+            f"{MAX_DEPTH} deep."
+        )
+
+
 def read_axis(text: str) -> Axis:
-    override = _parse(_respell(text))
+    _refuse_huge(text)
+    override = parse_override(respell(text))
     prefix, key = re.findall(r"([+~]*)(.*)", override.get_key_element())[0]
     if override.is_interval_sweep():
-        raise AcdqError(f"{text}: a sweep needs a list or a range(), not an interval.")
+        raise AcdqError(
+            f"{text}: a sweep needs a list or a range(). To search an interval, use `acdq tune`."
+        )
     choices: Iterable[str]
     if override.is_sweep_override():
         choices = override.sweep_string_iterator()

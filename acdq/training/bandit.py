@@ -7,7 +7,9 @@ import numpy as np
 from acdq.agents.bandit import estimate_best_rate
 from acdq.config import Config
 from acdq.envs.ads import show_ads
+from acdq.envs.generators import seed_globals
 from acdq.envs.settings import Ads
+from acdq.training.estimation import Estimation
 from acdq.training.task import Metrics, mean_and_error
 
 
@@ -15,12 +17,16 @@ class BanditTask:
     def __init__(self, config: Config) -> None:
         assert isinstance(config.env, Ads)
         self._config, self._ads = config, config.env
+        self._estimation = Estimation(config)
+        seed_globals(config.seed)
 
     def step(self, step: int) -> None:
         config, ads, rng = self._config, self._ads, np.random.default_rng(self._config.seed)
         rates, clicks, visitors = show_ads(ads, config.trials, config.estimator.functions, rng)
         k = config.candidates(ads.ads)
-        self._estimates = estimate_best_rate(clicks, visitors, config.estimator, k, rng)
+        estimator, clock = self._estimation.estimator, self._estimation.clock
+        clock.step = step
+        self._estimates = estimate_best_rate(clicks, visitors, estimator, k, rng, clock)
         self._best = rates.max(1)
 
     def training_metrics(self) -> Metrics:
@@ -35,7 +41,7 @@ class BanditTask:
             "eval/bias_squared": float(errors.mean() ** 2),
             "eval/variance": float(errors.var()),
             "eval/mse": float(np.mean(errors**2)),
-        }
+        } | self._estimation.metrics()
 
     def summary(self, lines: list[Metrics]) -> Metrics:
         keys = "bias", "bias_se", "bias_squared", "variance", "mse"
@@ -49,3 +55,6 @@ class BanditTask:
 
     def weights(self) -> dict[str, Any]:
         return {}
+
+    def close(self) -> None:
+        pass

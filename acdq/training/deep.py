@@ -1,7 +1,8 @@
 """A deep agent's task: act, store, learn from replay."""
 
 import math
-from functools import cached_property, partial
+from contextlib import ExitStack
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -13,39 +14,33 @@ from acdq.agents.networks import NetworkAgent
 from acdq.agents.settings import AgentSettings
 from acdq.config import Config
 from acdq.envs.episode import Episode
+from acdq.envs.generators import OwnGenerators, globals_state, restore_globals, seed_globals
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
+from acdq.envs.statistics import packed
 from acdq.errors import AcdqError
 from acdq.training import lift
+from acdq.training.copies import Copies
+from acdq.training.device import device_of
 from acdq.training.estimation import Estimation
 from acdq.training.evaluation import evaluate
 from acdq.training.replay import Replay
+from acdq.training.runlog import note
 from acdq.training.task import Metrics
 
-ESTIMATOR_STATE = "acdq.estimator"  # its key among a finished run's weights, if it has any
+# Keys among a finished run's weights, if it has such state.
+ESTIMATOR_STATE, WRAPPERS_STATE = "acdq.estimator", "acdq.wrappers"
 # Independent streams of the run's seed.
 _AGENT, _WEIGHTS, _EPISODES, _EVALUATION, _LIFT = range(5)
 # The figures whose means over the last 30% of the run are its summary.
 _SUMMARISED = "return", "bias", "visited_bias", "target_lift", "candidate_lift", "clip_rate"
 
 
-def device_of(config: Config) -> str:
-    wanted = config.device if config.algo.family == "deep" else "cpu"
-    if wanted == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    return wanted
-
-
 def build_agent(
-    config: Config,
-    env: Env,
-    rng: np.random.Generator,
-    device: str,
-    estimation: Estimation | None = None,
+    config: Config, env: Env, rng: np.random.Generator, device: str, estimation: Estimation
 ) -> Agent:
     assert isinstance(config.algo, AgentSettings)
     k, shape = config.candidates(env.actions), env.observation_shape
-    estimation = estimation or Estimation(config)
     estimator, clock = estimation.estimator, estimation.clock
     context = Context(shape, env.actions, estimator, k, rng, device, config.kernels, clock)
     return config.algo.build(context)
@@ -55,18 +50,26 @@ class DeepTask:
     def __init__(self, config: Config) -> None:
         assert isinstance(config.algo, AgentSettings)
         assert isinstance(config.env, Gym)
-        self._config, self._algo, self._task = config, config.algo, config.env
-        self._device = device_of(config)
-        self._env = env = Env(config.env)
-        self._rng = rng = np.random.default_rng(self._stream(_AGENT))
-        torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
-        self._estimation, self._updates_a_step = Estimation(config), config.algo.updates_a_step
-        self.agent = build_agent(config, env, rng, self._device, self._estimation)
-        capacity = min(config.algo.replay_size, config.steps)
-        self.replay = Replay(env.transition_dtype(), capacity, self._device)
-        self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
-        self._recent: dict[str, list[float]] = {}
-        self._start_episode(0)
+        self._config, self._algo, self._device = config, config.algo, device_of(config)
+        make = partial(Env, config.env, seed=config.seed)
+        self._copies = Copies(make, config.eval.episodes)
+        with ExitStack() as opened:
+            self._env = env = opened.enter_context(make())
+            opened.push(self._copies)
+            self._rng = rng = np.random.default_rng(self._stream(_AGENT))
+            torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
+            seed_globals(config.seed)
+            self._estimation, self._updates_a_step = Estimation(config), config.algo.updates_a_step
+            self.agent = build_agent(config, env, rng, self._device, self._estimation)
+            capacity = min(config.algo.replay_size, config.steps)
+            self.replay = Replay(env.transition_dtype(), capacity, self._device)
+            self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
+            self._recent: dict[str, list[float]] = {}
+            self._start_episode(0)
+            self._opened = opened.pop_all()
+
+    def close(self) -> None:
+        self._opened.close()
 
     def _stream(self, *key: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._config.seed, spawn_key=key)
@@ -75,10 +78,16 @@ class DeepTask:
         return self._stream(*key).generate_state(count).tolist()
 
     def _start_episode(self, number: int) -> None:
-        self._episodes, self._episode = (
-            number,
-            Episode(self._env, *self._seeds(1, _EPISODES, number)),
-        )
+        self._episode = Episode(self._env, *self._seeds(1, _EPISODES, number))
+        self._episodes = number
+
+    def _restore_episode(self, saved: dict[str, Any]) -> bool:
+        """Start the next one if that can't be done exactly."""
+        if episode := Episode.restore(self._env, saved):
+            self._episode = episode
+        else:
+            self._start_episode(self._episodes + 1)
+        return episode is not None
 
     def step(self, step: int) -> None:
         episode, learning = self._episode, step > self._algo.warmup
@@ -86,7 +95,12 @@ class DeepTask:
         action = self.agent.explore(state) if learning else self._env.random_action(self._rng)
         if self._env.continuous:
             action = np.array(action, np.float32)  # as it is stored, and so as it is played again
-        reward = episode.step(action)
+            if not np.isfinite(action).all():  # or the task would get the blame for what follows
+                raise AcdqError(f"the agent's action became {action} at step {step}")
+        try:
+            reward = episode.step(action)
+        except AcdqError as error:
+            raise AcdqError(f"{error} at step {step}") from error
         self.replay.add(state, action, reward, episode.state, not episode.terminated)
         for _ in range(self._updates_a_step if learning else 0):
             self._record(self.agent.update(self._sample), step)
@@ -106,15 +120,22 @@ class DeepTask:
         means = {f"train/{name}": fmean(values) for name, values in recent.items()}
         return means | {"train/episodes": self._episodes}
 
-    @cached_property
-    def _evaluation_envs(self) -> list[Env]:
-        return [Env(self._task) for _ in range(self._config.eval.episodes)]
-
     def evaluate(self, step: int) -> Metrics:
+        """Leaves training as it was: its generators, its wrappers and its episode."""
         seeds = self._seeds(self._config.eval.episodes, _EVALUATION, step)
-        with torch.random.fork_rng(devices=[0] * (self._device == "cuda")):
-            metrics = evaluate(self.agent, self._evaluation_envs, seeds, self._algo.gamma)
-            return metrics | self._lifts(step) | self._estimation.metrics()
+        episode, statistics = self._episode.state_dict(), self._env.statistics.state()
+        with torch.random.fork_rng(devices=[0] * (self._device == "cuda")), OwnGenerators(seeds[0]):
+            for env in self._copies.envs:
+                env.freeze(statistics)
+            metrics = evaluate(self.agent, self._copies.envs, seeds, self._algo.gamma)
+            metrics |= self._lifts(step) | self._estimation.metrics()
+        if self._copies.share_a_simulator():
+            how = "played again" if self._restore_episode(episode) else "given up"
+            note(
+                "the task's copies share a simulator, so the episode in training is "
+                f"{how} after each evaluation"
+            )
+        return metrics
 
     def _lifts(self, step: int) -> Metrics:
         """With one value function there is no clipped double estimate to compare with."""
@@ -131,6 +152,8 @@ class DeepTask:
         logged = {
             name: [m[key] for m in late if (key := f"eval/{name}") in m] for name in _SUMMARISED
         }
+        if any("eval/success" in line for line in lines):  # some tasks name it only when it is true
+            logged["success"] = [m.get("eval/success", 0.0) for m in late if "eval/return" in m]
         return {f"{name}_last_30pct": fmean(values) for name, values in logged.items() if values}
 
     def state_dict(self) -> dict[str, Any]:
@@ -142,6 +165,7 @@ class DeepTask:
             "episodes": self._episodes,
             "recent": self._recent,
             "rng": self._rng.bit_generator.state,
+            "global_rngs": globals_state(),
             "torch_rng": torch.get_rng_state(),  # for users' networks, such as those with dropout
             "cuda_rng": torch.cuda.get_rng_state() if self._device == "cuda" else None,
         }
@@ -152,15 +176,17 @@ class DeepTask:
         self.replay.load_state_dict(state["replay"])
         self._episodes, self._recent = state["episodes"], state["recent"]
         self._rng.bit_generator.state = state["rng"]
+        restore_globals(state.get("global_rngs"))
         torch.set_rng_state(state["torch_rng"].clone())
         if self._device == "cuda" and state["cuda_rng"] is not None:
             torch.cuda.set_rng_state(state["cuda_rng"].clone())
-        if episode := Episode.restore(self._env, state["episode"]):
-            self._episode = episode
+        if self._restore_episode(state["episode"]):
             return None
-        self._start_episode(self._episodes + 1)
         return "the environment could not be restored exactly, so a new episode was started"
 
     def weights(self) -> dict[str, Any]:
-        own = self._estimation.estimator.state_dict()
-        return self.agent.weights() | ({ESTIMATOR_STATE: own} if own else {})
+        others = {
+            ESTIMATOR_STATE: self._estimation.estimator.state_dict(),
+            WRAPPERS_STATE: packed(self._env.statistics.state()),
+        }
+        return self.agent.weights() | {key: state for key, state in others.items() if state}

@@ -13,6 +13,7 @@ from acdq.training.runlog import note
 from acdq.training.task import Metrics
 
 NEGLIGIBLE = 1e-3  # the discount at which a true return stops
+LONGEST_HORIZON = 100_000  # the steps that this takes at γ = 0.99993
 VISITED = 300  # the states of an episode over which bias is measured
 LEAST_SCALE = 10.0  # of a return, in the normalised bias, as in REDQ's code
 
@@ -22,11 +23,13 @@ Policy = Callable[[np.ndarray, bool], tuple[np.ndarray, ...]]
 
 @dataclass
 class Rollout:
-    rewards: list[float] = field(default_factory=list)
+    rewards: list[float] = field(default_factory=list)  # in the units that the agent learns
     bonuses: list[float] = field(default_factory=list)
     values: list[float] = field(default_factory=list)  # of the visited states
+    paid: list[float] = field(default_factory=list)  # the rewards in the task's own units
     terminated: bool = False
-    cut_short: bool = False  # the task truncated itself
+    cut_short: str = ""  # the reason, if it could not go on although it had not terminated
+    success: bool | None = None
 
     def true_values(self, gamma: float) -> np.ndarray:
         """G_t = r_t + γ·(bonus_{t+1} + G_{t+1}) for each visited state."""
@@ -39,20 +42,33 @@ class Rollout:
 def roll_out(
     policy: Policy, envs: Sequence[Env], seeds: Sequence[int], steps: int, visited: int
 ) -> list[Rollout]:
-    """One episode in each environment, side by side, for `steps` whatever the time limit."""
+    """An episode for each seed, for `steps` whatever the time limit, `len(envs)` at a time."""
+    waves = (seeds[first : first + len(envs)] for first in range(0, len(seeds), len(envs)))
+    return [
+        rollout
+        for wave in waves
+        for rollout in _side_by_side(policy, envs[: len(wave)], wave, steps, visited)
+    ]
+
+
+def _side_by_side(
+    policy: Policy, envs: Sequence[Env], seeds: Sequence[int], steps: int, visited: int
+) -> list[Rollout]:
     states = np.stack([env.reset(seed) for env, seed in zip(envs, seeds, strict=True)])
     rollouts, playing = [Rollout() for _ in envs], list(range(len(envs)))
     for t in range(steps):
         answers = policy(states[playing], t < visited)
         for i, action, value, bonus in zip(playing.copy(), *answers, strict=True):
-            rollout = rollouts[i]
-            states[i], reward, rollout.terminated, truncated = envs[i].step(action)
+            rollout, env = rollouts[i], envs[i]
+            states[i], reward, rollout.terminated, truncated = env.step(action)
             rollout.rewards.append(reward)
+            rollout.paid.append(env.paid)
+            rollout.success = env.success
             rollout.bonuses.append(float(bonus))
             if t < visited:
                 rollout.values.append(float(value))
             if rollout.terminated or truncated:
-                rollout.cut_short = not rollout.terminated
+                rollout.cut_short = "" if rollout.terminated else env.cut
                 playing.remove(i)
         if not playing:
             break
@@ -62,7 +78,8 @@ def roll_out(
 def evaluate(agent: Agent, envs: Sequence[Env], seeds: Sequence[int], gamma: float) -> Metrics:
     """The return stops at the time limit. Values bootstrap through it, so true values roll on."""
     limit = envs[0].limit
-    horizon = math.floor(math.log(NEGLIGIBLE, gamma)) + 1 if gamma else 1
+    wanted = math.floor(math.log(NEGLIGIBLE, gamma)) + 1 if gamma else 1
+    horizon = min(wanted, max(LONGEST_HORIZON, limit))
     visited, rng = min(VISITED, limit), np.random.default_rng(list(seeds))
     needed = visited - 1 + horizon
 
@@ -77,10 +94,14 @@ def evaluate(agent: Agent, envs: Sequence[Env], seeds: Sequence[int], gamma: flo
         own = roll_out(
             lambda states, _: agent.soft_policy(states, rng), envs, seeds, needed, visited
         )
-    if any(rollout.cut_short and len(rollout.rewards) < horizon for rollout in played):
-        note("the task truncates itself, so eval/value_true is cut short and both biases are off")
-    elif any(r.cut_short and len(r.rewards) < len(r.values) - 1 + horizon for r in own):
-        note("the task truncates itself, so the true values in eval/visited_bias are cut short")
+    if cut := [r.cut_short for r in played if r.cut_short and len(r.rewards) < horizon]:
+        note(f"{cut[0]}, so eval/value_true is cut short and both biases are off")
+    elif cut := [
+        r.cut_short for r in own if r.cut_short and len(r.rewards) < len(r.values) - 1 + horizon
+    ]:
+        note(f"{cut[0]}, so the true values in eval/visited_bias are cut short")
+    elif horizon < wanted and not all(rollout.terminated for rollout in played):
+        note(f"γ is so near 1 that true values are cut short, after {horizon:,} steps")
     return (
         _earnings(played, limit)
         | _start_bias(played, gamma, max(limit, horizon))
@@ -89,14 +110,16 @@ def evaluate(agent: Agent, envs: Sequence[Env], seeds: Sequence[int], gamma: flo
 
 
 def _earnings(rollouts: Sequence[Rollout], limit: int) -> Metrics:
-    returns = [sum(rollout.rewards[:limit]) for rollout in rollouts]
+    returns = [sum(rollout.paid[:limit]) for rollout in rollouts]
     ended = [rollout.terminated and len(rollout.rewards) <= limit for rollout in rollouts]
+    said = [rollout.success for rollout in rollouts if rollout.success is not None]
+    success = {"eval/success": sum(said) / len(rollouts)} if said else {}
     return {
         "eval/return": float(np.mean(returns)),
         "eval/return_std": float(np.std(returns)),
         "eval/length": float(np.mean([min(len(rollout.rewards), limit) for rollout in rollouts])),
         "eval/truncated": 1 - sum(ended) / len(rollouts),
-    }
+    } | success
 
 
 def _start_bias(rollouts: Sequence[Rollout], gamma: float, steps: int) -> Metrics:

@@ -13,8 +13,7 @@ import numpy as np
 from acdq.agents.base import Agent
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
-from acdq.envs.settings import Gym
-from acdq.errors import AcdqError
+from acdq.errors import AcdqError, describe
 
 MAX_FRAMES = 1000
 
@@ -62,17 +61,16 @@ def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
             if frame.ndim != 3:
                 raise ValueError("it gives no image")
         except Exception as error:
-            raise AcdqError(f"can't render the task: {error}") from None
+            raise AcdqError(f"can't render the task: {describe(error)}") from None
         if frame.dtype != np.uint8:  # MinAtar: 10 × 10 cells, from 0 to 1
             frame = (255 * frame).astype(np.uint8).repeat(32, axis=0).repeat(32, axis=1)
         yield frame
         episode.step(agent.act(episode.state[None])[0])
 
 
-def film(agent: Agent, task: Gym, seed: int, video: Path) -> None:
+def film(agent: Agent, env: Env, seed: int, video: Path) -> None:
     import imageio.v2 as imageio
 
-    env = Env(task, render_mode="rgb_array")
     fps = env.gym.metadata.get("render_fps") or 10
     is_gif = video.suffix.lower() == ".gif"
     stride = -(-fps // 50) if is_gif else 1  # browsers slow down a GIF of more frames a second
@@ -80,4 +78,3 @@ def film(agent: Agent, task: Gym, seed: int, video: Path) -> None:
     with imageio.get_writer(video, **options) as writer:
         for frame in islice(_frames(agent, env, seed), 0, MAX_FRAMES, stride):
             writer.append_data(frame)  # type: ignore[attr-defined]
-    env.gym.close()

@@ -6,45 +6,42 @@ import numpy as np
 import torch
 
 from acdq.agents.settings import AgentSettings
-from acdq.config import Config
-from acdq.envs.gym import Env
-from acdq.envs.settings import Gym
 from acdq.errors import AcdqError
-from acdq.runs import checkpoints
-from acdq.runs.folder import find_runs
-from acdq.training.deep import build_agent
+from acdq.training.copies import Copies
 from acdq.training.evaluation import evaluate
 from acdq.training.film import choose_renderer, film, require_renderer
+from acdq.training.hooks import environment
+from acdq.training.stored import StoredRun
+from acdq.training.task import MAX_EPISODES
 
 
-def play(path: Path, episodes: int, seed: int, video: Path | None) -> None:
-    folder, *others = find_runs(path)
-    if others:
-        raise AcdqError(f"{path} holds {len(others) + 1} runs. Name one, such as {folder.path}.")
-    if episodes < 1 or seed < 0:
-        raise AcdqError("--episodes must be 1 or more, and --seed 0 or more.")
+def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | None = None) -> None:
+    if not (1 <= episodes <= MAX_EPISODES and seed >= 0):
+        raise AcdqError(
+            f"--episodes must be 1 or more, up to {MAX_EPISODES:,}, and --seed 0 or more."
+        )
     if video and not (video.suffix.lower() in (".gif", ".mp4") and video.parent.is_dir()):
         raise AcdqError(f"--video {video}: name a .gif or .mp4 file in a folder that exists.")
-    folder.record()  # refuses a newer format
-    config = Config.parse(folder.config())
-    if not (isinstance(config.algo, AgentSettings) and isinstance(config.env, Gym)):
-        raise AcdqError(f"{folder.name} is a {config.algo.family} run; only deep agents can play.")
     if video:
         choose_renderer()
-    saved = checkpoints.read(folder.checkpoint_file)
-    envs = [Env(config.env) for _ in range(episodes)]
-    if video:
-        require_renderer(envs[0])
-
+    run = StoredRun.open(path, step)
+    assert isinstance(run.config.algo, AgentSettings)
     torch.set_num_threads(1)
-    agent = build_agent(config, envs[0], np.random.default_rng(seed), "cpu")
-    agent.load_state_dict(saved["weights"] if "weights" in saved else saved["task"]["agent"])
-    result = evaluate(agent, envs, range(seed, seed + episodes), config.algo.gamma)
+    with environment(run.variables), Copies(run.env, episodes) as copies:
+        if video:
+            require_renderer(copies.envs[0])
+        agent = run.agent(copies.envs[0], np.random.default_rng(seed))
+        result = evaluate(agent, copies.envs, range(seed, seed + episodes), run.config.algo.gamma)
+    success = f", success {result['eval/success']:.0%}" if "eval/success" in result else ""
     print(
-        f"{folder.name} at step {saved['step']:,}, over {episodes} episodes:\n"
-        f"return {result['eval/return']:.5g} ± {result['eval/return_std']:.3g} (s.d.), value "
-        f"estimate {result['eval/value_estimate']:.5g}, true value {result['eval/value_true']:.5g}"
+        f"{run.folder.name} at step {run.saved['step']:,}, over {episodes} episodes:\n"
+        f"return {result['eval/return']:.5g} ± {result['eval/return_std']:.3g} (s.d.){success}\n"
+        f"at the start: value estimate {result['eval/value_estimate']:.5g}, true value "
+        f"{result['eval/value_true']:.5g}\n"
+        f"over visited states: bias {result['eval/visited_bias']:.5g} ± "
+        f"{result['eval/visited_bias_se']:.3g} (s.e.)"
     )
     if video:
-        film(agent, config.env, seed, video)
+        with environment(run.variables), run.env(render_mode="rgb_array") as env:
+            film(agent, env, seed, video)
         print(f"The first episode is in {video}.")

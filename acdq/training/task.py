@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 Metrics = dict[str, float]
+MAX_EPISODES = 10_000  # of one evaluation
 
 
 class Task(Protocol):
@@ -27,6 +28,9 @@ class Task(Protocol):
 
     def weights(self) -> dict[str, Any]:
         """What the finished run keeps."""
+
+    def close(self) -> None:
+        """Close its environments."""
 
 
 def mean_and_error(name: str, trials: np.ndarray) -> Metrics:

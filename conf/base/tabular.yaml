@@ -7,6 +7,7 @@ algo:
   lr_power: 0.8 # alpha = 1 / n(s, a)^power
   update: random # or simultaneous (Appendix B.2)
   random_ties: true
+  initial_std: 0.0 # the tables start from N(0, initial_std^2)
 
 k: 2
 steps: 10_000

@@ -1,0 +1,124 @@
+"""The largest settings that a launch takes, and the memory that a run needs.
+
+Each limit is far above real use: it turns a slip, such as 1e9 for 1e1, into a refusal. They bind
+only new launches, so every run folder opens.
+"""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+from acdq.agents.settings import AgentSettings
+from acdq.cluster import machine
+from acdq.cluster.needs import process_bytes
+from acdq.config import Config
+from acdq.envs.finite import World
+from acdq.envs.gym import Env
+from acdq.envs.settings import Ads, Grid, Gym
+from acdq.errors import AcdqError
+from acdq.sweep.settings import Launch
+from acdq.training.task import MAX_EPISODES
+
+GB = 2**30
+LIMITS = {
+    "steps": 10**12,
+    "trials": 10**8,
+    "k": 10**6,
+    "threads": 1024,
+    "eval.episodes": MAX_EPISODES,
+    "algo.batch_size": 10**6,
+    "algo.utd": 1000,
+    "estimator.n": 1000,
+    "estimator.quantiles": 1000,
+    "env.max_episode_steps": 10**9,
+    "env.size": 1000,
+    "env.arms": 10**6,
+    "env.ads": 10**6,
+    "env.visitors": 10**15,
+    "env.reward_std": 10**12,
+    "algo.initial_std": 10**12,
+}
+MAX_SEED = 2**128
+MAX_LAYERS = 100
+MAX_WEIGHTS = 10**9  # of one network
+MAX_TABLE_GAMMA = 0.9999  # value iteration takes about 20/(1 − γ) sweeps
+
+
+def check_limits(config: Config) -> None:
+    values = config.settings | {"threads": config.threads}
+    for key, most in LIMITS.items():
+        section, _, name = key.rpartition(".")
+        if section in ("algo", "estimator") and not _is_ours(getattr(config, section), name):
+            continue
+        if isinstance(values.get(key), int | float) and values[key] > most:
+            raise AcdqError(f"{key}={values[key]:,} is above the limit of {most:,}. Lower {key}.")
+    if config.seed > MAX_SEED:
+        raise AcdqError(f"seed={config.seed} is above the limit of 2^128.")
+    hidden = _hidden(config)
+    if len(hidden) > MAX_LAYERS or _weights([1, *hidden, 1]) > MAX_WEIGHTS:
+        raise AcdqError(
+            f"algo.hidden has {len(hidden)} layers and {_weights([1, *hidden, 1]):,} weights, and "
+            f"the limits are {MAX_LAYERS} and {MAX_WEIGHTS:,}. Lower algo.hidden."
+        )
+    tables_on_gym = config.algo.family == "tabular" and isinstance(config.env, Gym)
+    if tables_on_gym and values["algo.gamma"] > MAX_TABLE_GAMMA:
+        raise AcdqError(f"V* is found only up to algo.gamma={MAX_TABLE_GAMMA}. Lower algo.gamma.")
+
+
+def _is_ours(settings: Any, name: str) -> bool:
+    """A user's own key may have one of our names, and mean something else."""
+    ours = (kind for kind in type(settings).__mro__ if kind.__module__.startswith("acdq."))
+    return any(name in getattr(kind, "__dataclass_fields__", ()) for kind in ours)
+
+
+def _hidden(config: Config) -> list[int]:
+    used = _is_ours(config.algo, "hidden") and "algo.hidden" not in config.ignored
+    return list(config.settings["algo.hidden"]) if used else []
+
+
+def _weights(sizes: list[int]) -> int:
+    return sum((inputs + 1) * outputs for inputs, outputs in pairwise(sizes))
+
+
+def _deep_parts(config: Config, algo: AgentSettings, env: Env) -> dict[tuple[str, str], float]:
+    """Each network has a target, a gradient and two moments; each activation has a gradient."""
+    record, hidden = env.transition_dtype().itemsize, _hidden(config)
+    sizes = [math.prod(env.observation_shape), *hidden, env.actions]
+    networks = config.estimator.functions + 2 * env.continuous
+    k = config.k if env.continuous and isinstance(config.k, int) else 0
+    return {
+        ("replay buffer", "algo.replay_size"): min(algo.replay_size, config.steps) * record,
+        ("networks", "algo.hidden"): 20 * networks * _weights(sizes) * bool(hidden),
+        ("batches", "algo.batch_size"): algo.batch_size * (2 * record + 8 * networks * sum(sizes)),
+        ("candidates", "k"): 4 * algo.batch_size * (env.actions + 1) * k,
+    }
+
+
+def memory_parts(config: Config, task: Env | World | None) -> dict[tuple[str, str], float]:
+    """The bytes of each large part of a run, by its name and the key that shrinks it."""
+    functions = config.estimator.functions
+    if isinstance(config.env, Ads):
+        return {("samples", "trials"): config.trials * config.env.ads * (16 * functions + 64)}
+    if isinstance(config.algo, AgentSettings):
+        assert isinstance(task, Env)
+        return _deep_parts(config, config.algo, task)
+    assert not isinstance(task, Env | None)
+    row = 8 * task.actions * functions + (4 if isinstance(config.env, Grid) else 8)
+    return {("tables", "trials"): config.trials * (task.states * row + 100 * task.actions)}
+
+
+def check_memory(config: Config, task: Env | World | None, launch: Launch) -> float:
+    """Gives the bytes that the run's process needs."""
+    parts = memory_parts(config, task)
+    size, (what, key) = sum(parts.values()), max(parts, key=parts.__getitem__)
+    room: float
+    if launch.backend != "slurm":
+        room, whose = machine.memory(free=False), "of memory here"
+    else:  # without a figure of the user's we ask for what is needed, and sbatch is the judge
+        room, whose = (launch.slurm["mem_gb"] or float("inf")) * GB, "of cluster.mem_gb"
+    if size > room:
+        raise AcdqError(
+            f"the {what} would take {size / GB:,.1f} GB, more than the {room / GB:.1f} GB {whose}. "
+            f"Lower {key}."
+        )
+    return size + process_bytes(config, launch.has_gpu)

@@ -1,0 +1,99 @@
+"""`hydra.job.env_set` and `hydra.callbacks`, which config.yaml carries in its `hydra` section."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from acdq import registry
+from acdq.errors import AcdqError, describe
+from acdq.runs.folder import Data, RunFolder
+
+
+def variables_in(data: Data) -> dict[str, str]:
+    """The `env_set` of a run's config."""
+    return data.get("hydra", {}).get("job", {}).get("env_set", {})
+
+
+def has_callbacks(data: Data) -> bool:
+    return bool(data.get("hydra", {}).get("callbacks"))
+
+
+@contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
+class Hooks:
+    """A run's callbacks, with the `config` that Hydra would hand them."""
+
+    def __init__(self, data: Data) -> None:
+        from hydra._internal.callbacks import Callbacks
+        from hydra.conf import HydraConf
+        from omegaconf import OmegaConf
+
+        self._job = {key: value for key, value in data.items() if key != "hydra"}
+        config: Any = OmegaConf.merge({"hydra": OmegaConf.structured(HydraConf)}, data)
+        self.config = config
+        for name, callback in data["hydra"]["callbacks"].items():
+            if not (isinstance(callback, dict) and "." in str(callback.get("_target_"))):
+                raise AcdqError(f"hydra.callbacks.{name} needs a _target_, as module.Class.")
+            registry.import_plugin(callback["_target_"].partition(".")[0])
+        try:
+            self.callbacks = Callbacks(self.config)
+        except Exception as error:
+            raise AcdqError(f"can't make hydra.callbacks: {describe(error)}") from None
+
+    def outcome(self, folder: RunFolder) -> Any:
+        """A `JobReturn` whose value is the run's summary, or else the reason that it has none."""
+        from hydra.core.utils import JobReturn, JobStatus
+        from omegaconf import OmegaConf
+
+        own = self.config.hydra
+        outcome = JobReturn(
+            overrides=OmegaConf.to_container(own.overrides.task),  # type: ignore[arg-type]
+            cfg=OmegaConf.create(self._job),
+            hydra_cfg=OmegaConf.masked_copy(self.config, "hydra"),
+            working_dir=str(Path.cwd()),
+            task_name=own.job.name,
+            status=JobStatus.FAILED,
+        )
+        try:
+            record = folder.read()
+            if record.status != "finished":
+                raise AcdqError(record.error or f"{record.status} at step {record.step}")
+            outcome.status, outcome.return_value = JobStatus.COMPLETED, record.summary
+        except AcdqError as error:
+            outcome.return_value = error
+        return outcome
+
+
+@contextmanager
+def as_hydra_job(folder: RunFolder, task_function: Callable[..., None]) -> Iterator[None]:
+    """Around one attempt at a run, in its own process. The run's record must be final on exit."""
+    data = {}
+    with suppress(AcdqError):  # the attempt itself reports a config that can't be read
+        data = folder.config()
+    with environment(variables_in(data)):
+        if not has_callbacks(data):
+            yield
+            return
+        from hydra.core.hydra_config import HydraConfig
+
+        hooks, current = Hooks(data), HydraConfig.instance()
+        before = current.cfg
+        current.set_config(hooks.config)
+        hooks.callbacks.on_job_start(config=hooks.config, task_function=task_function)
+        try:
+            yield
+        finally:
+            hooks.callbacks.on_job_end(config=hooks.config, job_return=hooks.outcome(folder))
+            current.cfg = before
