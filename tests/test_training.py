@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -95,13 +96,8 @@ def test_every_valid_pairing_trains_and_the_estimator_matters(algo):
 
 
 def test_an_infinite_loss_fails_the_run_with_the_step_named(capsys, tmp_path):
-    assert (
-        launch(
-            f"algo=td3 {CLOCK} env.kwargs.fault=overflow steps=20 algo.warmup=0 algo.batch_size=99"
-        )
-        == 1
-    )
-    assert "train/critic_loss became inf at step 7" in capsys.readouterr().err
+    assert launch(f"algo=td3 {CLOCK} steps=20 algo.warmup=0 algo.lr=1e30") == 1
+    assert re.search(r"train/critic_loss became (inf|nan) at step 2", capsys.readouterr().err)
     assert find_runs(tmp_path / "runs")[0].record()["status"] == "failed"
 
 

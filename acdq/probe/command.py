@@ -11,6 +11,7 @@ from acdq.agents.networks import NetworkAgent
 from acdq.errors import AcdqError
 from acdq.probe.measure import measure, next_states
 from acdq.probe.settings import read_settings
+from acdq.training.hooks import environment
 from acdq.training.stored import StoredRun
 
 _JSON_KEYS = "estimate", "target_lift", "target_lift_se", "candidate_lift", "clip_rate"
@@ -19,21 +20,19 @@ _JSON_KEYS = "estimate", "target_lift", "target_lift_se", "candidate_lift", "cli
 def probe(
     path: Path, overrides: Sequence[str], as_json: bool, to: Path | None, step: str | None
 ) -> None:
-    run = StoredRun.open(path)
+    run = StoredRun.open(path, step)
     if run.config.estimator.functions < 2:
         raise AcdqError(
             f"{run.folder.name} has one value function, and a lift is measured against the clipped "
             "double estimate, which needs two. Probe a run of td3 or cddqn, say."
         )
     torch.set_num_threads(1)
-    env = run.env()
-    agent = run.agent(env, np.random.default_rng(0))
-    if not isinstance(agent, NetworkAgent):
-        raise AcdqError(
-            f"{run.folder.name} has an agent of your own, whose networks acdq can't see."
-        )
-    settings = read_settings(run.folder.config(), overrides, env.actions)
-    batches = next_states(run, agent, env)
+    with environment(run.variables), run.env() as env:
+        agent = run.agent(env, np.random.default_rng(0))
+        if not isinstance(agent, NetworkAgent):
+            raise AcdqError(f"{run.folder.name} has your own agent, whose networks acdq can't see.")
+        settings = read_settings(run.folder.config(), overrides, env.actions)
+        batches = next_states(run, agent, env)
     figures = list(measure(run, agent, batches, settings))
     if as_json:
         rows = [
