@@ -1,5 +1,7 @@
 """The W&B mirror and `acdq sync`, with the real client, on run folders written here."""
 
+import errno
+import fcntl
 import json
 import os
 import shutil
@@ -16,8 +18,8 @@ from wandb_server import KEY, offline_records, serving
 
 import acdq
 from acdq.errors import AcdqError
-from acdq.runs import mirror
 from acdq.runs.folder import RunFolder
+from acdq.tracking import login, mirror
 from acdq.tracking.login import logged_in
 from acdq.tracking.mirror import mirrored
 from acdq.tracking.sync import sync
@@ -137,7 +139,7 @@ def test_sigkill_of_training_leaves_no_gap_repeat_or_process(server):
     folder = new_run(lines=LINES[:4])
     script = (
         "import pathlib, sys; from acdq.runs import folder\n"
-        "from acdq.tracking import mirror\n"
+        "from acdq.tracking import login, mirror\n"
         "with mirror.mirrored(folder.RunFolder(pathlib.Path('runs/run'))): sys.stdin.read()"
     )
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as training:
@@ -246,7 +248,7 @@ def test_uploader_is_of_the_frozen_copy_and_training_never_imports_wandb(tmp_pat
     folder = new_run()
     script = (
         "import pathlib, sys; sys.path.insert(0, 'frozen'); from acdq.runs import folder\n"
-        "from acdq.tracking import mirror\n"
+        "from acdq.tracking import login, mirror\n"
         "with mirror.mirrored(folder.RunFolder(pathlib.Path('runs/run'))): pass\n"
         "assert 'wandb' not in sys.modules"
     )
@@ -323,6 +325,73 @@ def test_sync_reports_rows_that_the_server_refused(server, capsys, monkeypatch):
     assert sync(Path("runs")) == 1
     assert "runs/refused: failed (W&B has not confirmed" in capsys.readouterr().out
     assert rows(server) == LINES
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS])
+def test_sync_needs_no_flock_and_outlives_a_killed_uploader(server, monkeypatch, number):
+    def flock(*_):
+        raise OSError(number, os.strerror(number))
+
+    folder = new_run(status="finished", lines=LINES)
+    dies_holding_it = (
+        "import os, pathlib; from acdq.runs.folder import RunFolder\n"
+        "from acdq.tracking.upload import _lock\n"
+        "with _lock(RunFolder(pathlib.Path('runs/run'))): os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", dies_holding_it], check=True)
+    assert list(folder.path.glob("wandb/.lock"))
+    monkeypatch.setattr(fcntl, "flock", flock)
+    assert sync(folder.path) == 0
+    assert rows(server) == LINES
+
+
+@pytest.fixture
+def _quick_retries(monkeypatch):
+    monkeypatch.setattr(login, "_RATE_LIMIT_PAUSES", [0] * 20)
+    for kind in ("GRAPHQL", "FILE_STREAM"):
+        monkeypatch.setenv(f"WANDB__{kind}_RETRY_WAIT_MIN_SECONDS", "0.01")
+        monkeypatch.setenv(f"WANDB__{kind}_RETRY_WAIT_MAX_SECONDS", "0.01")
+
+
+@pytest.mark.usefixtures("_quick_retries")
+def test_a_run_that_was_deleted_on_the_server_is_synced_under_a_new_id(server, capsys):
+    folder = new_run(status="finished", lines=LINES)
+    for server.deleted_status in (409, 410):  # of older and newer servers
+        server.deleted.add(f"ada/bias/{folder.read().wandb_id}")
+        server.runs.clear()
+        assert sync(folder.path) == sync(folder.path) == 0
+        ((path, run),) = server.runs.items()
+        assert (path, run.lines) == (f"ada/bias/{folder.read().wandb_id}", LINES)
+        assert capsys.readouterr().out.endswith("1 up to date\n")
+
+
+@pytest.mark.usefixtures("_quick_retries")
+def test_sync_sits_out_a_rate_limit_at_every_stage(server):
+    stages = "Viewer", "query Run(", "RunResumeStatus", "UpsertBucket", "file_stream"
+    left = dict.fromkeys(stages, 4)  # more than wandb's own tries
+
+    def limits(request):
+        for stage in stages:
+            if stage in request and left[stage]:
+                left[stage] -= 1
+                return True
+        return False
+
+    server.limits = limits
+    assert sync(new_run(status="finished", lines=LINES).path) == 0
+    assert rows(server) == LINES
+    assert not any(left.values())
+
+
+def test_sync_to_another_project_and_entity_and_without_hydras_secrets(server):
+    folder = new_run(status="finished", lines=LINES)
+    folder.write_config(folder.config() | {"hydra": {"job": {"env_set": {"TOKEN": "hush"}}}})
+    for bad in ({"project": "a/b"}, {"entity": "a/b"}):
+        with pytest.raises(AcdqError, match="a/b"):
+            sync(folder.path, **bad)
+    assert sync(folder.path, project="paper", entity="lab") == 0
+    assert {path: run.lines for path, run in server.runs.items()} == {"lab/paper/id-run": LINES}
+    assert "hush" not in server.runs["lab/paper/id-run"].fields["config"]
 
 
 def test_sync_says_how_to_log_in_and_what_is_no_folder_of_runs(server, monkeypatch):

@@ -82,6 +82,10 @@ class Server(ThreadingHTTPServer):
         self.paths: list[str] = []  # of all requests
         self.hangs = False
         self.refuses_rows_of: set[str] = set()
+        self.deleted: set[str] = set()  # the paths of runs, which can't be used again
+        self.deleted_status = 409
+        self.limits: Callable[[str], bool] = lambda request: False  # whether to answer with 429
+        self.retry_after = 0
         self.changed = threading.Condition()
         self.closing = threading.Event()
 
@@ -181,6 +185,8 @@ class _Handler(BaseHTTPRequestHandler):
         payload = json.dumps(answer).encode()
         with suppress(ConnectionError):
             self.send_response(status)
+            if status == 429 and self.server.retry_after:
+                self.send_header("Retry-After", str(self.server.retry_after))
             self.send_header("Content-Length", str(len(payload)))
             self.end_headers()
             self.wfile.write(payload)
@@ -195,8 +201,15 @@ class _Handler(BaseHTTPRequestHandler):
             != "Basic " + base64.b64encode(f"api:{KEY}".encode()).decode()
         ):
             return 401, {"errors": [{"message": "user is not logged in"}]}
+        if self.server.limits(f"{self.path} {body.decode(errors='replace')}"):
+            return 429, {"error": "rate limit exceeded"}
         if self.path == "/graphql":
             request = json.loads(body)
+            given = request.get("variables") or {}
+            path = f"{given.get('entity')}/{given.get('project')}/{given.get('name')}"
+            if "UpsertBucket" in request["query"] and path in self.server.deleted:
+                message = f"run {path} was previously created and deleted; try a new run id"
+                return self.server.deleted_status, {"errors": [{"message": message}]}
             return 200, {
                 "data": self.server.graphql(request["query"], request.get("variables") or {})
             }

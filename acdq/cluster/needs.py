@@ -37,11 +37,11 @@ def _would_use_gpu(config: Config) -> bool:
 
 def process_bytes(config: Config, has_gpu: bool) -> int:
     """The memory of a run's processes, its own arrays aside. docs/slurm.md has the measurements."""
-    size = 600  # Python with torch, numba and a simulator
+    size = 650  # Python with torch, numba and a simulator
     if machine.torch_has_cuda():
         size += 500  # whose libraries are loaded whether or not there is a card
     if has_gpu and _would_use_gpu(config):
         size += 2048  # an allowance for the context, cuBLAS and cuDNN
     if config.wandb.mode != "disabled":
-        size += 150  # the mirror, and its wandb-core
+        size += 100  # the mirror, and its wandb-core
     return size * MIB

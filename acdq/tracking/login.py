@@ -3,11 +3,13 @@
 import configparser
 import netrc
 import os
+import re
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import urlsplit
 
 from acdq.errors import AcdqError
@@ -15,6 +17,8 @@ from acdq.runs.environment import environment
 
 if TYPE_CHECKING:
     import wandb
+
+T = TypeVar("T")
 
 HOW_TO_LOG_IN = "Run `wandb login`, or set WANDB_API_KEY."
 
@@ -27,6 +31,7 @@ _ENVIRONMENT = {
     "WANDB_HTTP_TIMEOUT": "15",
     "WANDB__GRAPHQL_RETRY_MAX": "2",  # by default a refused connection is retried for minutes
 }
+_RATE_LIMIT_PAUSES = (5, 10, 20, 40, 60)
 
 
 def setting(name: str) -> str | None:
@@ -92,6 +97,31 @@ def connected() -> Iterator["wandb.Api"]:
             raise
         except Exception as error:  # wandb's errors have no common base
             raise AcdqError(f"W&B failed: {_reason(error)}") from None
+
+
+def is_rate_limit(error: Exception) -> bool:
+    """wandb keeps the status only in the text of its errors."""
+    return bool(
+        re.search(r"(HTTP|error|status) 429|rate limit|too many requests", str(error), re.I)
+    )
+
+
+def patiently(attempt: Callable[[], T], timeouts: int = 0) -> T:
+    """Sit out a rate limit, for which wandb's retries as `_ENVIRONMENT` sets them are too few.
+
+    wandb obeys a long Retry-After in silence, which shows as one of the `timeouts` allowed.
+    """
+    for pause in _RATE_LIMIT_PAUSES:
+        try:
+            return attempt()
+        except AcdqError as error:
+            if timeouts and re.search("respond in time|timed out", str(error)):
+                timeouts -= 1
+            elif not is_rate_limit(error):
+                raise
+        print(f"W&B is busy; trying again in {pause} s.", flush=True)
+        time.sleep(pause)
+    return attempt()
 
 
 def default_entity(api: "wandb.Api") -> str:

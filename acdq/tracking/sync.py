@@ -1,21 +1,29 @@
 """`acdq sync`: upload run folders to W&B."""
 
+import re
 import threading
 from collections import Counter
 from pathlib import Path
 
+from acdq.config import Wandb
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import lease_is_fresh
-from acdq.tracking.login import connected
-from acdq.tracking.upload import upload
+from acdq.schema import parse
+from acdq.tracking.login import connected, patiently
+from acdq.tracking.upload import Upload
+
+_TIMEOUTS = 2
 
 
 def sync(directory: Path, project: str | None = None, entity: str | None = None) -> int:
     """Send W&B whatever it lacks of the runs in `directory`. Returns the exit code."""
     folders = find_runs(directory)
-    with connected():  # a bad login is one error, not one for each run
-        pass
+    if project is not None:
+        parse(Wandb, {"mode": "online", "project": project, "entity": entity, "tags": []}, "wandb")
+    if entity is not None and not re.fullmatch(r"[^/\s]+", entity):
+        raise AcdqError(f"--entity '{entity}': name a W&B team or user, without a project.")
+    patiently(_log_in, _TIMEOUTS)  # a bad login is one error, not one for each run
     counts: Counter[str] = Counter()
     for folder in folders:
         try:
@@ -28,6 +36,11 @@ def sync(directory: Path, project: str | None = None, entity: str | None = None)
     return int("failed" in counts)
 
 
+def _log_in() -> None:
+    with connected():
+        pass
+
+
 def _sync(folder: RunFolder, project: str | None, entity: str | None) -> tuple[str, str]:
     status = folder.read().status  # a killed run's stays "running", but its lease lapses
     if status == "queued" or (status == "running" and lease_is_fresh(folder.lock_file)):
@@ -36,4 +49,6 @@ def _sync(folder: RunFolder, project: str | None, entity: str | None) -> tuple[s
         return "skipped", "wandb.mode=disabled"
     ended = threading.Event()
     ended.set()
-    return "uploaded" if upload(folder, ended, project, entity) else "up to date", ""
+    upload = Upload(folder, ended, project, entity)
+    upload.run(_TIMEOUTS)
+    return "uploaded" if upload.sent else "up to date", ""
