@@ -20,7 +20,7 @@ def _job(config: DictConfig) -> None:
 
 def hand_to_hydra(config: DictConfig, folders: Sequence[RunFolder], logs: Path) -> None:
     config.hydra.sweep.dir = str(logs.absolute())
-    context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
+    context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks())
     launcher = Plugins.instance().instantiate_launcher(
         hydra_context=context, task_function=_job, config=config
     )

@@ -17,6 +17,7 @@ from acdq.runs.signals import StopRequest
 from acdq.runs.versions import processor, versions
 from acdq.tracking.mirror import mirrored
 from acdq.training.device import device_of
+from acdq.training.hooks import as_hydra_job
 from acdq.training.loop import Loop
 from acdq.training.runlog import logging_to, note
 
@@ -55,17 +56,18 @@ def train(
                 time.sleep(pause)
             folder.write(record)
 
-        with logging_to(folder, record.notes), ExitStack() as mirror:
+        with logging_to(folder, record.notes), ExitStack() as attempt:
             try:
                 record.start(this_process())
                 publish()
                 for leftover in folder.path.glob(".*.partial"):
                     leftover.unlink()
+                attempt.enter_context(as_hydra_job(folder, train))
                 config = Config.parse(folder.config())
                 _record_provenance(config, record)
                 with arithmetic(config.threads):
                     loop = Loop(config, folder, record, report, check)
-                    mirror.enter_context(mirrored(folder))
+                    attempt.enter_context(mirrored(folder))
                     loop.run(stop)
                 publish()
             except BusyError:
