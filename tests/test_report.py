@@ -283,6 +283,8 @@ def test_the_page_stands_alone_in_a_browser(report, browser, tmp_path):
     for words in (ODD_NAME, "<i>NaN</i>", "AC-TD3 K=64 is best", "The resume was not exact."):
         assert words in text
     assert browser.find_elements(By.CSS_SELECTOR, "b, i, script") == []
+    points = [point.text for point in browser.find_elements(By.CSS_SELECTOR, "p + ul > li")]
+    assert "The return rose from 202.0 to 302.0, a change of 100.0 [100.0, 100.0]." in points
 
     settings = browser.find_element(By.ID, "table-settings")
     assert "algo.gamma=0.99" not in settings.text

@@ -180,7 +180,8 @@ def test_a_winner_needs_five_seeds_and_a_clear_lead_over_all():
         return compare.verdict({n: seeds(x + leads[n]) for n, x in zip(leads, noise, strict=True)})
 
     assert verdict(5, a=0, b=100, c=50).startswith("b is best")
-    assert verdict(4, a=0, b=100).endswith("A setting needs 5, unlike a (4) and b (4).")
+    assert verdict(4, a=0, b=100).endswith("A setting needs 5, and none has more than 4.")
+    assert compare.verdict({"a": seeds(X), "b": seeds([1])}).endswith("these have fewer: b (1).")
     assert "don't show that it beats c." in verdict(5, a=0, b=100, c=99)
     assert verdict(5, a=0).startswith("One setting")
 

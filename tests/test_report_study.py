@@ -202,6 +202,12 @@ def test_an_ignored_key_makes_no_second_setting(tmp_path):
     assert found.left_out[0].reason.endswith("since both ignore algo.hidden")
 
 
+def test_a_searchs_long_numbers_are_shortened(tmp_path):
+    for lr in (0.00010989388423533011, 0.00025):
+        deep_run(tmp_path, "td3", settings={"algo.lr": lr})
+    assert labels_in(tmp_path) == ["TD3 lr=0.00010989", "TD3 lr=0.00025"]
+
+
 def test_only_the_odd_one_out_is_labelled_with_its_length(tmp_path):
     for seed in range(2):
         deep_run(tmp_path, k=32, seed=seed, lines=20)

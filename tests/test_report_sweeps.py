@@ -185,7 +185,8 @@ def test_success_and_an_estimators_own_figures_are_drawn(tmp_path):
     never = {"visited_bias": 0.0}  # the task mentions success only when it happens
     deep_run(tmp_path, seed=1, late=never, evaluation=lambda step: {"estimator/beta": step / 1e4})
     report = reported(tmp_path)
-    assert report.csv("scores")["Success"].tolist() == [0.5]
+    success = report.csv("scores")[["Success", "Success low", "Success high"]]
+    assert success.values.tolist() == [[0.5, 0, 1]]
     assert report.charts["success-ant"].data["seeds"].tolist() == [2, 2]
     assert report.charts["estimator-beta-ant"].data["value"].tolist() == [0.5, 1]
 

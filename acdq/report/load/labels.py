@@ -39,7 +39,7 @@ _NO_CONTACTS = {  # as in env=ant
     "env.kwargs.include_cfrc_ext_in_observation": False,
     "env.kwargs.contact_cost_weight": 0,
 }
-_LONGEST_VALUE = 40
+_LONGEST_VALUE, _LONGEST_FLOAT = 40, 12
 IGNORED = "(ignored)"  # in place of a value that decided nothing
 
 
@@ -194,5 +194,7 @@ def value_text(value: Any) -> str:
     """`...` stands for a key that a run doesn't state."""
     if value is ...:
         return "default"
+    if type(value) is float and len(repr(value)) > _LONGEST_FLOAT:  # as a search draws them
+        return f"{value:.5g}"
     text = compact(value) if type(value) is int and value >= 10_000 else printable(show(value))
     return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 1] + "…"

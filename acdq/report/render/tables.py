@@ -134,7 +134,8 @@ def _format(cells: Sequence[float | Interval | Measured]) -> str:
         sizes += [size] if size else []
     if not sizes:
         return "z.1f"
-    if not 1e-3 <= largest < 1e7:
+    tiny = 1e-3 if all(isinstance(cell, float) for cell in cells) else 1e-5
+    if not tiny <= largest < 1e7:
         return ".2e"
     wanted, most = (d - 1 - math.floor(math.log10(x)) for d, x in ((3, min(sizes)), (5, largest)))
     return f"z.{max(1, min(wanted, most))}f"

@@ -25,7 +25,7 @@ from acdq.report.text import show, slug
 
 _AXIS_NAMES = {"k": "Action candidates K"}
 _CANDIDATES = {"linestyle": ":", "markerfacecolor": "white"}
-_MOST_SHADED = 3  # baselines whose intervals can overlap and still be read
+_MARGIN = 0.04  # the share of the x axis that is added for each baseline's interval
 _TICK_LETTERS = 76  # that fit side by side across a wide figure
 
 Row = dict[str, Any]
@@ -42,17 +42,19 @@ def ablation(
     figure, panels = figures.canvas(1, len(quantities), width=width, height=2.3)
     looks, data = _looks(sweep), []
     dodges = np.linspace(-0.25, 0.25, len(sweep.lines) + 2)[1:-1]
+    margin = len(sweep.ticks) * (1 + _MARGIN * np.arange(len(baselines))) - 0.5
     candidates = sweep.key == "k" and TARGET_LIFT in quantities
     for axes, quantity in zip(panels, quantities, strict=True):
         for line, look, dodge in zip(sweep.lines, looks, dodges, strict=True):
             data += _draw_line(axes, sweep, line, quantity, dodge, look)
             if candidates and quantity is TARGET_LIFT:
                 data += _draw_line(axes, sweep, line, CANDIDATE_LIFT, dodge, look | _CANDIDATES)
-        for baseline in baselines:
-            data += _draw_baseline(axes, baseline, quantity, len(baselines) <= _MOST_SHADED)
+        for baseline, x in zip(baselines, margin, strict=True):
+            data += _draw_baseline(axes, baseline, quantity, x)
         if quantity.signed:
             axes.axhline(0, color=palette.INK, linewidth=0.6, zorder=1)
         _key_axis(axes, sweep, len(quantities))
+        axes.set_xlim(-0.5, len(sweep.ticks) * (1 + _MARGIN * len(baselines)) - 0.5)
         axes.set_ylabel("Lift" if candidates and quantity is TARGET_LIFT else quantity.axis)
     figure.suptitle(title)
 
@@ -149,13 +151,13 @@ def _draw_line(
     return [_row(setting, quantity, mean, sweep) for setting, mean in means.items()]
 
 
-def _draw_baseline(axes: Axes, setting: Setting, quantity: Quantity, shaded: bool) -> list[Row]:
+def _draw_baseline(axes: Axes, setting: Setting, quantity: Quantity, x: float) -> list[Row]:
     if not (mean := quantity.interval(setting)):
         return []
     colour, marker = setting.method.colour, palette.marker(setting.method.marker)
     axes.axhline(mean.value, color=colour, marker=marker, linestyle="--", linewidth=1)
-    if shaded and mean.low is not None and mean.high is not None:
-        axes.axhspan(mean.low, mean.high, color=colour, alpha=0.1, linewidth=0)
+    if mean.low is not None and mean.high is not None:
+        axes.plot([x, x], [mean.low, mean.high], color=colour, linewidth=1, marker="_")
     return [_row(setting, quantity, mean)]
 
 
@@ -192,7 +194,7 @@ def _key_axis(axes: Axes, sweep: Sweep, panels: int) -> None:
     crowded = (max(map(len, ticks)) + 1) * len(ticks) > _TICK_LETTERS / max(2, panels)
     slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(range(len(ticks)), ticks, **(slanted if crowded else {}))
-    axes.set(xlabel=_axis_name(sweep), xlim=(-0.5, len(ticks) - 0.5))
+    axes.set_xlabel(_axis_name(sweep))
 
 
 def _caption(
@@ -204,7 +206,7 @@ def _caption(
     if len(sweep.lines) == 1 and not over_trials:
         text += " Small points are single seeds."
     if baselines:
-        text += f" Dashed lines are settings in which {sweep.name} was not swept."
+        text += " Dashed lines are the other algorithms, with their intervals on the right."
     if TARGET_LIFT in quantities:
         text += " The target lift is how far the target lies above the clipped double one"
         text += (

@@ -24,8 +24,12 @@ def verdict(samples: Samples, unscored: Sequence[str] = ()) -> str:
     found, unit = contest.hold(samples), _unit(samples)
     short = [f"{name} ({contest.mean(samples[name]).units})" for name in found.too_few]
     few = listed([*short, *(f"{name} (0)" for name in unscored)] or [""], most=2 * _MOST_NAMED)
+    too_few = f"Too few {unit} to name a winner. A setting needs {ENOUGH_SEEDS}"
+    if not found.judged:
+        most = max(contest.mean(sample).units for sample in samples.values())
+        return f"{too_few}, and none has more than {most}."
     if len(found.judged) < 2:
-        return f"Too few {unit} to name a winner. A setting needs {ENOUGH_SEEDS}, unlike {few}."
+        return f"{too_few}, and these have fewer: {few}."
     if found.winner:
         text = f"{found.winner} is best: it beats {_rivals(found)} (p < {SIGNIFICANCE})."
     else:

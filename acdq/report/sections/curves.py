@@ -188,10 +188,10 @@ def _canvas(task: Task, panels: int, facets: int, settings: int) -> tuple[Figure
     if facets > 1:
         height = 0.7 + 1.6 * panels
         return figures.canvas(panels, facets, width=wide, height=height, sharex=True, sharey="row")
-    if panels > 1 and task.family == "deep":
+    if panels > 1 and (task.family == "deep" or settings > _CROWD):
         return figures.canvas(1, panels, width=wide, height=2.2, sharex=True)
     if settings > _CROWD:
-        return figures.canvas(panels, width=wide, height=1.2 + 2 * panels, sharex=True)
+        return figures.canvas(width=wide, height=3.2)
     return figures.canvas(panels, height=0.8 + 1.5 * panels, sharex=True)
 
 

@@ -32,7 +32,7 @@ def effects(task: Task, sweeps: Sequence[Sweep]) -> Iterator[str]:
         yield f"The figures show {counted(len(untold), 'more sweep')}."
     swept = {s.method.kind for sweep in sweeps if sweep.key == "k" for s in sweep.settings}
     alone = [s for s in task.scored if "k" in s.method.pairs and s.method.kind not in swept]
-    for setting in [s for s in alone if CANDIDATE_LIFT.among([s])][:_MOST_TOLD]:
+    for setting in [s for s in alone if CANDIDATE_LIFT.among([s]) and _selects(s)][:_MOST_TOLD]:
         yield f"{setting.label}: {_k_on_target([setting])}"
 
 
@@ -71,8 +71,8 @@ def _on_target(task: Task, sweep: Sweep, line: Sequence[Setting]) -> str | None:
 def _k_on_target(line: Sequence[Setting]) -> str:
     """From the candidate lift, which compares K with no selection on one run's own networks."""
     lifts = {setting: lift for setting in line if (lift := CANDIDATE_LIFT.estimate(setting))}
-    most = max(reversed(lifts), key=lambda setting: abs(lifts[setting].value))
-    base = _UNSELECTED.get(most.values.get("algo.agent", ""), "no selection")
+    most = max(reversed(lifts), key=lambda s: (_selects(s), abs(lifts[s].value)))
+    base = _unselected(most)
     (amount,) = texts([lifts[most].interval])
     most_k = labels.pair("k", most.values)
     against = f"on the same networks, {most_k} changes it by {amount} from {base}"
@@ -89,6 +89,15 @@ def _k_on_target(line: Sequence[Setting]) -> str:
     if len(line) > 1 and _all_alike(line, CANDIDATE_LIFT):
         text += " From one of these K to another, it moved by next to nothing."
     return text
+
+
+def _unselected(setting: Setting) -> str:
+    """What its candidate lift is measured against."""
+    return _UNSELECTED.get(setting.values.get("algo.agent", ""), "no selection")
+
+
+def _selects(setting: Setting) -> bool:
+    return labels.pair("k", setting.values) != _unselected(setting)
 
 
 def _all_alike(line: Sequence[Setting], lift: Quantity) -> bool:
@@ -122,7 +131,7 @@ def _change(
     if not (start and end and gap):
         return None
     subject = f"The {noun or quantity.noun}"
-    a, b, by = texts([start.value, end.value, gap.interval])
+    a, b, by = *texts([start.value, end.value]), *texts([gap.interval])
     if gap.units < ENOUGH_SEEDS:
         return f"{subject} went from {a} to {b}, on too few seeds to tell."
     if contest.is_clear(gap):

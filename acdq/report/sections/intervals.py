@@ -24,8 +24,8 @@ def intervals(
 ) -> Chart:
     """`panels` holds an interval for each method by axis label; the `signed` get a line at zero."""
     labels = [fill(method.label, _LABEL_WIDTH) for method in methods]
-    lines = len(labels) * max(label.count("\n") + 1 for label in labels)
-    height = 0.6 + 0.2 * bool(title) + 0.2 * lines
+    lines = max(label.count("\n") + 1 for label in labels)
+    height = 0.6 + 0.2 * bool(title) + len(labels) * (0.08 + 0.12 * lines)
     figure, grid = figures.canvas(
         1, len(panels), width=2 * figures.COLUMN, height=height, sharex=sharex, sharey=True
     )

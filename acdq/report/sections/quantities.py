@@ -16,6 +16,7 @@ class Quantity:
     noun: str  # in a sentence
     axis: str
     signed: bool = False  # whether zero is a landmark
+    share: bool = False  # whether it lies between 0 and 1
 
     def samples(self, settings: Iterable[Setting]) -> dict[str, Sample]:
         """By label, of the settings that have it."""
@@ -27,21 +28,24 @@ class Quantity:
 
     def interval(self, setting: Setting) -> Interval | None:
         estimate = self.estimate(setting)
-        return estimate.interval if estimate else None
+        found = estimate.interval if estimate else None
+        if self.share and found and found.low is not None and found.high is not None:
+            return Interval(found.value, max(0.0, found.low), min(1.0, found.high))
+        return found
 
     def among(self, settings: Iterable[Setting]) -> bool:
         return any(setting.by_seed(self.key) for setting in settings)
 
 
 RETURN = Quantity("return_last_30pct", "return", "Final return")
-SUCCESS = Quantity("success_last_30pct", "success rate", "Final success rate")
+SUCCESS = Quantity("success_last_30pct", "success rate", "Final success rate", share=True)
 START_BIAS = Quantity("bias_last_30pct", "bias at the start state", "Bias at the start state", True)
 VISITED_BIAS = Quantity(
     "visited_bias_last_30pct", "bias over visited states", "Bias over visited states", True
 )
 TARGET_LIFT = Quantity("target_lift_last_30pct", "target lift", "Target lift", True)
 CANDIDATE_LIFT = Quantity("candidate_lift_last_30pct", "candidate lift", "Candidate lift", True)
-CLIP_RATE = Quantity("clip_rate_last_30pct", "clip rate", "Clip rate")
+CLIP_RATE = Quantity("clip_rate_last_30pct", "clip rate", "Clip rate", share=True)
 
 REWARD = Quantity("reward_last_1000", "reward per step", "Final reward per step")
 START_VALUE = Quantity("start_value", "value of the start state", "Value of the start state")

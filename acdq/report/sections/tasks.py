@@ -71,6 +71,8 @@ def _is_climbing(setting: Setting) -> bool:
 
 def _on_bias(task: Task, comparable: Sequence[Setting], bias: Quantity) -> Iterator[str]:
     climbing = [setting for setting in task.scored if _is_climbing(setting)]
+    if task.family == "tabular" and len(climbing) < len(task.scored):
+        climbing = []  # others got there in as many steps, so the lag is the estimator's bias
     settled = [setting for setting in comparable if setting not in climbing]
     if text := compare.least_biased(bias.samples(settled), bias.noun):
         if aside := [setting.label for setting in task.scored if setting not in settled]:
