@@ -56,9 +56,10 @@ def use_plugins(frozen: Path | None) -> None:
 def _users_files(plugins: Iterable[str]) -> Iterator[tuple[Path, Path]]:
     """Each file, by its path from the folder that it is imported from. Installed ones are left."""
     libraries = *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")
-    roots = {root for name in plugins if (root := _root(name))} - set(map(Path, libraries))
+    # The working folder may also hold Hydra's callbacks, which are no plugins.
+    roots = {Path.cwd(), *filter(None, map(_root, plugins))} - set(map(Path, libraries))
     roots = {root for root in roots if root.name not in ("site-packages", "dist-packages")}
-    for name in list(sys.modules) if roots else ():
+    for name in list(sys.modules):
         if name.partition(".")[0] != "acdq" and (root := _root(name)) in roots:
             file = Path(str(sys.modules[name].__file__)).absolute()
             for each in file.parent.rglob("*.py") if file.name == "__init__.py" else [file]:
