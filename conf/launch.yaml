@@ -18,10 +18,12 @@ log:
   every: 1000
 checkpoint:
   every_seconds: 300
+  keep_state: false # true: a finished run keeps all its state, and a longer one starts from it
+  weights_every: null # steps between the weights that a deep run keeps along the way
 
 out: runs
 redo: false # start over, and keep the old results under <out>/.replaced
-dry_run: false # only list what would be started
+dry_run: false # only say what would be started, and its cost; list: without the cost
 
 device: auto
 threads: 1
@@ -32,6 +34,16 @@ wandb:
   project: acdq
   entity: null
   tags: []
+
+tune: # for `acdq tune`
+  trials: 30
+  batch: 6 # trials that are proposed, and run, at once
+  rungs: 3 # lengths, of which the last is `steps`; 1: stop no trial early
+  reduction: 3 # the best one in so many goes on, for so many times the steps
+  metric: null # a figure of the summary; null: return, reward or mse, by family
+  goal: null # max, min or zero; null: as suits the metric
+  sampler: tpe # or random
+  seed: 0 # of the sampler
 
 cluster: # a file in the cluster group needs only the keys that it changes
   backend: auto
@@ -68,7 +80,8 @@ hydra:
         python launch.py algo=ac_td3 env=hopper k=32 seed=0            one run
         python launch.py -m algo=ac_td3 env=ant k=32,64,128 seed=0-9   a sweep
         python launch.py -m experiment=gridworld dry_run=true          what a preset would start
-        acdq status|cancel|report|dashboard|sync|play DIR              work with runs
+        acdq tune --help                                               search for settings
+        acdq status|cancel|report|probe|play|trim|dashboard|sync DIR   work with runs
 
       == Config groups (group=option) ==
 

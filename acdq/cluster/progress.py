@@ -3,13 +3,13 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from statistics import fmean
 from typing import Self
 
 from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from acdq.cluster.forecast import Forecast
 from acdq.cluster.states import State, observe, recorded
 from acdq.cluster.status import duration, table, tally
 from acdq.errors import AcdqError
@@ -19,19 +19,11 @@ _LOG_SECONDS = 60
 _ROWS = 12
 
 
-def _headline(states: Sequence[State]) -> str:
+def _headline(states: Sequence[State], seconds_left: float | None) -> str:
     records = [state.record for state in states if state.record]
     done = sum(record.step for record in records) / max(1, sum(r.steps for r in records))
     line = f"{done:.0%}: {tally(states)}"
-    running = [state for state in states if state.speed]
-    if not running:
-        return line
-    # Queued runs are taken to go as fast as the running ones, and as many at a time.
-    speed = fmean(state.speed for state in running)
-    left = [state.steps_left / state.speed for state in running]
-    queued = [state.steps_left / speed for state in states if state.status == "queued"]
-    slots = sum(state.status == "running" for state in states)
-    return f"{line}; about {duration(max(*left, sum(left + queued) / slots))} left"
+    return f"{line}; about {duration(seconds_left)} left" if seconds_left else line
 
 
 class Progress:
@@ -39,6 +31,7 @@ class Progress:
         self._states = {folder: recorded(folder) for folder in folders}
         self._live = Live(console=Console(), auto_refresh=False, transient=True)
         self._said, self._said_at = "", 0.0
+        self._forecast = Forecast(time.time())
 
     def __enter__(self) -> Self:
         if self._live.console.is_terminal:
@@ -67,12 +60,13 @@ class Progress:
             self._show(list(self._states.values()))
 
     def _show(self, states: list[State]) -> None:
+        headline = _headline(states, self._forecast.seconds_left(states, time.time()))
         if self._live.is_started:
             shown = sorted((s for s in states if s.active), key=lambda s: s.status != "running")
-            text = "\n".join([*table(shown[:_ROWS]), _headline(states)])
+            text = "\n".join([*table(shown[:_ROWS]), headline])
             self._live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
         elif time.monotonic() - self._said_at > (
             _LOG_SECONDS if tally(states) == self._said else 5
         ):
             self._said, self._said_at = tally(states), time.monotonic()
-            print(_headline(states), flush=True)
+            print(headline, flush=True)

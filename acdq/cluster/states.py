@@ -28,22 +28,22 @@ class State:
     lost: bool = False  # its job has gone through no fault of the run, and on nobody's wish
 
     @property
+    def label(self) -> str:
+        """The status for people: a run whose turn never came has not been cut off."""
+        waited = self.status == "interrupted" and self.record and not self.record.started
+        return "not started" if waited else self.status
+
+    @property
     def process(self) -> Process | None:
         return self.record.process if self.record else None
 
     @property
-    def steps_left(self) -> int:
-        return self.record.steps - self.record.step if self.record else 0
-
-    @property
-    def speed(self) -> float:
-        """Steps a second; 0 unless it is running and has been timed."""
-        timed = self.record and self.status == "running" and self.record.steps_per_second
-        return timed or 0.0
-
-    @property
     def seconds_left(self) -> float | None:
-        return self.steps_left / self.speed if self.speed else None
+        """None unless it is running, and has been timed while learning."""
+        record = self.record
+        if record and self.status == "running" and record.steps_per_second:
+            return (record.steps - record.step) / record.steps_per_second
+        return None
 
     @property
     def log(self) -> str:

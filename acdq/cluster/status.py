@@ -18,7 +18,7 @@ def duration(seconds: float | None) -> str:
 
 def tally(states: Sequence[State]) -> str:
     return ", ".join(
-        f"{n} {status}" for status, n in sorted(Counter(s.status for s in states).items())
+        f"{n} {status}" for status, n in sorted(Counter(s.label for s in states).items())
     )
 
 
@@ -32,7 +32,7 @@ def table(states: Sequence[State]) -> list[str]:
             f"{record.latest_return:.5g}" if record and record.latest_return is not None else ""
         )
         left = duration(state.seconds_left)
-        rows.append([state.folder.name, state.status, steps, latest, left, state.reason or ""])
+        rows.append([state.folder.name, state.label, steps, latest, left, state.reason or ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(
@@ -49,7 +49,7 @@ def _as_json(state: State) -> Data:
         "status": state.status,
         **{key: getattr(state.record, key, None) for key in copied},
         "seconds_left": state.seconds_left,
-        "reason": state.reason,
+        "reason": state.reason or ("it was never started" if state.label != state.status else None),
         "notes": state.record.notes if state.record else [],
         "job": state.job,
         "log": state.log,

@@ -30,3 +30,10 @@ def share_weights(source: RunFolder, target: RunFolder, step: int) -> None:
     except OSError:
         with old.open("rb") as weights, replacing(new) as copy:
             shutil.copyfileobj(weights, copy)
+
+
+def size(count: float) -> str:
+    """Bytes, for people."""
+    unit = next((i for i in (4, 3, 2) if count >= 1000 * 1024 ** (i - 1)), 1)
+    number = count / 1024**unit
+    return f"{number:,.{int(number < 10)}f} {'kMGT'[unit - 1]}B"

@@ -4,6 +4,7 @@ import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Literal
 
 from acdq.cluster import local
 from acdq.cluster.arrays import job_folder, unique_name
@@ -16,10 +17,15 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import planning, this_process
 from acdq.sweep.checks import cautions, check
+from acdq.sweep.cost.bill import print_bill, warn_of_the_disk
 from acdq.sweep.expand import Sweep
+from acdq.sweep.hooks import launching
 from acdq.sweep.other_launchers import hand_to_hydra
 from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
 from acdq.sweep.settings import Launch
+
+# All runs have come to an end, the user stopped them, or their jobs were left going.
+Ending = Literal["ended", "stopped", "left"]
 
 
 def launch(sweep: Sweep) -> int:
@@ -28,22 +34,24 @@ def launch(sweep: Sweep) -> int:
     for note in [*sweep.notes, *cautions(sweep, settings)]:
         print(f"Note: {note}")
     if settings.dry_run:
-        _list(make_plan(sweep.runs, settings.out, settings.redo), settings)
+        _dry_run(make_plan(sweep.runs, settings.out, settings.redo), settings, memory)
         return 0
-    if not carry_out(sweep, settings, memory):
-        out = shlex.quote(str(settings.out))
-        print(f"The jobs go on. Follow them with `acdq status {out}`, then: acdq report {out}")
-        return 0
-    return _conclude([RunFolder(settings.out / name) for name in sweep.runs], settings)
+    with launching(sweep):
+        if carry_out(sweep, settings, memory) == "left":
+            out = shlex.quote(str(settings.out))
+            print(f"The jobs go on. Follow them with `acdq status {out}`, then: acdq report {out}")
+            return 0
+        return _conclude([RunFolder(settings.out / name) for name in sweep.runs], settings)
 
 
-def carry_out(sweep: Sweep, settings: Launch, memory: float) -> bool:
-    """Start the runs that are still to do, and wait for them. False if jobs were left going."""
+def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
+    """Start the runs that are still to do, and wait for them."""
     needs = Needs.of([run.config for run in sweep.runs.values()], memory)
     settings.out.mkdir(parents=True, exist_ok=True)
     with planning(settings.out):
         plan = make_plan(sweep.runs, settings.out, settings.redo)
-        print(plan.describe(settings.redo), flush=True)
+        print(plan.describe(), *plan.notes(), sep="\nNote: ", flush=True)
+        warn_of_the_disk(plan.works(), settings, needs)
         feeder = None
         if settings.backend == "slurm" and (plan.todo or plan.active):
             feeder = Feeder(settings.out, settings.site, needs)  # which may find SLURM out of reach
@@ -52,21 +60,21 @@ def carry_out(sweep: Sweep, settings: Launch, memory: float) -> bool:
         me = this_process()
         for folder, run in plan.todo.items():
             folder.set_cancelled(False)
-            enqueue(folder, run, me)
+            enqueue(folder, run, me, plan.origins.get(folder))
 
-    todo = list(plan.todo)
+    todo, stopped = list(plan.todo), False
     if feeder:
-        return _on_slurm(feeder, plan, settings)
+        return "ended" if _on_slurm(feeder, plan, settings) else "left"
     if todo and settings.backend == "here":
-        local.run_here(todo[0])
+        stopped = local.run_here(todo[0])
     elif todo and settings.backend == "hydra":
         hand_to_hydra(sweep.hydra, todo, job_folder(settings.out, unique_name("hydra")))
     elif todo:
-        local.run_in_processes(todo, needs, settings.workers)
+        stopped = local.run_in_processes(todo, needs, settings.workers)
     for state in map(recorded, todo):
         if state.status == "queued" and state.process == me:  # a stop came before its turn
             mark_interrupted(state.folder, "queued")
-    return True
+    return "stopped" if stopped else "ended"
 
 
 def _on_slurm(feeder: Feeder, plan: Plan, settings: Launch) -> bool:
@@ -95,13 +103,14 @@ def _on_slurm(feeder: Feeder, plan: Plan, settings: Launch) -> bool:
     return False
 
 
-def _list(plan: Plan, settings: Launch) -> None:
-    again = "redo" if settings.redo else "resume"
+def _dry_run(plan: Plan, settings: Launch, memory: float) -> None:
     for folder in plan.todo:
-        print(f"{again if folder in plan.earlier else 'start':9}{folder.name}")
+        print(f"{plan.verb(folder):9}{folder.name}")
     for state in plan.active + plan.finished:
         print(f"{state.status:9}{state.folder.name}")
-    print(f"Dry run of {plan.describe(settings.redo)}")
+    print(f"Dry run of {plan.describe()}", *plan.notes(), sep="\nNote: ", flush=True)
+    if settings.dry_run != "list":
+        print_bill([plan.works()], settings, memory)
 
 
 def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:

@@ -1,25 +1,25 @@
 """The loop that every run goes through: step, log, evaluate, save, and go on after a stop."""
 
-import json
 import logging
-import math
 import time
-from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 
 from acdq.config import Config
-from acdq.errors import AcdqError
-from acdq.runs import checkpoints
-from acdq.runs.files import write_text
-from acdq.runs.folder import RunFolder
+from acdq.runs import checkpoints, kept
+from acdq.runs.folder import Data, RunFolder
 from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
+from acdq.training import growing
 from acdq.training.bandit import BanditTask
 from acdq.training.deep import DeepTask
+from acdq.training.metrics import MetricsLog
+from acdq.training.pace import Pace
 from acdq.training.runlog import note
 from acdq.training.tabular import TabularTask
 from acdq.training.task import Metrics, Task
+from acdq.training.window import CannotGrowError
 
 TASKS: dict[str, Callable[[Config], Task]] = {
     "bandit": BanditTask,
@@ -37,6 +37,10 @@ class Loop:
     """Takes a run from its checkpoint to its end, keeping `record` up to date.
 
     `report` is called now and then to publish the progress, and `check` before each write.
+
+    A state is either from after a step's line was logged, or, with the key `unlogged`, from just
+    before. Whoever loads such a one logs that step first, if its own schedule calls for a line. So
+    the extra line that ends a run leaves no trace in a longer one that grows from it.
     """
 
     def __init__(
@@ -48,122 +52,154 @@ class Loop:
         check: Callable[[], None],
     ) -> None:
         self._config, self._folder, self._record = config, folder, record
-        self._report, self._check = report, check
-        saved = checkpoints.latest(folder, expected=record.checkpoint_step > 0) or {}
+        self._report, self._check, self._pace = report, check, Pace(config)
+        self._opened = ExitStack()  # closes the task
+        own = checkpoints.latest(folder, expected=record.checkpoint_step > 0)
+        self._summary: Metrics | None = own.get("summary") if own else None
+        if own and self._summary is None:
+            log.info("resuming from step %d", own["step"])
+            self._load(own)
+        saved = own or self._start()
         self._step: int = saved.get("step", 0)
-        self._summary: Metrics | None = saved.get("summary")
-        # The checkpoint holds the log too, so that the two can never disagree.
-        self._lines: list[str] = saved.get("metrics", "").splitlines(keepends=True)
-        self._log_has_gap = False
-        # The line of this step, while it still waits for its evaluation.
-        self._unevaluated: Metrics | None = saved.get("unevaluated")
-        if self._summary is None:
-            self._task = TASKS[config.algo.family](config)
-        if "task" in saved:
-            log.info("resuming from step %d", self._step)
-            if inexact := self._task.load_state_dict(saved["task"]):
-                note(f"resumed at step {self._step}: {inexact}")
-        elif not saved and record.step:
+        self._unlogged = "unlogged" in saved
+        self._pace.since_line = saved.get("unlogged", self._pace.since_line)
+        self._metrics = MetricsLog(folder.metrics_file, saved.get("metrics", ""))
+        record.step, record.checkpoint_step = self._step, self._step if own else 0
+
+    def _load(self, saved: Data) -> None:
+        with ExitStack() as unless_loaded:
+            self._task = TASKS[self._config.algo.family](self._config)
+            unless_loaded.callback(self._task.close)
+            if saved and (inexact := self._task.load_state_dict(saved["task"])):
+                note(f"resumed at step {saved['step']}: {inexact}")
+            self._opened = unless_loaded.pop_all()
+
+    def _start(self) -> Data:
+        """Begin with a shorter run's state, which is given, or else with nothing."""
+        config, record = self._config, self._record
+        if record.step > record.grown_at:
             log.warning("stopped at step %d, before any checkpoint: starting again", record.step)
-        write_text(folder.metrics_file, "".join(self._lines))
-        record.step = record.checkpoint_step = self._step
+        if record.grown_from:
+            source = RunFolder(self._folder.path.parent / record.grown_from)
+            try:
+                saved = growing.inherited_state(config, source)
+                self._load(saved)
+            except CannotGrowError as reason:
+                if record.grown_at:  # otherwise the launch only hoped that it would be ready
+                    note(f"it started from nothing, and not from {source.name}: {reason}")
+                record.grown_from, record.grown_at = None, 0
+            else:
+                log.info("growing from step %d of %s", saved["step"], source.name)
+                record.grown_at = saved["step"]
+                growing.inherit_the_rest(config, source, self._folder, record)
+                return saved
+        self._load({})
+        return {}
 
     def run(self, stop: StopRequest) -> None:
+        with self._opened:
+            self._run(stop)
+
+    def _run(self, stop: StopRequest) -> None:
         config, clock, self._stop = self._config, time.monotonic, stop
         saved_at = started = clock()
-        report_at, marks = started + REPORT_SECONDS[0], deque([(started, self._step)], maxlen=10)
-        self._timed_steps, self._timed_seconds = 0, 0.0
-        if self._unevaluated is not None:
-            self._evaluate(self._unevaluated)
+        report_at = started + REPORT_SECONDS[0]
+        self._pace.begin()
+        if self._unlogged:
+            self._keep()
+            self._log()
         while self._step < config.length and not stop:
             before = clock()
             self._record.step = self._step = self._step + 1
             self._task.step(self._step)
             now = clock()
-            self._timed_steps += 1
-            self._timed_seconds += now - before
+            self._pace.stepped(self._step, now - before)
+            self._keep()
             self._log()
             due = now - saved_at >= config.checkpoint.every_seconds
             if due and self._step < config.length and not stop:
                 self._save(task=self._task.state_dict())
                 saved_at = clock()
             if now >= report_at:
-                marks.append((now, self._step))
-                self._record.steps_per_second = (self._step - marks[0][1]) / (now - marks[0][0])
+                self._note_pace()
                 self._report()
                 least, most = REPORT_SECONDS
                 report_at = now + min(max(least, (now - started) / 10), most)
-        if self._step == config.length and self._unevaluated is None:
+        self._note_pace()
+        if self._step == config.length and not self._unlogged:
             self._finish()
             return
-        if self._unevaluated is None:  # otherwise `_evaluate` has saved
+        if not self._unlogged:  # otherwise `_log` has saved
             self._save(task=self._task.state_dict())
         self._record.interrupt()
         log.info("saved at step %d on %s", self._step, stop.signals[0].name)
 
-    def _log(self) -> None:
-        config, step = self._config, self._step
-        logs = step == config.length or step % config.log.every == 0
-        evaluates = step == config.length or step % config.eval.every == 0
-        line = self._task.training_metrics() if logs else {}
-        if not (line or evaluates):
-            return
-        line["time/steps_per_second"] = self._timed_steps / max(self._timed_seconds, 1e-9)
-        self._timed_steps, self._timed_seconds = 0, 0.0
-        if evaluates:
-            self._evaluate(line)
-        else:
-            self._append(line)
+    def _note_pace(self) -> None:
+        self._record.pace = pace = self._pace.figures()
+        self._record.steps_per_second = 1 / pace["learning"] if pace.get("learning") else None
 
-    def _evaluate(self, line: Metrics) -> None:
-        """Add this step's evaluation to `line`, and log it.
+    def _keep(self) -> None:
+        """Write what `checkpoint.weights_every` and `checkpoint.keep_state` ask of this step."""
+        config, step, wishes = self._config, self._step, self._config.checkpoint
+        family = config.algo.family
+        if wishes.weights_every and step % wishes.weights_every == 0 and family == "deep":
+            self._check()
+            file = kept.weights_file(self._folder, step)
+            file.parent.mkdir(exist_ok=True)
+            checkpoints.write(file, {"step": step, "weights": self._task.weights()})
+        if step == config.length and family != "bandit":
+            state = self._before_the_line()
+            self._record.cannot_grow = growing.obstacle(state["task"])
+            if wishes.keep_state and not self._record.cannot_grow:
+                self._check()
+                checkpoints.write(kept.state_file(self._folder), self._position() | state)
+
+    def _before_the_line(self) -> Data:
+        return {"task": self._task.state_dict(), "unlogged": list(self._pace.since_line)}
+
+    def _log(self) -> None:
+        """Add this step's line, if it has one.
 
         Playing episodes can outlast a site's grace time, and changes nothing in training. So a stop
         abandons it and saves the state from before, and the resumed run begins by doing it again.
         """
-        started, evaluate = time.monotonic(), partial(self._task.evaluate, self._step)
-        if self._config.algo.family != "deep":  # these play nothing, and only read their totals off
-            figures: Metrics | None = evaluate()
-        else:
-            before = self._task.state_dict()
-            figures = self._stop.unless_stopped(evaluate)
-        if figures is None:
-            self._unevaluated = line
-            self._save(task=before, unevaluated=line)
+        config, step, self._unlogged = self._config, self._step, False
+        logs = step == config.length or step % config.log.every == 0
+        evaluates = step == config.length or step % config.eval.every == 0
+        plays = evaluates and config.algo.family == "deep"  # the others only read their totals off
+        before = self._before_the_line() if plays else {}
+        line = self._task.training_metrics() if logs else {}
+        if not (line or evaluates):
             return
-        self._unevaluated = None
-        self._record.latest_return = figures.get("eval/return", figures.get("eval/reward"))
-        self._append(line | figures | {"time/eval_seconds": time.monotonic() - started})
-
-    def _append(self, line: Metrics) -> None:
-        for name, value in line.items():
-            if not math.isfinite(value):
-                raise AcdqError(f"{name} became {value} at step {self._step}")
-        self._lines.append(json.dumps({"step": self._step} | line) + "\n")
+        line["time/steps_per_second"] = self._pace.steps_per_second()
+        if evaluates:
+            started, evaluate = time.monotonic(), partial(self._task.evaluate, step)
+            figures = self._stop.unless_stopped(evaluate) if plays else evaluate()
+            if figures is None:
+                self._unlogged = True
+                self._save(**before)
+                return
+            self._record.latest_return = figures.get("eval/return", figures.get("eval/reward"))
+            line |= figures | {"time/eval_seconds": time.monotonic() - started}
+            self._pace.evaluated(line["time/eval_seconds"])
         self._check()
-        try:
-            if self._log_has_gap:
-                write_text(self._folder.metrics_file, "".join(self._lines), sync=False)
-            else:
-                with self._folder.metrics_file.open("a") as file:
-                    file.write(self._lines[-1])
-            self._log_has_gap = False
-        except OSError as error:  # the lines are safe with the next checkpoint
-            log.warning("metrics.jsonl is behind: %s", error.strerror)
-            self._log_has_gap = True
+        self._metrics.append(step, line)
 
-    def _save(self, **state: object) -> None:
+    def _position(self) -> Data:
+        return {"step": self._step, "metrics": self._metrics.text}
+
+    def _save(self, **state: Data) -> None:
         self._check()
-        checkpoints.save(
-            self._folder, {"step": self._step, "metrics": "".join(self._lines)} | state
-        )
+        checkpoints.save(self._folder, self._position() | state)
         self._record.checkpoint_step = self._step
+        if "task" in state:
+            self._record.cannot_grow = growing.obstacle(state["task"])
 
     def _finish(self) -> None:
         if self._summary is None:
-            self._summary = self._task.summary([json.loads(line) for line in self._lines])
+            self._summary = self._task.summary(self._metrics.parsed())
             self._save(weights=self._task.weights(), summary=self._summary)
-            write_text(self._folder.metrics_file, "".join(self._lines))  # now synced to disk
+            self._metrics.sync()
         checkpoints.drop_previous(self._folder)
         self._record.finish(self._summary)
         log.info("finished: %s", self._summary)

@@ -37,7 +37,7 @@ class FinalRewards:
         return self.total.numpy() / self._size
 
     def state_dict(self) -> dict[str, Any]:
-        parts = torch.stack(list(self._parts)) if self._parts else []
+        parts: Any = torch.stack(list(self._parts)) if self._parts else []
         return {"after": self._after, "step": self._step, "parts": parts}
 
     def load_state_dict(self, total: Tensor, saved: dict[str, Any] | None) -> None:

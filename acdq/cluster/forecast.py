@@ -1,0 +1,97 @@
+"""The time that a sweep has left, from the pace of its runs so far."""
+
+import heapq
+import math
+from collections import defaultdict, deque
+from collections.abc import Hashable, Iterable, Sequence
+from statistics import fmean, median
+
+from acdq.cluster.states import State
+from acdq.runs.record import Record
+
+_SLOT_MEMORY = 120  # seconds for which a worker that is between runs still counts
+
+
+def makespan(durations: Iterable[float], slots: int) -> float:
+    """When the last one ends, if each in turn takes the first slot that is free."""
+    ends: list[float] = []
+    for seconds in durations:
+        heapq.heappush(ends, seconds + (heapq.heappop(ends) if len(ends) >= slots else 0))
+    return max(ends, default=0.0)
+
+
+def _likenesses(record: Record) -> list[Hashable]:
+    """From the runs that are most like it to those that are least."""
+    algo, env = record.algo, record.env
+    return [record.group, (algo, env, record.k), (algo, env), (algo,), (record.family, None)]
+
+
+class _Paces:
+    def __init__(self, records: Iterable[Record]) -> None:
+        seen = defaultdict(list)
+        for record in records:
+            for phase in record.pace.keys() & {"warmup", "learning"}:
+                for likeness in _likenesses(record):
+                    seen[phase, likeness].append(record.pace[phase])
+        self._means = {key: fmean(values) for key, values in seen.items()}
+
+    def seconds(self, record: Record) -> float:
+        """For the steps that it has left: NaN until a run like it has been timed while learning."""
+        warmup = record.settings.get("algo.warmup", 0) if record.family == "deep" else 0
+        warming = max(0, min(warmup, record.steps) - record.step)
+        learning = record.steps - record.step - warming
+        seconds = warming * self._of(record, "warmup", 0.0)
+        return seconds + (learning and learning * self._of(record, "learning", math.nan))
+
+    def _of(self, record: Record, phase: str, unknown: float) -> float:
+        keys = ((phase, likeness) for likeness in _likenesses(record))
+        alike = next((self._means[key] for key in keys if key in self._means), unknown)
+        return record.pace.get(phase, alike) if record.status == "running" else alike
+
+
+class Forecast:
+    """Times are by the wall clock, as records have them."""
+
+    def __init__(self, now: float) -> None:
+        self._since = self._asked = now
+        self._end: float | None = None
+        self._busy: deque[tuple[float, int]] = deque()
+
+    def seconds_left(self, states: Sequence[State], now: float) -> float | None:
+        running = [s.record for s in states if s.record and s.status == "running"]
+        queued = [s.record for s in states if s.record and s.status == "queued"]
+        records = [s.record for s in states if s.record]
+        if not (slots := self._slots(len(running), now)):
+            return None
+        paces, gap = _Paces(records), self._gap(records, slots)
+        durations = []
+        for record in running:
+            whole = paces.seconds(record) + gap * (not record.pace)
+            since_its_note = min(max(0.0, now - (record.updated or now)), whole)
+            durations.append(whole - since_its_note)
+        durations += [gap + paces.seconds(record) for record in queued]
+        if not any(record.pace for record in records) or any(map(math.isnan, durations)):
+            return None
+        return self._steadied(makespan(durations, slots), now)
+
+    def _slots(self, running: int, now: float) -> int:
+        if running:
+            self._busy.append((now, running))
+            while self._busy[0][0] < now - _SLOT_MEMORY:
+                self._busy.popleft()
+        return max((count for _, count in self._busy), default=0)
+
+    def _gap(self, records: Sequence[Record], slots: int) -> float:
+        """From one run's last step to the first of the next: processes, imports, W&B, the queue."""
+        ours = [record for record in records if record.pace.get("began", 0) > self._since]
+        starts = sorted(record.pace["began"] for record in ours)[slots:]
+        ends = sorted(r.updated for r in ours if r.status == "finished" and r.updated)
+        gaps = [max(0.0, start - end) for start, end in zip(starts, ends, strict=False)]
+        return median(gaps or [record.pace["startup"] for record in ours] or [0.0])
+
+    def _steadied(self, left: float, now: float) -> float:
+        """The expected end moves to a new figure over a tenth of the time left."""
+        weight = 1 - math.exp(-(now - self._asked) / max(left / 10, 1e-9))
+        end = self._end or now + left
+        self._end, self._asked = end + weight * (now + left - end), now
+        return max(0.0, self._end - now)

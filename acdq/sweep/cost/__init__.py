@@ -1,0 +1,1 @@
+"""What a launch will take: time, memory and disk."""

@@ -1,0 +1,143 @@
+"""Timing a sweep's settings on this machine, in workers like those that would run them."""
+
+import os
+import signal
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from multiprocessing.connection import Connection, wait
+from multiprocessing.context import ForkServerContext
+from multiprocessing.process import BaseProcess
+
+from acdq.cluster.local import forking
+from acdq.config import Config
+from acdq.errors import AcdqError, describe
+from acdq.runs.folder import Data
+from acdq.sweep.cost.work import Timing
+from acdq.sweep.expand import Run
+from acdq.training.hooks import environment, variables_in
+
+PATIENCE = 15.0  # seconds, after which only an algo or a task that is still untimed is started
+_SECONDS = 0.4, 1.5  # of learning steps that are timed: with many settings, and with few
+_COMPILING = 4.0  # a start-up this long may have filled numba's cache, so it is timed again
+_MOST_KINDS = 500  # that are considered for timing
+_LENGTHS = ("steps", "algo.warmup", "algo.replay_size", "algo.epsilon_steps", "eval.every")
+
+Kind = frozenset[tuple[str, str]]
+
+
+def kind_of(config: Config) -> Kind:
+    """The settings that bear on a step's time. Of a rate or a noise, only whether it is 0 does."""
+    settings = config.settings | {"threads": config.threads, "kernels": config.kernels}
+    return frozenset(
+        (key, repr(value != 0 if _is_a_rate(key, value) else value))
+        for key, value in settings.items()
+        if key not in _LENGTHS
+    )
+
+
+def _is_a_rate(key: str, value: object) -> bool:
+    own = key.startswith(("algo.", "estimator.")) and key != "algo.gamma"  # γ sets the horizon
+    return own and isinstance(value, float)
+
+
+def _distance(kind: Kind, other: Kind) -> int:
+    return sum(10 if key.endswith((".name", ".id")) else 1 for key, _ in kind ^ other)
+
+
+@dataclass
+class Survey:
+    timings: dict[Kind, Timing] = field(default_factory=dict)
+    imports: float = 0.0  # seconds, of the libraries
+
+    def nearest(self, kind: Kind) -> Timing:
+        return self.timings[min(self.timings, key=lambda other: _distance(kind, other))]
+
+
+def survey(runs: dict[Kind, Run], workers: int, kernels: bool) -> Survey:
+    """Time as many kinds as patience allows, each time the one least like those before."""
+    found, asked, again = Survey(), list[Kind](), set[Kind]()
+    waiting = list(runs)[:: -(-len(runs) // _MOST_KINDS)]
+    seconds = _SECONDS[len(runs) <= 3 * workers]
+    running: dict[Connection, tuple[BaseProcess, Kind]] = {}
+    with forking(kernels) as context:
+        found.imports = _start_server(context)
+        deadline = time.monotonic() + PATIENCE
+        try:
+            while waiting or running:
+                while waiting and len(running) < workers:
+                    kind = _most_unlike(waiting, asked)
+                    if time.monotonic() > deadline and _is_covered(kind, asked):
+                        waiting.clear()
+                        break
+                    waiting.remove(kind)
+                    asked.append(kind)
+                    running |= _start(context, kind, runs[kind], seconds)
+                ready = wait(list(running)) if running else []
+                for pipe in [pipe for pipe in running if pipe in ready]:
+                    process, kind = running.pop(pipe)
+                    found.timings[kind] = timing = _answer(pipe, process, runs[kind].config)
+                    if timing.startup > _COMPILING and kernels and kind not in again:
+                        again.add(kind)
+                        running |= _start(context, kind, runs[kind], seconds)
+        finally:
+            for process, _ in running.values():
+                process.kill()
+    return found
+
+
+def _most_unlike(kinds: Sequence[Kind], others: Sequence[Kind]) -> Kind:
+    def novelty(kind: Kind) -> tuple[bool, int]:
+        nearest = min((_distance(kind, other) for other in others), default=0)
+        return not _is_covered(kind, others), nearest
+
+    return max(kinds, key=novelty)
+
+
+def _is_covered(kind: Kind, others: Iterable[Kind]) -> bool:
+    names = {item for item in kind if item[0] in ("algo.name", "env.name")}
+    return not names.difference(*others)
+
+
+def _start_server(context: ForkServerContext) -> float:
+    started, process = time.monotonic(), context.Process()
+    process.start()
+    process.join()
+    return time.monotonic() - started
+
+
+def _start(
+    context: ForkServerContext, kind: Kind, run: Run, seconds: float
+) -> dict[Connection, tuple[BaseProcess, Kind]]:
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_time, args=(run.data, seconds, time.time(), theirs))
+    process.start()
+    theirs.close()
+    return {ours: (process, kind)}
+
+
+def _answer(pipe: Connection, process: BaseProcess, config: Config) -> Timing:
+    try:
+        answer = pipe.recv()
+    except EOFError:
+        answer = "its process died"
+    process.join()
+    if isinstance(answer, str):
+        raise AcdqError(f"{config.label} failed in its first steps: {answer}")
+    return answer
+
+
+def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None:
+    """The body of a worker. What the task prints is of no use here."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    try:
+        with environment(variables_in(data)):
+            from acdq.training.timing import measure
+
+            config = Config.parse(data)
+            waited, timing = time.time() - asked_at, Timing(**measure(config, seconds))
+        pipe.send(replace(timing, startup=timing.startup + waited))
+    except Exception as error:
+        pipe.send(describe(error))
