@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
     from acdq.registry import register_agent, register_estimator
     from acdq.report.load.frames import load_metrics, load_runs
+    from acdq.training.trained import load_agent
 
 __all__ = [
     "AcdqError",
@@ -21,6 +22,7 @@ __all__ = [
     "ContinuousNextState",
     "DiscreteNextState",
     "Estimator",
+    "load_agent",
     "load_metrics",
     "load_runs",
     "register_agent",
@@ -36,6 +38,7 @@ _HOMES = {
     "agents.settings": ("AgentSettings",),
     "registry": ("register_agent", "register_estimator"),
     "report.load.frames": ("load_metrics", "load_runs"),
+    "training.trained": ("load_agent",),
 }
 
 
