@@ -8,6 +8,28 @@ from pathlib import Path
 
 from acdq.errors import AcdqError
 
+_TUNE_HELP = """\
+usage: acdq tune OVERRIDES [--config-dir DIR] [--dry-run]
+
+Search for the best settings. Many trials run briefly, and the best of them grow to full length.
+
+  acdq tune algo=ac_td3 env=hopper 'algo.lr=tag(log,interval(1e-4,1e-2))' k=1,32,128 seed=0-2
+
+It takes the overrides of `acdq launch`. Every trial runs on all the seeds, and any other key with
+more than one value is searched:
+  k=1,32,128                 choices         'algo.tau=interval(0.001,0.02)'   any number between
+  'k=range(16,129,16)'       ordered ones    'k=int(interval(1,128))'          a whole number
+  'algo.lr=tag(log,interval(1e-4,1e-2))'     on a log scale
+
+  tune.trials     how many settings to try
+  tune.batch      how many are proposed, and run, at once
+  tune.rungs      how many lengths there are; 1 runs every trial to the end
+  tune.reduction  the best one in so many goes on to the next length
+  tune.metric     the figure of a run's summary to go by; tune.goal is max, min or zero
+  tune.sampler    tpe or random; tune.seed seeds it
+
+The same command goes on with a search that was stopped. It ends with OUT/best.yaml."""
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -15,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("launch", help="start a run, or with -m a sweep; see `acdq launch --help`")
+    commands.add_parser("tune", help="search for the best settings; see `acdq tune --help`")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose)
@@ -48,9 +71,20 @@ def _parser() -> argparse.ArgumentParser:
     probe.add_argument("overrides", nargs="*", metavar="key=a,b", help="such as k=1,32,128")
     probe.add_argument("--json", action="store_true", help="print a JSON list instead")
     probe.add_argument("--to", type=Path, help="where to write the figure (default: DIR/probe)")
-    for sub in (probe,):
+    for sub in (play, probe):
         sub.add_argument("--step", help="use the weights kept at this step (default: the last)")
+    trim = command("trim", "drop the state that finished runs have kept to grow from")
+    trim.add_argument("--weights", action="store_true", help="and the weights kept along the way")
     return parser
+
+
+def _tune(argv: Sequence[str]) -> int:
+    if {"-h", "--help"} & {*argv}:
+        print(_TUNE_HELP)
+        return 0
+    from acdq.sweep import command
+
+    return command.main(argv, tune=True)
 
 
 def _run(argv: Sequence[str]) -> int:
@@ -58,6 +92,8 @@ def _run(argv: Sequence[str]) -> int:
         from acdq.sweep import command
 
         return command.main(argv[1:] if argv[0] == "launch" else argv)
+    if argv and argv[0] == "tune":
+        return _tune(argv[1:])
     parser = _parser()
     args, rest = parser.parse_known_args(argv)  # argparse leaves filters that follow a flag
     takes_words = args.command in ("report", "probe")
@@ -88,11 +124,15 @@ def _run(argv: Sequence[str]) -> int:
         case "play":
             from acdq.training.play import play
 
-            play(args.dir, args.episodes, args.seed, args.video)
+            play(args.dir, args.episodes, args.seed, args.video, args.step)
         case "probe":
             from acdq.probe.command import probe
 
             probe(args.dir, args.overrides + rest, args.json, args.to, args.step)
+        case "trim":
+            from acdq.runs.trim import trim
+
+            trim(args.dir, args.weights)
     return 0
 
 

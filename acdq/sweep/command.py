@@ -1,4 +1,4 @@
-"""`acdq launch`: Hydra's command line. Hydra answers its own questions; acdq does the launching."""
+"""`acdq launch` and `acdq tune`: Hydra's command line. Hydra answers only its own questions."""
 
 import re
 from argparse import Namespace
@@ -11,9 +11,9 @@ from acdq.errors import AcdqError
 from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 
-def main(argv: Sequence[str]) -> int:
+def main(argv: Sequence[str], tune: bool = False) -> int:
     parser = get_args_parser()
-    parser.prog = "acdq launch"
+    parser.prog = "acdq tune" if tune else "acdq launch"
     parser.add_argument("--dry-run", action="store_true", help="the same as dry_run=true")
     args = parser.parse_intermixed_args(argv)
     _refuse_idle_flags(args)
@@ -27,11 +27,18 @@ def main(argv: Sequence[str]) -> int:
 
             complete(config_name, args.overrides)
             return 0
-        if not (args.help or args.hydra_help or args.cfg or args.info):
+        overrides = args.overrides + ["dry_run=true"] * args.dry_run
+        asks = args.help or args.hydra_help or args.cfg or args.info
+        if tune and asks:
+            raise AcdqError("Hydra's questions, such as --cfg, are for `acdq launch`.")
+        if tune:
+            from acdq.sweep.search.command import search
+
+            return search(config_name, overrides, _sources(args))
+        if not asks:
             from acdq.sweep.expand import expand
             from acdq.sweep.launch import launch
 
-            overrides = args.overrides + ["dry_run=true"] * args.dry_run
             return launch(expand(config_name, overrides, args.multirun))
         if args.overrides:  # of a sweep, Hydra is asked about the first run
             from acdq.sweep.expand import first_run
@@ -51,6 +58,12 @@ def _refuse_idle_flags(args: Namespace) -> None:
         raise AcdqError("--resolve and --package go with --cfg job.")
     if sum(map(bool, (args.cfg, args.info, args.shell_completion))) > 1:
         raise AcdqError("give only one of --cfg, --info and --shell-completion.")
+
+
+def _sources(args: Namespace) -> list[str]:
+    """The flags that say where configs come from, to be given again."""
+    given = {"dir": args.config_dir, "path": args.config_path, "name": args.config_name}
+    return [f"--config-{flag}={value}" for flag, value in given.items() if value]
 
 
 def _searchpath(overrides: Sequence[str]) -> list[str]:

@@ -72,12 +72,25 @@ def _grids(config_name: str, typed: dict[str, Axis]) -> Iterator[tuple[DictConfi
     for experiment in experiments:
         chosen = [Axis("", "experiment", [experiment])] if experiment else []
         preset = compose(config_name, chosen + fixed, [a.values[0] for a in chosen + fixed])
-        params = dict(preset.hydra.sweeper.get("params") or {})
-        seed = split(preset)[0].get("seed")
-        if isinstance(seed, list) or (isinstance(seed, str) and "${" not in seed):
-            params.setdefault("seed", ",".join(map(str, seed)) if isinstance(seed, list) else seed)
-        axes = [read_axis(f"{key}={value}") for key, value in params.items()]
+        # What is typed takes the place of the preset's, which may be an interval for a search.
+        given = {key.lstrip("+~"): f"{key}={value}" for key, value in _params(preset).items()}
+        axes = [typed.get(key) or read_axis(text) for key, text in given.items()]
         yield preset, list({a.key: a for a in [*axes, *typed.values(), *chosen]}.values())
+
+
+def _params(preset: DictConfig) -> Data:
+    params = dict(preset.hydra.sweeper.get("params") or {})
+    seed = split(preset)[0].get("seed")
+    if isinstance(seed, list) or (isinstance(seed, str) and "${" not in seed):
+        params.setdefault("seed", ",".join(map(str, seed)) if isinstance(seed, list) else seed)
+    return params
+
+
+def preset_overrides(config_name: str, axes: Sequence[Axis]) -> list[str]:
+    """The sweep of the experiment that `axes` name, as overrides that are still to be read."""
+    chosen = [a for a in axes if a.composed and (a.key == "experiment" or a.key not in GROUPS)]
+    preset = compose(config_name, chosen, [axis.values[0] for axis in chosen])
+    return [f"{key}={value}" for key, value in _params(preset).items()]
 
 
 def _apply(data: Data, axis: Axis, value: Any) -> bool:
@@ -183,7 +196,10 @@ def first_run(config_name: str, overrides: Sequence[str]) -> list[str]:
     return [axis.override(axis.texts[0]) for axis in axes]
 
 
-def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
+def expand(
+    config_name: str, overrides: Sequence[str], multirun: bool, lenient: bool = False
+) -> Sweep:
+    """`lenient` lets a key pass that no run has, as in one trial of a search over algos."""
     typed = {axis.key: axis for axis in map(read_axis, overrides)}
     grids = list(_grids(config_name, typed))
     size = sum(math.prod(len(axis.values) for axis in axes) for _, axes in grids)
@@ -211,7 +227,8 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
                 among = f" (With {', '.join(map(str, files))}.)" if files else ""
                 raise AcdqError(f"{error}{among}") from None
     assert expansion
-    _account_for(typed, expansion, known)
+    if not lenient:
+        _account_for(typed, expansion, known)
     return expansion.sweep
 
 
