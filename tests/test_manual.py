@@ -40,8 +40,8 @@ def test_the_commands_work(page, monkeypatch, tmp_path):
 
     monkeypatch.setattr(expand, "expand", first_run_only)
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
-    for text in blocks(page, "yaml"):
-        if name := re.match(r"# (conf/\S+)", text):
+    for text in blocks(page, "yaml") + blocks(page, "python"):
+        if name := re.match(r"# (conf/\S+|\w+\.py)", text):
             Path(name[1]).parent.mkdir(exist_ok=True)
             Path(name[1]).write_text(text)
     lines = "".join(blocks(page, "sh")).replace("python launch.py", "acdq launch").splitlines()
