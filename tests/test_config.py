@@ -24,7 +24,7 @@ PRESETS = {
     "minatar_k": 100,
     "mujoco": 240,
     "mujoco_k": 160,
-    "one_state_k": 13,
+    "one_state_k": 11,
 }
 
 
@@ -34,7 +34,7 @@ def configs(line):
 
 @pytest.mark.parametrize("name", [p.stem for p in sorted((ROOT / "conf/experiment").iterdir())])
 def test_every_preset_passes_the_checks(name, capsys, tmp_path):
-    assert launch(f"-m experiment={name} dry_run=true") == 0
+    assert launch(f"-m experiment={name} dry_run=list") == 0
     count = capsys.readouterr().out.count("start    ")
     assert count == PRESETS[name] if name in PRESETS else count > 1
     assert not list(tmp_path.iterdir())
@@ -87,7 +87,7 @@ def test_a_baseline_runs_once_whatever_k_and_its_kin():
     ],
 )
 def test_an_override_that_decides_nothing_gets_a_note(line, notes, capsys):
-    assert launch(f"{line} dry_run=true") == 0
+    assert launch(f"{line} dry_run=list") == 0
     lines = capsys.readouterr().out.splitlines()
     assert [line.split()[1] for line in lines if line.startswith("Note:")] == notes
 
@@ -272,7 +272,7 @@ def test_bad_input_is_refused_in_a_line_before_any_work(line, capsys, tmp_path, 
         ("launch -m seed=3-9 env.kwargs.g=9.8 --cfg job", "g: 9.8"),
         ("launch -m experiment=gridworld --cfg job", "agent: tabular"),
         ("launch K=64 --cfg job env=Ant", "k: 64"),
-        ("launch -m algo=ac_td3 env=ant k=32,64,128 seed=0-9 --dry-run", "30 to start"),
+        ("launch -m algo=ac_td3 env=ant k=32,64,128 seed=0-9 dry_run=list", "30 to start"),
         (f"status {ROOT}/tests/fixtures/format-1", "interrupted"),
     ],
 )

@@ -150,5 +150,5 @@ REFUSED = {
 
 @pytest.mark.parametrize("line", REFUSED)
 def test_what_has_no_exact_value_is_refused(line, capsys, tmp_path):
-    assert launch(f"{line} dry_run=true") == 2
+    assert launch(f"{line} dry_run=list") == 2
     assert REFUSED[line] in capsys.readouterr().err

@@ -101,14 +101,14 @@ def test_a_users_file_hides_the_built_in_one_with_a_note(name, change, line, set
     text = (BUILT_IN / f"{name}.yaml").read_text().partition("kwargs: #")[0]
     path = save(f"{name}.yaml", text.replace(*change).encode())
     assert {run.config.settings[setting[0]] for run in sweep_of(line).runs.values()} == {setting[1]}
-    assert launch(f"-m {line} dry_run=true") == 0
+    assert launch(f"-m {line} dry_run=list") == 0
     assert capsys.readouterr().out.count(f"Note: {path} hides the built-in {name}.yaml.") == 1
 
 
 def test_a_users_task_may_have_the_name_of_a_built_in_one_of_another_kind():
     save("env/gridworld.yaml", b"defaults: [gym, _self_]\nname: gridworld\nid: CartPole-v1")
     save("env/mine.yaml", b"defaults: [gym, _self_]\nname: ads\nid: CartPole-v1")
-    assert launch("-m algo=dqn env=gridworld,mine dry_run=true") == 0
+    assert launch("-m algo=dqn env=gridworld,mine dry_run=list") == 0
 
 
 def test_only_a_file_that_is_used_and_differs_hides_anything(monkeypatch):
@@ -119,9 +119,12 @@ def test_only_a_file_that_is_used_and_differs_hides_anything(monkeypatch):
     assert sweep_of("env=ant").notes == []
 
 
-def test_a_loose_spelling_means_the_users_file_first():
+def test_a_loose_spelling_means_the_users_file_first(capsys):
     save("env/spaceinvaders.yaml", b"defaults: [gym, _self_]\nname: mine\nid: CartPole-v1")
     assert config_of("algo=dqn env=SpaceInvaders").names["env"] == "mine"
+    save("env/Ant.yaml", b"name: mine")
+    assert launch("env=ant dry_run=list") == 0
+    assert "env=ant is the built-in one. For your own, use env=Ant." in capsys.readouterr().out
 
 
 def test_a_file_that_builds_on_the_one_it_hides_is_refused(capsys):
@@ -152,7 +155,7 @@ def test_config_dir(capsys):
     save("env/swing.yaml", text.encode("utf-16"))
     name = config_of("env=swing").name
     Path("conf").rename("mes réglages")
-    assert cli.main(["launch", "--config-dir", "mes réglages", "env=swing", "--dry-run"]) == 0
+    assert cli.main(["launch", "--config-dir", "mes réglages", "env=swing", "dry_run=list"]) == 0
     assert name in capsys.readouterr().out
 
 

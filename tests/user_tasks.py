@@ -3,6 +3,7 @@
 import json
 import os
 import random
+from functools import cache
 from pathlib import Path
 from typing import ClassVar
 
@@ -138,6 +139,38 @@ class ScaleRewards(gymnasium.Wrapper):
         return observation, reward / self.reward_rms.mean / 4, *rest
 
 
+class Whiten(gymnasium.Wrapper):
+    """It keeps a tensor, and learns only when it is told that an episode is over."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.mean_reward, self.episodes = torch.tensor(1.0), 0
+
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        scaled = reward / self.mean_reward.item() / 4
+        if truncated:
+            self.episodes += 1
+            self.mean_reward += (reward - self.mean_reward) / self.episodes
+        return observation, scaled, terminated, truncated, info
+
+
+class EndAtTheLimit(gymnasium.Wrapper):
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated or truncated, False, info
+
+
+def scaled_by_a_function(env):
+    moments = wrappers.utils.RunningMeanStd()
+
+    def scale(reward):
+        moments.update(np.array([reward]))
+        return reward / moments.mean / 4
+
+    return wrappers.TransformReward(env, scale)
+
+
 class Repeat(gymnasium.Wrapper):
     def __init__(self, env, times):
         super().__init__(env)
@@ -161,6 +194,7 @@ gymnasium.register(
     max_episode_steps=LIMIT,
     additional_wrappers=(wrappers.TimeAwareObservation.wrapper_spec(),),
 )
+gymnasium.register("Single-v0", cache(lambda: wrappers.NormalizeObservation(Coin())))
 gymnasium.register("Nested-v0", lambda: wrappers.TimeLimit(Slider(pay=1, cost=0), 7))
 
 

@@ -10,16 +10,17 @@ from typing import Any, Self
 
 import gymnasium
 import numpy as np
-from gymnasium.wrappers import ClipAction, TimeAwareObservation, TimeLimit
+from gymnasium.wrappers import ClipAction, TimeAwareObservation
 
 from acdq.envs.generators import OwnGenerators
 from acdq.envs.make import BOOKKEEPING, layers_of, make, wrap
 from acdq.envs.settings import Gym
 from acdq.envs.spaces import Actions, Observations, as_reward
 from acdq.envs.statistics import Statistics, Values
+from acdq.envs.time_limits import TimeLimits
 from acdq.errors import AcdqError, describe
 
-DEFAULT_LIMIT = 10_000  # for tasks that never truncate, such as MinAtar's
+_FIVE = "(observation, reward, terminated, truncated, info)"
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,9 @@ class Env:
                 for wrapper in settings.wrappers:
                     self.gym = wrap(self.gym, wrapper)
             self._describe()
-            self.limit = self._rehearse(settings.max_episode_steps)
+            if self._wrapped or self.statistics:
+                self._rehearse()
+            self.limit = self._time_limits.settle(settings.max_episode_steps)
         except BaseException:
             self.close()
             raise
@@ -77,34 +80,24 @@ class Env:
             self.observation_form.shape,
         )
         self.statistics = Statistics([] if self.stock else self.layers)
+        self._time_limits = TimeLimits(wrappers)
         self._unscaled: list[Any] | None = None
 
-    def _rehearse(self, limit: int | None) -> int:
-        """Find out what the wrappers do, from a few steps. Gives the limit in the agent's steps."""
-        clocks: list[Any] = [layer for layer in self.layers if type(layer) is TimeLimit]
-        limits, repeats = [clock._max_episode_steps for clock in clocks], [1] * len(clocks)
-        for clock in clocks:
-            _ = clock.spec  # which is cached, with the limit that the task was made with
-            clock._max_episode_steps = sys.maxsize
-        if self._wrapped or self.statistics:
-            try:
-                self.reset(0)
-                first, rng = self.statistics.read(), np.random.default_rng(0)
-                for _ in range(min([3, *limits])):
-                    before = [clock._elapsed_steps for clock in clocks]
-                    *_, terminated, truncated = self.step(self.random_action(rng))
-                    ticks = (c._elapsed_steps - b for c, b in zip(clocks, before, strict=True))
-                    repeats = list(map(max, repeats, ticks))  # above 1 where actions are repeated
-                    if terminated or truncated:
-                        break
-                self.reset(0)
-            except Exception as error:
-                raise failed_trial(self.id, error) from error
-            self.statistics.find_normalisers(first, self.statistics.read())
+    def _rehearse(self) -> None:
+        """Find out what the wrappers do, from a few steps that leave no trace in them."""
+        try:
+            self.reset(0)
+            first, rng = self.statistics.read(), np.random.default_rng(0)
+            steps = self.statistics.steps_to_tell()
+            while self._steps < min(steps, self._time_limits.steps()):
+                if any(self.step(self.random_action(rng))[2:]):
+                    break
+            self.reset(0)
+        except Exception as error:
+            raise failed_trial(self.id, error) from error
+        self.statistics.find_normalisers(first, self.statistics.read())
         if scaling := list(filter(self.statistics.scales_rewards, self.statistics.normalisers)):
             self._listen_to(self.layers[min(scaling) - 1])
-        steps = (math.ceil(most / repeat) for most, repeat in zip(limits, repeats, strict=True))
-        return limit or min(steps, default=DEFAULT_LIMIT)
 
     def _listen_to(self, layer: Any) -> None:
         """Collect the rewards that this layer hands to the normaliser around it."""
@@ -167,6 +160,7 @@ class Env:
     def _step(self, action: Any) -> tuple[np.ndarray, float, bool, bool]:
         if self._unscaled:
             self._unscaled.clear()
+        self._time_limits.before_step()
         with self._generators:
             outcome = self.gym.step(self.action_form.to_task(action))
         if not (isinstance(outcome, tuple | list) and len(outcome) == 5):
@@ -179,7 +173,7 @@ class Env:
         if info and self._steps <= self.limit and isinstance(info, Mapping):
             said = info.get("is_success", info.get("success"))
             self.success = self.success if said is None else bool(np.all(said))
-        self.cut = "the task truncates itself"
+        truncated, self.cut = truncated and not self._time_limits.rang, "the task truncates itself"
         if self._sees_time and self._steps == self.limit:
             truncated, self.cut = True, "the task observes the time, which ends at its limit"
         return self._state, reward, bool(terminated), bool(truncated)
@@ -208,9 +202,6 @@ class Env:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-_FIVE = "(observation, reward, terminated, truncated, info)"
 
 
 def failed_trial(task: str, error: Exception) -> AcdqError:

@@ -8,6 +8,8 @@ clears whatever belongs to one episode.
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 import gymnasium
@@ -16,10 +18,17 @@ import numpy as np
 Values = dict[str, Any]  # numbers and arrays, by "layer.attribute.field"
 
 _LARGEST = 1_000_000  # an array of more numbers is the task's data
+_NOT_STATE = "_np_random", "_np_random_seed", "_saved_kwargs", "_cached_spec", "_metadata", "step"
 _FLAG = "update_running_mean"  # Gymnasium's switch for freezing a normaliser
+# Gymnasium's wrappers that apply a user's function, which may have state.
+_APPLYING = gymnasium.wrappers.TransformObservation, gymnasium.wrappers.TransformReward
 _MOMENTS = re.compile("norm|mean|var|std|rms", re.IGNORECASE)
 _TALLY = re.compile(r"count|seen|samples|\.n$", re.IGNORECASE)
 _REWARDS = re.compile("rew|ret", re.IGNORECASE)
+
+
+def _is_tensor(value: Any) -> bool:
+    return hasattr(type(value), "new_tensor")
 
 
 def _plain(value: Any) -> bool:
@@ -29,25 +38,44 @@ def _plain(value: Any) -> bool:
         return alike and _plain(np.array(value))
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "biuf" and value.size <= _LARGEST
+    if _is_tensor(value):
+        return value.numel() <= _LARGEST
     return isinstance(value, int | float | None)
 
 
-def _leaves(holder: dict[Any, Any], path: str, depth: int = 2) -> Iterator[tuple[str, Any, str]]:
+def _fields(value: Any, depth: int) -> dict[Any, Any] | None:
+    """The contents of a dict, or of an object that holds only data, unlike a simulator or a file.
+
+    A method stands for its object, and a function for what it closes over.
+    """
+    if isinstance(value, dict):
+        return value
+    if isinstance(value, FunctionType):
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        with suppress(ValueError):  # a cell that is still empty
+            return {name: c.cell_contents for name, c in cells if not _plain(c.cell_contents)}
+    value = value.__self__ if isinstance(value, MethodType) else value
+    if not depth or isinstance(value, gymnasium.Env | gymnasium.Space | type | ModuleType):
+        return None
+    fields = getattr(value, "__dict__", None)
+    others = (f for f in (fields or {}).values() if not (_plain(f) or isinstance(f, str | tuple)))
+    return fields if all(_fields(other, depth - 1) is not None for other in others) else None
+
+
+def _leaves(holder: dict[Any, Any], path: str, depth: int = 3) -> Iterator[tuple[str, Any, str]]:
     """Where each number or array is kept: its path, the dict that holds it, and its key."""
     for key, value in holder.items():
-        if not isinstance(key, str) or key.startswith(("_np_random", "_saved_kwargs", "_cached")):
+        if not isinstance(key, str) or key in _NOT_STATE:
             continue
         if _plain(value):
             yield f"{path}.{key}", holder, key
-        elif depth and isinstance(value, dict):
-            yield from _leaves(value, f"{path}.{key}", depth - 1)
-        elif depth and not isinstance(value, gymnasium.Env | gymnasium.Space | type):
-            fields = getattr(value, "__dict__", {})
-            if all(_plain(field) or isinstance(field, str | tuple) for field in fields.values()):
-                yield from _leaves(fields, f"{path}.{key}", 0)
+        elif depth and (fields := _fields(value, depth)):
+            yield from _leaves(fields, f"{path}.{key}", depth - 1)
 
 
 def _copy(value: Any) -> Any:
+    if _is_tensor(value):
+        value = value.detach().cpu().numpy()
     return np.array(value) if isinstance(value, list | deque | np.ndarray | np.generic) else value
 
 
@@ -65,7 +93,9 @@ class Statistics:
         self._layers = {
             index: layer
             for index, layer in enumerate(layers)
-            if hasattr(layer, _FLAG) or not type(layer).__module__.startswith("gymnasium.")
+            if hasattr(layer, _FLAG)
+            or type(layer) in _APPLYING
+            or not type(layer).__module__.startswith("gymnasium.")
         }
         self._of_the_task: set[str] | None = None  # the bare task's attributes that count
         self._initial, self._held = self.read(), Values()
@@ -92,8 +122,17 @@ class Statistics:
                 if isinstance(now, list | deque) and np.ndim(value):
                     now.clear()
                     now.extend(value.tolist() if value.ndim == 1 else value)
+                elif _is_tensor(now) and value is not None:
+                    holder[key] = now.new_tensor(value)
                 else:
                     holder[key] = value[()] if isinstance(value, np.ndarray) else value
+
+    def steps_to_tell(self) -> int:
+        """How long to rehearse. A user's normaliser may learn only when an episode ends."""
+        own = {i: layer for i, layer in self._layers.items() if i and not hasattr(layer, _FLAG)}
+        names = [path for path in self._initial if int(path.partition(".")[0]) in own]
+        names += [type(layer).__name__ for layer in own.values()]
+        return 2000 if any(map(_MOMENTS.search, names)) else 3
 
     def find_normalisers(self, first: Values, second: Values) -> None:
         """From what was read after two resets with one seed: what differs outlives an episode."""

@@ -20,12 +20,18 @@ def try_out(settings: Gym, copies: bool = True) -> Env:
             raise failed_trial(settings.id, error) from error
         if copies and not env.stock:
             try:
-                Env(settings).close()
+                other = Env(settings)
             except AcdqError as error:
                 raise AcdqError(
                     f"evaluation needs a second copy of the task beside the one that trains, and "
                     f"{error}. Give each copy its own simulator, port or files."
                 ) from error
+            other.close()
+            if {*map(id, env.layers[1:])} & {*map(id, other.layers)}:
+                raise AcdqError(
+                    f"{settings.id} hands out the same wrapper each time that it is made, so "
+                    "evaluation would change training. Register a function that makes a new one."
+                )
     return env
 
 

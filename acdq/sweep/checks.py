@@ -27,9 +27,9 @@ from acdq.errors import AcdqError
 from acdq.estimators import Estimator
 from acdq.schema import parse
 from acdq.sweep.expand import Run, Sweep
-from acdq.sweep.limits import check_limits, check_memory
+from acdq.sweep.limits import check_limits, check_memory, check_seed
 from acdq.sweep.settings import Launch
-from acdq.sweep.sources import BUILT_IN, is_hidden
+from acdq.sweep.sources import BUILT_IN, is_hidden, near_misses
 from acdq.sweep.yaml_text import read_yaml
 from acdq.tracking.login import logged_in
 from acdq.training.hooks import Hooks, environment, has_callbacks, variables_in
@@ -48,12 +48,15 @@ Task = Env | World | None  # what a run acts in; the bandit has none
 def check(runs: Iterable[Run], launch: Launch) -> float:
     """Raise for the first fault; otherwise give the bytes that the largest run needs."""
     tasks: dict[str, Task] = {}
-    largest = 0.0
-    for run in {run.config.group: run for run in runs}.values():
+    largest, settings = 0.0, dict[str, Run]()
+    for run in runs:
+        check_seed(run.config)
+        settings[run.config.group] = run
+    for run in settings.values():
         config, variables = run.config, variables_in(run.data)
         check_limits(config)
         _check_env_name(config)
-        kind = repr([config.env, config.algo.family, config.algo.continuous])
+        kind = repr([config.env, config.algo.family, config.algo.continuous, variables])
         if kind not in tasks:
             with environment(variables):
                 tasks[kind] = _tried_task(config)
@@ -80,6 +83,7 @@ def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
     deep = [config for config in configs if config.algo.family == "deep"]
     if any(config.steps <= getattr(config.algo, "warmup", 0) for config in deep):
         yield "steps is within algo.warmup, so nothing will be learned."
+    yield from near_misses(sweep.hydra.hydra.runtime.choices.items())
     if launch.backend == "here" and (launch.slurm["partition"] or launch.slurm["account"]):
         yield "without -m the run stays in this process; add -m to send it to SLURM."
 

@@ -44,6 +44,11 @@ MAX_WEIGHTS = 10**9  # of one network
 MAX_TABLE_GAMMA = 0.9999  # value iteration takes about 20/(1 − γ) sweeps
 
 
+def check_seed(config: Config) -> None:
+    if config.seed > MAX_SEED:
+        raise AcdqError(f"seed={config.seed} is above the limit of 2^128.")
+
+
 def check_limits(config: Config) -> None:
     values = config.settings | {"threads": config.threads}
     for key, most in LIMITS.items():
@@ -52,8 +57,6 @@ def check_limits(config: Config) -> None:
             continue
         if isinstance(values.get(key), int | float) and values[key] > most:
             raise AcdqError(f"{key}={values[key]:,} is above the limit of {most:,}. Lower {key}.")
-    if config.seed > MAX_SEED:
-        raise AcdqError(f"seed={config.seed} is above the limit of 2^128.")
     hidden = _hidden(config)
     if len(hidden) > MAX_LAYERS or _weights([1, *hidden, 1]) > MAX_WEIGHTS:
         raise AcdqError(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
@@ -128,6 +128,15 @@ def user_files() -> Iterator[dict[Path, str]]:
 
 def user_options(group: str) -> list[str]:
     return [file.stem for folder in _UserFolders.folders for file in folder.glob(f"{group}/*.yaml")]
+
+
+def near_misses(choices: Iterable[tuple[str, Any]]) -> Iterator[str]:
+    """A note for each chosen built-in file that a user's differs from only in spelling."""
+    for group, chosen in choices:
+        own = user_options(group)
+        for option in own if chosen not in own else ():
+            if len({re.sub("[-_ ]", "", str(name)).lower() for name in (option, chosen)}) == 1:
+                yield f"{group}={chosen} is the built-in one. For your own, use {group}={option}."
 
 
 def hides_built_in(path: Path, name: str) -> bool:

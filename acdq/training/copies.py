@@ -40,14 +40,15 @@ class Copies(ExitStack):
             try:
                 other = self._add()  # and kept open, since closing it might close them all
             except AcdqError:
-                return False  # each copy takes a simulator of its own, and none is left
+                self._shared = False  # each copy takes a simulator of its own, and none is left
+                return False
             for copy in env, other:
                 copy.freeze(env.statistics.state())
             found = relation(env, other)
             self._shared = found == "shared"
             if found == "unrepeatable":
                 note(
-                    "the task doesn't repeat itself from a seed, so neither will this run, and it "
-                    "can't be told whether its copies share a simulator"
+                    "the task doesn't repeat itself from a seed: either it has unseeded chance, or "
+                    "it remembers earlier episodes, which are others in evaluation than in training"
                 )
         return bool(self._shared)

@@ -127,7 +127,10 @@ class DeepTask:
         with torch.random.fork_rng(devices=[0] * (self._device == "cuda")), OwnGenerators(seeds[0]):
             for env in self._copies.envs:
                 env.freeze(statistics)
-            metrics = evaluate(self.agent, self._copies.envs, seeds, self._algo.gamma)
+            try:
+                metrics = evaluate(self.agent, self._copies.envs, seeds, self._algo.gamma)
+            except AcdqError as error:
+                raise AcdqError(f"{error} in the evaluation at step {step}") from error
             metrics |= self._lifts(step) | self._estimation.metrics()
         if self._copies.share_a_simulator():
             how = "played again" if self._restore_episode(episode) else "given up"
