@@ -12,7 +12,7 @@ install: .venv/.installed
 	touch $@
 
 demo: install
-	$(BIN)/python launch.py -m experiment=demo cluster=local out=runs/demo
+	$(BIN)/python launch.py -m experiment=demo,demo_grid cluster=local out=runs/demo
 	$(BIN)/acdq report runs/demo
 
 test: install
@@ -21,7 +21,7 @@ test: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	@# Compile once, not in every process that the tests start.
-	$(BIN)/python -m compileall -q acdq && $(BIN)/python -c 'import acdq.kernels.tuned'
+	$(BIN)/python -m compileall -q acdq && $(BIN)/python -c 'from acdq.kernels import choice, noise, policy, tuned'
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 .venv-peers/.installed: benchmarks/peers.txt constraints.txt

@@ -1,6 +1,7 @@
 """The tuned networks are held to their plain twins, and those to torch itself."""
 
 import copy
+from operator import methodcaller
 from unittest import mock
 
 import numpy as np
@@ -19,6 +20,7 @@ SHAPES = [
     (65, [67, 129, 63, 1]),
     (130, [365, 40, 70, 17, 1]),
 ]
+EXTRAS = [(False, 0.0), (True, 0.0), (False, 0.3), (True, 0.1)]  # LayerNorm and dropout
 OPTIMISERS = [Adam(3e-4), RmsProp(2.5e-4, 0.95, 0.01)]
 
 
@@ -28,7 +30,19 @@ def _seeded():
 
 
 def twins(module, optimiser=OPTIMISERS[0]):
+    for name, parameter in module.named_parameters():
+        if "norms" in name:  # a gain of 1 and a shift of 0 would hide mistakes
+            parameter.data += 0.3 * torch.randn_like(parameter)
     return PlainNetwork(copy.deepcopy(module), optimiser), TunedNetwork(module, optimiser)
+
+
+def assert_agree(call, networks):
+    """Each starts from the same state of the generator, and so drops the same units."""
+    before, results = torch.get_rng_state(), []
+    for network in networks:
+        torch.set_rng_state(before)
+        results.append(call(network))
+    assert_close(*results, rtol=1e-4, atol=1e-5)
 
 
 def assert_same_state(plain, tuned):
@@ -62,11 +76,52 @@ def test_huber_steps_on_frames(rows, frame):
     assert_same_state(plain, tuned)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_random_networks(seed):
+    """Any depth and widths, with each loss, in batches that change size."""
+    rng = np.random.default_rng(seed)
+    hidden, outputs = (
+        rng.integers(5, 140, rng.integers(4)).tolist(),
+        int(rng.choice([1, 1, 25, 70])),
+    )
+    extras, frame = EXTRAS[seed % 4], tuple(rng.integers(3, 7, 3).tolist())
+    shape = frame if seed % 3 == 0 else (int(rng.integers(1, 140)),)
+    widths = [*hidden, outputs]
+    module = FrameNet(shape, widths, *extras) if shape == frame else Mlp([*shape, *widths], *extras)
+    networks = twins(module, Adam(3e-4, eps=[1e-5, 1e-6][seed % 5 % 2]))
+    for rows, loss in zip(rng.integers(1, 140, 3), ["actions", "quantiles", "first"], strict=True):
+        x, y = torch.randn(rows, *shape), 2 * torch.randn(rows, 7)
+        if shape == frame:  # alike, as a game's are
+            x = (x > 2) ^ (x[0] > 0.5)
+        method, *arguments = {
+            "actions": ("fit_actions", x, torch.randint(outputs, (rows,)), y[:, 0]),
+            "quantiles": ("fit_quantiles", x, y),
+            "first": ("fit", x, y[:, 0]),
+        }[loss]
+        assert_agree(methodcaller("predict", x.numpy()), networks)
+        assert_agree(methodcaller("__call__", x), networks)
+        assert_agree(methodcaller(method, *arguments), networks)
+    assert_same_state(*networks)
+
+
+def test_an_empty_patch_stays_off_while_the_bias_is_zero():
+    """As DQN starts. The last frames lack the usual pixels, and rounding must leave nothing."""
+    module, x = FrameNet((5, 5, 2), [9, 3]), torch.rand(5, 5, 2).expand(7, 5, 5, 2) < 0.3
+    torch.nn.init.zeros_(module.conv.bias)
+    x[5:] = False
+    networks = twins(module, OPTIMISERS[1])
+    assert_agree(methodcaller("fit_actions", x, torch.randint(3, (7,)), torch.randn(7)), networks)
+    assert_same_state(*networks)
+
+
+@pytest.mark.parametrize(("hidden", "extras"), [([65], ()), *(([65, 70], e) for e in EXTRAS)])
 @pytest.mark.parametrize(("rows", "states", "actions"), [(256, 27, 8), (5, 70, 67)])
-def test_an_actor_climbs_a_critic(rows, states, actions):
-    actors, critics = twins(Mlp([states, 90, 33, actions])), twins(Mlp([states + actions, 65, 1]))
+def test_an_actor_climbs_a_critic(rows, states, actions, hidden, extras):
+    actors = twins(Mlp([states, 90, 33, actions]))
+    critics = twins(Mlp([states + actions, *hidden, 1], *extras))
     state = torch.randn(rows, states)
     for actor, critic in zip(actors, critics, strict=True):
+        torch.manual_seed(1)
         action = actor.trace(state).tanh()
         # The first action enters as an exact zero, and still has its gradient.
         action = torch.cat([action[:, :1] - action[:, :1].detach(), action[:, 1:]], dim=1)
@@ -75,6 +130,7 @@ def test_an_actor_climbs_a_critic(rows, states, actions):
     assert_same_state(*critics)
 
 
+@pytest.mark.parametrize("layer_norm", [False, True])
 @pytest.mark.parametrize("spread", [0.0, 0.05, 0.2, 2.0])
 @pytest.mark.parametrize(
     ("widths", "actions", "k"),
@@ -86,18 +142,31 @@ def test_an_actor_climbs_a_critic(rows, states, actions):
         ([9, 20, 1], 2, 5),
     ],
 )
-def test_candidate_scores(widths, actions, k, spread):
-    module = Mlp(widths)
+def test_candidate_scores(widths, actions, k, spread, layer_norm):
+    module = Mlp(widths, layer_norm)
+    networks = twins(module)
     state, centre = torch.randn(19, widths[0] - actions), torch.rand(19, actions)
     offsets = spread * torch.randn(19, actions, k)
     each = [module(torch.cat([state, centre + offsets[..., i]], dim=1)) for i in range(k)]
-    for network in twins(module):
-        assert_close(network.around(state, centre, offsets), torch.cat(each, 1), rtol=0, atol=2e-6)
+    for network in networks:
+        scores = network.around(state, centre, offsets)
+        assert_close(scores, torch.cat(each, 1), rtol=0, atol=5e-5 if layer_norm else 2e-6)
 
 
+def test_a_norms_epsilon_counts_among_candidates_and_dropped_units():
+    """The weights are so small that ε is much of each variance. 300 states take two tours."""
+    state, centre, offsets = torch.randn(300, 3), torch.rand(300, 2), 0.1 * torch.randn(300, 2, 9)
+    for dropout in (0, 0.2):
+        module = Mlp([5, 90, 90, 1], True, dropout)
+        for parameter in module.layers[:2].parameters():
+            parameter.data *= 0.01
+        assert_agree(methodcaller("around", state, centre, offsets), twins(module))
+
+
+@pytest.mark.parametrize("layer_norm", [False, True])
 @pytest.mark.parametrize(("spread", "dense"), [(0.05, False), (2.0, True)])
-def test_only_wide_candidates_are_scored_densely(spread, dense):
-    critic = TunedNetwork(Mlp([35, 256, 256, 1]), None)
+def test_only_wide_candidates_are_scored_densely(spread, dense, layer_norm):
+    critic = TunedNetwork(Mlp([35, 256, 256, 1], layer_norm), None)
     with mock.patch("acdq.kernels.tuned.score_densely") as twin:
         critic.around(torch.randn(64, 27), torch.rand(64, 8), spread * torch.randn(64, 8, 32))
     assert twin.called == dense
@@ -129,9 +198,10 @@ def test_state_moves_between_the_twins(optimiser):
         assert_same_state(source, other)
 
 
-def test_a_unit_that_rests_and_wakes():
+@pytest.mark.parametrize("widths", [[2, 40, 1], [2, 40, 9, 1], [2, 40, 9, 2]])
+def test_a_unit_that_rests_and_wakes(widths):
     """Positive inputs leave half of the units without a gradient; negative ones wake them."""
-    module = Mlp([2, 40, 1])
+    module = Mlp(widths)
     torch.nn.init.zeros_(module.layers[0].bias)
     plain, tuned = twins(module, Adam(0.01))
     for sign in (1, 1, -1, 1, 1):
@@ -142,8 +212,13 @@ def test_a_unit_that_rests_and_wakes():
 
 
 def test_nan_reaches_the_loss():
-    for network in twins(Mlp([3, 8, 8, 1])):
-        assert np.isnan(network.fit(torch.tensor([[0.0, torch.nan, 1.0]]), torch.zeros(1)))
+    x, y = torch.tensor([[0.0, torch.nan, 1.0]]), torch.zeros(1)
+    for layer_norm in (False, True):
+        for network in twins(Mlp([3, 8, 8, 1], layer_norm)):
+            assert network.around(x[:, :2], x[:, 2:], torch.randn(1, 1, 9)).isnan().all()
+            assert np.isnan(network.fit(x, y))
+            assert np.isnan(network.fit_actions(x, y.long(), y))
+            assert np.isnan(network.fit_quantiles(x, y[None]))
 
 
 def test_a_stale_trace_and_a_wrong_shape_are_refused():
@@ -154,6 +229,21 @@ def test_a_stale_trace_and_a_wrong_shape_are_refused():
         first.sum().backward()
     with pytest.raises(ValueError, match="doesn't fit"):
         network(torch.randn(4, 200))
+    with pytest.raises(ValueError, match="doesn't fit"):
+        network.fit(x.detach(), torch.randn(5))
+    with pytest.raises(IndexError, match="not one of"):
+        network.fit_actions(x.detach(), torch.arange(4), torch.randn(4))
+
+
+def test_a_trace_outlasts_the_passes_of_networks_of_its_shape():
+    x, other = torch.randn(9, 3), TunedNetwork(Mlp([3, 8, 8, 1]), Adam(0.1))
+    networks = twins(Mlp([3, 8, 8, 1]))
+    for network in networks:
+        loss = network.trace(x).square().mean()
+        network(-x)
+        other.fit(2 * x, x[:, 0])
+        network.minimise(loss)
+    assert_same_state(*networks)
 
 
 def test_only_known_modules_get_the_kernels():

@@ -46,7 +46,6 @@ def redq_value(critics, state, action, rng):
 
 
 def droq_value(critics, state, action, rng):
-    rng.random(2 * ROWS, "float32")  # clipped_double orders ties, though one action has none
     return torch.minimum(*(q(critic, state, action) for critic in critics))
 
 

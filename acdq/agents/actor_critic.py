@@ -48,7 +48,8 @@ class ActorCritic(ContinuousAgent):
         self, state: Tensor, rng: np.random.Generator, team: slice | None = None
     ) -> ContinuousNextState:
         settings, team = self.settings, team or self.teams[0]
-        noise = settings.smoothing_noise * normal(rng, (len(state), self.actions), self.device)
+        noise = normal(rng, (len(state), self.actions), self.device, self.tuned)
+        noise *= settings.smoothing_noise
         first = team.start or 0
         return ContinuousNextState(
             state=state,
@@ -60,13 +61,14 @@ class ActorCritic(ContinuousAgent):
             k=self.k,
             rng=rng,
             clock=self.clock,
+            tuned=self.tuned,
         )
 
     def target(self, batch: Batch, team: slice = _ALL) -> Tensor:
         """y = r + γ·estimate (Eq. 5 and 14)."""
         after = self.next_state(batch.next_state, self.rng, team)
         estimate = self.estimator.continuous_value(after)
-        return batch.reward + self.settings.gamma * batch.alive * estimate
+        return batch.reward.addcmul(batch.alive, estimate, value=self.settings.gamma)
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
         self.updates += 1

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from acdq.agents.base import Batch, Context
 from acdq.agents.networks import NetworkAgent, architecture
 from acdq.agents.settings import DeepQSettings
+from acdq.agents.shortcuts import shortcut
 from acdq.estimators.next_state import DiscreteNextState
 from acdq.networks import Adam, Network, RmsProp, build
 
@@ -48,6 +49,7 @@ class DeepQ(NetworkAgent):
         self.targets = [online.frozen_copy() for _ in range(history) for online in self.online]
         self.functions = (self.online + self.targets)[-n:]
         self.networks = {"online": self.online, "targets": self.targets}
+        self._shortcut = shortcut(self.estimator) if self.tuned else None
 
     @property
     def epsilon(self) -> float:
@@ -72,19 +74,24 @@ class DeepQ(NetworkAgent):
     def action_values(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.q(states)[np.arange(len(states)), actions]
 
+    def _values(self, state: Tensor, selector: int) -> list[Tensor]:
+        return [f(state) for f in self.functions[selector:] + self.functions[:selector]]
+
     def next_state(
         self, state: Tensor, rng: np.random.Generator, selector: int = 0
     ) -> DiscreteNextState:
-        functions = self.functions[selector:] + self.functions[:selector]
-        values = torch.stack([function(state) for function in functions])
+        values = torch.stack(self._values(state, selector))
         return DiscreteNextState(
             values=values, ceiling=values[0].amax(-1), k=self.k, rng=rng, clock=self.clock
         )
 
     def target(self, batch: Batch, selector: int) -> Tensor:
         """y = r + γ·estimate (Eq. 12), where the function being updated is the selector."""
-        after = self.next_state(batch.next_state, self.rng, selector)
-        estimate = self.estimator.discrete_value(after)
+        if self._shortcut:
+            estimate = self._shortcut(self._values(batch.next_state, selector), self.k, self.rng)
+        else:
+            after = self.next_state(batch.next_state, self.rng, selector)
+            estimate = self.estimator.discrete_value(after)
         return batch.reward.addcmul(batch.alive, estimate, value=self.settings.gamma)
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from acdq.agents import shortcuts
 from acdq.agents.base import Agent, Context
 from acdq.agents.settings import NetworkSettings, Role
 from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
@@ -34,7 +35,7 @@ class NetworkAgent(Agent):
     def __init__(self, context: Context) -> None:
         self.estimator, self.k, self.rng = context.estimator, context.k, context.rng
         self.actions, self.device, self.clock = context.actions, context.device, context.clock
-        self.updates = 0
+        self.tuned, self.updates = context.kernels and context.device == "cpu", 0
 
     @abstractmethod
     def next_state(
@@ -50,6 +51,8 @@ class NetworkAgent(Agent):
         """Each function's values [batch, actions], joined as the estimator would have them."""
         if len(values) == 1:
             return values[0]
+        if self.tuned and (joined := shortcuts.combine(self.estimator, values)) is not None:
+            return joined
         return self.estimator.combine(torch.from_numpy(np.array(values))).numpy()
 
     def state_dict(self) -> dict[str, Any]:

@@ -48,11 +48,16 @@ class Sac(ContinuousAgent):
 
     @property
     def temperature(self) -> float:
-        return self.log_temperature(self.zero).exp().item()
+        return float(np.exp(self.log_temperature(self.zero).item()))
 
     def draw(self, output: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """a ~ π(·|s) and log π(a|s), from the actor's output at s."""
-        return squashed_gaussian(output, normal(rng, (len(output), self.actions), self.device))
+        noise = normal(rng, (len(output), self.actions), self.device, self.tuned)
+        if self.tuned:
+            from acdq.kernels import policy  # loads numba
+
+            return policy.squashed_gaussian(output, noise, LOG_STD_RANGE)
+        return squashed_gaussian(output, noise)
 
     def act(self, states: np.ndarray) -> np.ndarray:
         return np.tanh(self.actor.predict(states)[:, : self.actions])
@@ -70,9 +75,9 @@ class Sac(ContinuousAgent):
     def _after(
         self, state: Tensor, action: Tensor, rng: np.random.Generator
     ) -> ContinuousNextState:
-        critics, clock = self.target_critics, self.clock
+        critics, clock, tuned = self.target_critics, self.clock, self.tuned
         return ContinuousNextState(
-            state=state, actions=[action], critics=critics, k=1, rng=rng, clock=clock
+            state=state, actions=[action], critics=critics, k=1, rng=rng, clock=clock, tuned=tuned
         )
 
     def next_state(self, state: Tensor, rng: np.random.Generator) -> ContinuousNextState:

@@ -48,6 +48,7 @@ class ContinuousNextState(_NextState):
     smoothing: Tensor | None = None
     spread: float = 0.0  # σ̄
     clamps: bool = False
+    tuned: bool = False  # whether the kernels may draw the noise
     # For measuring: with the ceiling lifted, and with the first k of so many candidates.
     clips: bool = True
     drawn: int = 0
@@ -89,7 +90,7 @@ class ContinuousNextState(_NextState):
 
     def normal(self, *shape: int) -> Tensor:
         """Standard Gaussian noise."""
-        return normal(self.rng, shape, self.state.device.type)
+        return normal(self.rng, shape, self.state.device.type, self.tuned)
 
     def offsets(self) -> Tensor:
         """The steps from ã to k candidates, [batch, dimensions, k], each drawn from N(0, σ̄)."""

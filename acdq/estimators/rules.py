@@ -38,6 +38,8 @@ def single(selector: Tensor) -> Tensor:
 
 def double(selector: Tensor, evaluator: Tensor, ties: Tensor) -> Tensor:
     """B[argmax A] (van Hasselt 2010; Eq. 3). Clipped by the ceiling, it is Eq. 4."""
+    if evaluator.shape[-1] == 1:
+        return evaluator[..., 0]
     return evaluator.gather(-1, argmax(selector, ties[0]))[..., 0]
 
 
@@ -53,7 +55,7 @@ def best_candidate(after: ContinuousNextState) -> Tensor:
     centre, offsets = after.smoothed, after.offsets()
     if after.k > 1:
         best = after.q_around(0, centre, offsets).max(1).indices
-        offsets = offsets.take_along_dim(best[:, None, None], dim=2)
+        offsets = offsets.gather(2, best[:, None, None].expand(*centre.shape, 1))
     return centre + offsets[..., 0]
 
 
@@ -72,6 +74,8 @@ def weighted_double(selector: Tensor, evaluator: Tensor, c: float, ties: Tensor)
 
 def tie_orders(like: Tensor, count: int, rng: Generator | None) -> Tensor:
     """`count` random priorities for each value; without a generator the lowest index wins."""
+    if like.shape[-1] == 1:  # no ties, as when an actor has chosen the action
+        return like.new_zeros(count, *like.shape)
     if rng is None:
         return like.new_zeros(count, *like.shape) + 1 / like.new_ones(like.shape[-1]).cumsum(0)
     orders = like.new_empty((count, *like.shape), device="cpu").float()

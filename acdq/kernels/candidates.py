@@ -1,208 +1,215 @@
-"""Q(s, centre + offset) for many small offsets, exactly, for about the price of one.
+"""Q(s, centre + offset) for many small offsets, exactly, for the price of a few.
 
 Near the centre nearly every ReLU stays on or stays off. The first layer's steady units collapse
 into one Jacobian of the second layer's inputs per state, and each unit that does flip adds one
-correction term. The same bound then sorts the second layer: its steady units are linear, and only
-the rest are evaluated per candidate. Candidates lie along the vector lanes.
+feature, its departure from linear. The same bound then sorts the second layer: its steady units are
+linear, and only the rest are evaluated per candidate.
 """
 
 import numpy as np
 
-from acdq.kernels.jit import inline, kernel
-from acdq.kernels.panels import WIDTH, Array, accumulate
+from acdq.kernels.jit import helper, inline, kernel
+from acdq.kernels.panels import WIDTH, Array
 from acdq.kernels.simd import (
-    absolute,
+    count_bits,
     fma,
     gate,
-    largest,
     load,
     lowest_bit,
     nonzero,
     other_bits,
+    peek,
     relu,
     splat,
-    sqrt,
     store,
     total,
 )
+from acdq.kernels.units import LANES, dots, evaluate, find_unsure, normalise
 
-LANES = 32
 TRIAL_STATES = 8
-DENSE_ADVANTAGE = 3  # a term of a dense layer, zeros skipped, is about so many times cheaper
+DENSE_ADVANTAGE = 2  # a term of a dense layer, zeros skipped, is about so many times cheaper
 
 
 @inline
-def _radius(offsets: Array, actions: int, k: int) -> np.float32:
-    """The length of the longest offset."""
-    longest = np.float32(0)
-    for lane in range(0, k, LANES):
-        squares = splat(0, LANES)
-        for a in range(actions):
-            offset = load(offsets, a * k + lane, LANES)
-            squares = fma(offset, offset, squares)
-        longest = max(longest, largest(squares))
-    return np.sqrt(longest)
+def _tour(on: Array, states: int) -> Array:
+    """An order of the states: next comes the one whose units are on most like the last one's."""
+    order = np.arange(states)
+    for done in range(1, states):
+        last, nearest = order[done - 1] * on.shape[1], 2**62
+        for place in range(done, states):
+            distance, other = 0, peek(order, place) * on.shape[1]
+            for p in range(on.shape[1]):
+                distance += count_bits(peek(on, last + p) ^ peek(on, other + p))
+            nearest = min(nearest, distance * states + place)
+        place = nearest % states
+        order[done], order[place] = order[place], order[done]
+    return order
 
 
-@inline
-def _flip(
-    z: float, w1: Array, unit: int, features: Array, actions: int, k: int, row: int
-) -> np.float32:
-    """Write how far a first-layer unit strays from linear as feature `row`; return the most."""
-    most, units = np.float32(0), len(w1) // actions
-    sign = splat(-1 if z > 0 else 1, LANES)
-    for lane in range(0, k, LANES):
-        inputs = splat(z, LANES)
-        for a in range(actions):
-            inputs = fma(
-                splat(w1[a * units + unit], LANES), load(features, a * k + lane, LANES), inputs
-            )
-        correction = relu(sign * inputs)
-        store(features, row * k + lane, correction)
-        most = max(most, largest(correction))
-    return most
-
-
-@inline
-def _add_unit(
-    scores: Array,
-    base: np.float32,
-    weight: float,
+@helper
+def _move_jacobian(
+    jacobian: Array,
+    n: int,
+    was: Array,
+    now: Array,
     slopes: Array,
-    stride: int,
+    w2: Array,
+    units: Array,
+    room: Array,
+) -> None:
+    """Keep jacobian[f] = Σ slopes[f, i] · W₂[i] over the units i that are on, as they change."""
+    count, stride, pairs = 0, jacobian.shape[1], n + n % 2
+    for p in range(len(now)):
+        changed, was[p] = was[p] ^ now[p], now[p]
+        while changed:
+            bit, changed = lowest_bit(changed), other_bits(changed)
+            sign = np.float32(2 * np.int64(now[p] >> np.uint64(bit) & np.uint64(1)) - 1)
+            units[count] = unit = p * WIDTH + bit
+            for f in range(pairs):
+                room[np.uint64(count * pairs + f)] = sign * peek(slopes, f * slopes.shape[1] + unit)
+            count += 1
+    for column in range(0, len(w2) * WIDTH, LANES):
+        panel = (column >> 6) * w2.shape[1] * WIDTH + (column & 63)
+        for f in range(0, n, 2):
+            first = second = splat(0, LANES)
+            for i in range(count):
+                row = load(w2, panel + peek(units, i) * WIDTH, LANES)
+                first = fma(splat(peek(room, i * pairs + f), LANES), row, first)
+                second = fma(splat(peek(room, i * pairs + f + 1), LANES), row, second)
+            at = f * stride + column
+            store(jacobian, at, load(jacobian, at, LANES) + first)
+            store(jacobian, at + stride, load(jacobian, at + stride, LANES) + second)
+
+
+@helper
+def _add_flips(
+    inputs: Array,
+    units: Array,
+    count: int,
+    on: Array,
+    w2: Array,
+    features: Array,
+    slopes: Array,
+    n: int,
+) -> int:
+    """Give each first-layer unit that some candidate flips a feature. Returns the new n."""
+    k = features.shape[1]
+    for u in range(count):
+        unit, sums = units[u], splat(0, LANES)
+        sign = splat(1 - 2 * np.int64(on[unit >> 6] >> np.uint64(unit & 63) & np.uint64(1)), LANES)
+        for lane in range(0, k, LANES):
+            departure = relu(sign * load(inputs, u * k + lane, LANES))
+            store(features, n * k + lane, departure)
+            sums = sums + departure
+        if nonzero(sums):
+            for q in range(len(w2)):
+                row = load(w2, (q * w2.shape[1] + unit) * WIDTH, WIDTH)
+                store(slopes, n * slopes.shape[1] + q * WIDTH, row)
+            n += 1
+    return n
+
+
+@helper
+def _sum_up(
+    centre: Array,
+    slopes: Array,
     features: Array,
     n: int,
-    bends: bool,
+    units: Array,
+    count: int,
+    inputs: Array,
+    w3: Array,
+    room: Array,
+    scores: Array,
 ) -> None:
-    """scores += weight · g(base + Σ slope · feature), where g is the ReLU if it `bends`."""
-    k = len(scores)
+    """w₃·relu(input), from the `inputs` of the unsure units and one linear map for the others."""
+    k, size = features.shape[1], len(centre)
+    for j in range(0, size, WIDTH):  # the weights of the units that stay on
+        store(room, j, gate(load(w3, j, WIDTH), nonzero(relu(load(centre, j, WIDTH)))))
+    for u in range(count):
+        room[units[u]] = 0
+    base = splat(0, LANES)
+    for j in range(0, size, LANES):
+        base = fma(load(room, j, LANES), load(centre, j, LANES), base)
+    for f in range(0, n, 4):
+        store(room, size + f, dots(room, 0, slopes, f, size))
     for lane in range(0, k, LANES):
-        inputs = splat(base, LANES)
+        sums = splat(0, LANES)
         for f in range(n):
-            inputs = fma(
-                splat(slopes[np.uint64(f * stride)], LANES),
-                load(features, f * k + lane, LANES),
-                inputs,
+            sums = fma(
+                splat(peek(room, size + f), LANES), load(features, f * k + lane, LANES), sums
             )
-        outputs = relu(inputs) if bends else inputs
-        store(scores, lane, fma(splat(weight, LANES), outputs, load(scores, lane, LANES)))
+        for u in range(count):
+            output = relu(load(inputs, u * k + lane, LANES))
+            sums = fma(splat(peek(w3, peek(units, u)), LANES), output, sums)
+        store(scores, lane, sums + splat(total(base), LANES))
 
 
-@inline
-def _add_paths(slopes: Array, units: Array, w1: Array, w2: Array, actions: int, q: int) -> None:
-    """slopes[a] += Σ w1[a, i] · W₂[i], in panel q of W₂, over the bits i of `units`."""
-    units1, units2 = len(w1) // actions, len(w2) // len(units) // WIDTH
-    for p in range(len(units)):
-        block = (q * len(units) + p) * WIDTH * WIDTH
-        for a in range(actions if units[p] else 0):
-            to = a * units2 + q * WIDTH
-            slope = load(slopes, to, WIDTH)
-            store(slopes, to, accumulate(slope, units[p], w1, a * units1 + p * WIDTH, 1, w2, block))
-
-
-@inline
-def _mostly_on(on: Array, states: int, pitch: int) -> Array:
-    usual = np.zeros(len(on) // pitch, np.uint64)
-    for p in range(len(usual)):
-        for i in range(WIDTH):
-            bit, count = np.uint64(1) << np.uint64(i), 0
-            for word in on[p * pitch : p * pitch + states]:
-                count += (word & bit) != 0
-            if 2 * count > states:
-                usual[p] |= bit
-    return usual
-
-
-@kernel("(f4[:, :, ::1], F, U, F, F, F, F, F, F, F, f4[:, ::1], i8)")
+@kernel("(F3, F2, U2, F2, F3, F, F2, F2, F, F3, F3, F3, F2)")
 def score(
     offsets: Array,
     z1: Array,
     on1: Array,
     z2: Array,
-    w1: Array,
     w2: Array,
     w3: Array,
-    features: Array,
-    slopes: Array,
-    linear: Array,
+    norm1: Array,
+    norm2: Array,
+    settings: Array,
+    first: Array,
+    second: Array,
+    candidates: Array,
     scores: Array,
-    pitch: int,
 ) -> bool:
-    """Add to `scores[state]` the output less its bias, for `offsets[state, action, candidate]`.
+    """Set `scores[state]` to the output less its bias, for `offsets[state, action, candidate]`.
 
     It gives up, with False, if the first states flip so many units that dense scoring is faster.
 
-    z1 and z2 are the hidden layers' inputs at the centre, in panels. w1 is `[action][unit]`.
-    The second layer's input is z2 + Σ slopes[f] · features[f], where the features are a
-    candidate's offset and then its corrections.
+    z1 and z2 are the hidden layers' inputs at the centre, before any norm. `first` and `second`
+    are those layers' slopes, before and after their norms, and start with the actions' weights and
+    with the slopes that no unit adds to. `settings` is ε and each layer's 1/units, or empty if
+    there are no norms. `candidates` is room for features and for inputs.
     """
     states, actions, count = offsets.shape
-    k, units1, units2 = scores.shape[1], len(w1) // actions, len(w3)
-    panels1, panels2 = units1 // WIDTH, units2 // WIDTH
-    norms = np.sqrt((w1 * w1).reshape(actions, units1).sum(axis=0))
-    reach = np.empty(actions + units1, np.float32)
+    normed, k = int(len(settings) > 0), scores.shape[1]
+    features, inputs, slopes1, slopes2 = candidates[0], candidates[1], first[normed], second[normed]
+    centre1, centre2 = np.empty(norm1.shape[1], np.float32), np.empty(len(w3), np.float32)
+    units, room = np.empty(len(inputs), np.int64), np.empty(len(inputs) * (actions + 3), np.float32)
+    was_on = np.zeros(on1.shape[1], np.uint64)
 
-    # A state's Jacobian is the batch's usual one, corrected for the units in which it differs.
-    usual, common, undo = (
-        _mostly_on(on1, states, pitch),
-        np.zeros(actions * units2, np.float32),
-        -w1,
-    )
-    extra, lacking = np.empty_like(usual), np.empty_like(usual)
-    for q in range(panels2):
-        _add_paths(common, usual, w1, w2, actions, q)
-
-    work, allowance = 0, units1 * units2 * count // DENSE_ADVANTAGE
-    for s in range(states):
-        if s <= TRIAL_STATES and work > TRIAL_STATES * allowance:
+    work, allowance = 0, w2.size * count // DENSE_ADVANTAGE
+    for done, s in enumerate(_tour(on1, states)):
+        if done <= TRIAL_STATES and work > TRIAL_STATES * allowance:
             return False
         for a in range(actions):
+            store(features, (a + 1) * k - LANES, splat(0, LANES))
             for c in range(count):
-                features[np.uint64(a * k + c)] = offsets[s, a, c]
-        radius = splat(_radius(features, actions, k), WIDTH)
+                features[a, c] = offsets[s, a, c]
+        for j in range(len(centre1)):
+            centre1[j] = z1[s, j]
+        for j in range(len(centre2)):
+            centre2[j] = z2[s, j]
 
-        n = actions
-        for p in range(panels1):
-            on = on1[p * pitch + s]
-            extra[p], lacking[p] = on & ~usual[p], usual[p] & ~on
-            at = (p * pitch + s) * WIDTH
-            margin = radius * load(norms, p * WIDTH, WIDTH) - absolute(load(z1, at, WIDTH))
-            unsure = nonzero(relu(margin))
-            while unsure:
-                i, unsure = lowest_bit(unsure), other_bits(unsure)
-                reach[n] = _flip(z1[at + i], w1, p * WIDTH + i, features, actions, k, n)
-                if reach[n] > 0:
-                    for q in range(panels2):
-                        row = load(w2, ((q * panels1 + p) * WIDTH + i) * WIDTH, WIDTH)
-                        store(slopes, n * units2 + q * WIDTH, row)
-                    n += 1
+        n = actions + normed
+        if normed:
+            share, eps, none = settings[1], settings[0], np.int64(-1)
+            normalise(
+                centre1, first[0], features, actions, norm1, share, eps, none, slopes1, inputs
+            )
+        unsure = find_unsure(centre1, slopes1, features, actions, n, units, room)
+        evaluate(centre1, slopes1, features, n, units, unsure, inputs)
+        flips = _add_flips(inputs, units, unsure, on1[s], w2, features, second[0], n) - n
+        _move_jacobian(second[0], n, was_on, on1[s], slopes1, w2, units, room)
 
-        base = np.float32(0)
-        linear[:n] = 0
-        for q in range(panels2):
-            for at in range(q * WIDTH, len(common), units2):
-                store(slopes, at, load(common, at, WIDTH))
-            _add_paths(slopes, extra, w1, w2, actions, q)
-            _add_paths(slopes, lacking, undo, w2, actions, q)
-            squares = splat(0, WIDTH)
-            for a in range(actions):
-                slope = load(slopes, a * units2 + q * WIDTH, WIDTH)
-                squares = fma(slope, slope, squares)
-            bound = radius * sqrt(squares)
-            for f in range(actions, n):
-                slope = absolute(load(slopes, f * units2 + q * WIDTH, WIDTH))
-                bound = fma(splat(reach[f], WIDTH), slope, bound)
-
-            at = (q * pitch + s) * WIDTH
-            centre = load(z2, at, WIDTH)
-            unsure = nonzero(relu(bound - absolute(centre)))
-            steady = gate(load(w3, q * WIDTH, WIDTH), nonzero(relu(centre)) & ~unsure)
-            base += total(steady * centre)
-            for f in range(n):
-                linear[f] += total(steady * load(slopes, f * units2 + q * WIDTH, WIDTH))
-            while unsure:
-                j, unsure = lowest_bit(unsure), other_bits(unsure)
-                unit, work = q * WIDTH + j, work + n * k
-                _add_unit(scores[s], z2[at + j], w3[unit], slopes[unit:], units2, features, n, True)
-        _add_unit(scores[s], base, 1.0, linear, 1, features, n, False)
+        n += flips
+        if normed:
+            share, eps = settings[2], settings[0]
+            normalise(centre2, second[0], features, n, norm2, share, eps, actions, slopes2, inputs)
+            work, n = work + n * n * (k + len(w3) // 2), n + 1
+        unsure = find_unsure(centre2, slopes2, features, actions, n, units, room)
+        evaluate(centre2, slopes2, features, n, units, unsure, inputs)
+        _sum_up(centre2, slopes2, features, n, units, unsure, inputs, w3, room, scores[s])
+        work += unsure * n * k
+        for c in range(k * normed):
+            scores[s, c] /= np.float32(1) + features[n - 1, c]
     return True

@@ -8,20 +8,23 @@ a file there writes the same thing, and numba writes it atomically.
 
 import hashlib
 import os
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
-from unittest import mock
+from typing import Any, Self
 
 import numba
 from llvmlite import binding
-from numba.core.caching import UserProvidedCacheLocator
+from numba.core import caching
 
-# For helpers that only kernels call.
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+# For functions that only kernels call: small ones, and those that are worth compiling just once.
 inline = numba.njit(inline="always")
+helper = numba.njit(error_model="numpy", **_NO_WRAPPERS)
 
 
 @cache
@@ -41,25 +44,47 @@ def _cache_folder() -> Path | None:
     return None
 
 
-class Locator(UserProvidedCacheLocator):
-    """numba would add the source's path, so each frozen copy of the code would compile anew."""
+class _Locator(caching.UserProvidedCacheLocator):
+    """numba's would add the source's path, so each frozen copy of the code would compile anew."""
+
+    def get_cache_path(self) -> str:
+        return str(_cache_folder())
 
     @classmethod
-    def get_suitable_cache_subpath(cls, py_file: str) -> str:
-        return ""
+    def from_function(cls, py_func: Callable[..., Any], py_file: str) -> Self:
+        return cls(py_func, py_file)
 
 
-def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile for `signature`, in which F, U and B are flat arrays of float32, uint64 and bool."""
-    for letter, dtype in {"F": "f4", "U": "u8", "B": "b1"}.items():
-        signature = signature.replace(letter, f"{dtype}[::1]")
+class _Store(caching.CompileResultCacheImpl):
+    _locator_classes = [_Locator]  # noqa: RUF012
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _Store
+
+
+def kernel(signature: str, **options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile for `signature`, in which F, F2 and F3 are contiguous float32 arrays of so many axes.
+
+    Likewise U is for uint64, I for int64 and B for uint8.
+    """
+
+    def array(match: re.Match[str]) -> str:
+        dtype = {"F": "f4", "U": "u8", "I": "i8", "B": "u1"}[match[1]]
+        return f"{dtype}[{':, ' * (int(match[2] or 1) - 1)}::1]"
+
+    def compiled(function: Callable[..., Any], cached: bool) -> Callable[..., Any]:
+        dispatcher = numba.njit(error_model="numpy", **options)(function)
+        if cached:
+            dispatcher._cache = _Cache(function)
+        dispatcher.compile(re.sub(r"([FUIB])(\d?)", array, signature))
+        dispatcher.disable_compile()
+        return dispatcher
 
     def build(function: Callable[..., Any]) -> Callable[..., Any]:
-        if folder := _cache_folder():
-            # A full or damaged cache costs only a compilation.
-            ours = {"CACHE_DIR": str(folder), "CACHE_LOCATOR_CLASSES": f"{__name__}.Locator"}
-            with suppress(Exception), mock.patch.dict(vars(numba.config), ours):
-                return numba.njit(signature, cache=True)(function)
-        return numba.njit(signature)(function)
+        if _cache_folder():
+            with suppress(Exception):  # a full or damaged cache costs only a compilation
+                return compiled(function, cached=True)
+        return compiled(function, cached=False)
 
     return build

@@ -1,112 +1,228 @@
 """Layers whose parameters live in the kernels' layouts, and their conversion to torch's."""
 
+from abc import ABC, abstractmethod
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from acdq.kernels import frames, panels
-from acdq.kernels.panels import WIDTH, Array
+from acdq.kernels import descent, frames, norms, panels
+from acdq.kernels.panels import GATE, LINE, WIDTH, Array
+from acdq.kernels.simd import TILE
 
 
-def zeros(size: int) -> Array:
+def zeros(*shape: int) -> Array:
     """Floats that start on a cache line, as torch's do and numpy's needn't."""
-    return torch.zeros(size).numpy()
+    return torch.zeros(shape).numpy()
 
 
 def padded(size: int, multiple: int = WIDTH) -> int:
     return -(-size // multiple) * multiple
 
 
-def _to_panels(matrix: Tensor, flat: Array) -> None:
-    rows, columns = matrix.shape
-    whole = nn.functional.pad(matrix, (0, padded(columns) - columns, 0, padded(rows) - rows))
-    flat[:] = whole.view(padded(rows), -1, WIDTH).transpose(0, 1).flatten().numpy()
-
-
-def _from_panels(flat: Array, rows: int, columns: int) -> Tensor:
-    whole = torch.tensor(flat).view(-1, padded(rows), WIDTH).transpose(0, 1).flatten(1)
-    return whole[:rows, :columns].contiguous()
-
-
-def _moment(moments: Array, which: int) -> Array:
-    """The means (0) or squares (1), which the optimiser keeps interleaved by vector."""
-    return moments.reshape(-1, 2, WIDTH)[:, which]
-
-
 class Activations:
-    """Room for a batch in panels, with its non-zeros."""
+    """Room for a batch, with its bits. One spare line a row spreads the rows over the cache."""
 
-    def __init__(self, pitch: int, columns: int) -> None:
-        self.values = zeros(pitch * padded(columns))
-        self.bits = np.zeros(pitch * padded(columns) // WIDTH, np.uint64)
+    def __init__(self, values: Array, bits: Array) -> None:
+        self.values, self.bits = values, bits
+
+    @classmethod
+    def empty(cls, rows: int, columns: int) -> "Activations":
+        """All bits start set, and stay so unless a kernel is given them to write."""
+        on = np.arange(padded(columns)) < columns
+        words = np.packbits(on, bitorder="little").view(np.uint64)
+        return cls(zeros(rows, padded(columns) + LINE), np.tile(words, (rows, 1)))
+
+    def from_row(self, row: int) -> "Activations":
+        return Activations(self.values[row:], self.bits[row:])
+
+    def fill(self, matrix: Array) -> None:
+        panels.pack(np.asarray(matrix, np.float32), self.values, self.bits)
 
 
-class Dense:
-    """A linear layer. Training keeps Wᵀ, which the backward pass reads, and refreshes W from it."""
+class Layer(ABC):
+    """A weight and a bias in one flat array, `values`, with the optimiser's moments beside it."""
+
+    def __init__(self, size: int, trainable: bool) -> None:
+        self.values, self.moments = zeros(padded(size)), zeros(2 * padded(size) * trainable)
+
+    @abstractmethod
+    def _to_torch(self, flat: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    @abstractmethod
+    def _from_torch(self, weight: Tensor, bias: Tensor) -> Tensor: ...
+
+    def _array(self, moment: int | None) -> Array:
+        return self.values if moment is None else self.moments.reshape(-1, 2, WIDTH)[:, moment]
+
+    def read(self, moment: int | None) -> list[Tensor]:
+        """The weight and bias, or their means (0) or squares (1), as torch shapes them."""
+        parts = self._to_torch(torch.from_numpy(self._array(moment)).flatten())
+        return [part.clone(memory_format=torch.contiguous_format) for part in parts]
+
+    def write(self, moment: int | None, weight: Tensor, bias: Tensor) -> None:
+        target = self._array(moment)
+        target[:] = _pad(self._from_torch(weight, bias)).numpy().reshape(target.shape)
+
+
+def _pad(tensor: Tensor, multiple: int = WIDTH) -> Tensor:
+    return nn.functional.pad(tensor, (0, -tensor.shape[-1] % multiple))
+
+
+class Linear(Layer):
+    """y = x·W + b. `weights` holds, in panels, a matrix whose `shape` is W's or its transpose's."""
+
+    def __init__(self, inputs: int, outputs: int, shape: tuple[int, int], trainable: bool) -> None:
+        self.inputs, self.outputs, self._shape = inputs, outputs, shape
+        size = shape[0] * padded(shape[1])
+        super().__init__(size + outputs, trainable)
+        self.weights, self.bias = (
+            self.values[:size].reshape(-1, shape[0], WIDTH),
+            self.values[size:],
+        )
+        self._bias_moments, self._no_bias = self.moments[2 * size :], zeros(padded(inputs))
+        self._resting = np.zeros(self.weights.shape[:2], np.uint8)
+        partial = zeros((max(shape[0], padded(outputs)) + 1) * WIDTH * trainable)
+        self.state = self.weights, self.moments, self._resting, partial  # as a step takes them
+
+    @abstractmethod
+    def forward(
+        self, x: Activations, bias: Array, y: Activations, rows: int, ending: int
+    ) -> None: ...
+
+    @abstractmethod
+    def backward(self, dy: Activations, dx: Array, wanted: Array, rows: int) -> None:
+        """dx = dy·Wᵀ where the bits `wanted` are set, and zero elsewhere."""
+
+    @abstractmethod
+    def train_weights(self, x: Activations, dy: Activations, rule: Array, rows: int) -> None: ...
+
+    def _step(self, sparse: Activations, dense: Activations, rule: Array, rows: int) -> None:
+        descent.train_weights(sparse.values, sparse.bits, dense.values, *self.state, rule, rows)
+
+    def train_bias(self, dy: Array, rule: Array, rows: int) -> None:
+        descent.train_bias(dy, self.bias, self._bias_moments, rule, rows)
+
+    def _to_torch(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        matrix, bias = flat.tensor_split([self.weights.size])
+        matrix = matrix.view(self.weights.shape).transpose(0, 1).flatten(1)
+        return matrix[:, : self._shape[1]], bias[: self.outputs]
+
+    def _from_torch(self, weight: Tensor, bias: Tensor) -> Tensor:
+        self._resting.fill(False)
+        matrix = _pad(weight).reshape(len(weight), -1, WIDTH).transpose(0, 1)
+        return torch.cat([matrix.flatten(), bias])
+
+
+class Hidden(Linear):
+    """A wide layer. It keeps a row of weights for each input, and skips the inputs that are off."""
 
     def __init__(self, inputs: int, outputs: int, trainable: bool) -> None:
-        self.inputs, self.outputs = inputs, outputs
-        size = padded(inputs) * padded(outputs)
-        self.values = zeros(size + padded(outputs))
-        self.weights, self.bias = self.values[:size], self.values[size:]
-        self.transposed = zeros(size * trainable)
-        self.moments = zeros(2 * len(self.values) * trainable)
-        self._weight_moments, self._bias_moments = np.split(self.moments, [2 * size])
-        self._resting = np.zeros(size // WIDTH, bool)
+        super().__init__(inputs, outputs, (padded(inputs, TILE), outputs), trainable)
 
-    def forward(self, x: Activations, y: Activations, rows: int, pitch: int) -> None:
-        panels.forward(x.values, x.bits, self.weights, self.bias, y.values, y.bits, rows, pitch)
+    def forward(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
+        panels.combine(x.values, x.bits, self.weights, bias, y.values, y.bits, rows, ending)
 
-    def train(self, x: Activations, dy: Activations, rule: Array, rows: int, pitch: int) -> None:
-        batch = x.values, x.bits, dy.values, dy.bits
-        state = self.weights, self.transposed, self._weight_moments, self._resting
-        panels.train_weights(*batch, *state, rule, self.outputs, rows, pitch)
-        panels.train_bias(dy.values, self.bias, self._bias_moments, rule, rows, pitch)
+    def backward(self, dy: Activations, dx: Array, wanted: Array, rows: int) -> None:
+        panels.project(dy.values, self.weights, self._no_bias, dx, wanted, rows)
 
-    def read(self, moment: int | None) -> tuple[Tensor, Tensor]:
-        """The weight and bias, or one of their moments, as torch shapes them."""
-        if moment is None:
-            weight = _from_panels(self.weights, self.inputs, self.outputs).T.contiguous()
-            return weight, torch.tensor(self.bias[: self.outputs])
-        weights, bias = np.split(_moment(self.moments, moment).flatten(), [len(self.weights)])
-        return _from_panels(weights, self.outputs, self.inputs), torch.tensor(bias[: self.outputs])
+    def train_weights(self, x: Activations, dy: Activations, rule: Array, rows: int) -> None:
+        self._step(x, dy, rule, rows)
 
-    def write(self, moment: int | None, weight: Tensor, bias: Tensor) -> None:
-        values = self.values if moment is None else np.zeros_like(self.values)
-        _to_panels(weight.T if moment is None else weight, values[: len(self.weights)])
-        values[len(self.weights) :][: self.outputs] = bias.numpy()
-        if moment is not None:
-            _moment(self.moments, moment)[:] = values.reshape(-1, WIDTH)
-            self._resting.fill(False)
-        elif len(self.transposed):
-            _to_panels(weight, self.transposed)
+    def _to_torch(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        weight, bias = super()._to_torch(flat)
+        return weight[: self.inputs].T, bias
+
+    def _from_torch(self, weight: Tensor, bias: Tensor) -> Tensor:
+        return super()._from_torch(_pad(weight, TILE).T, bias)
 
 
-class Convolution:
-    """The first layer of a `FrameNet`. Its input is the flat indices of a batch's lit pixels."""
+class Output(Linear):
+    """The last layer is narrow, so it keeps a row for each output, and the products swap roles."""
 
-    def __init__(self, height: int, width: int, depth: int) -> None:
-        self._depth, taps = depth, frames.SIDE**2 * depth
-        self._size = taps * frames.CHANNELS
-        self.values = zeros(padded(self._size + frames.CHANNELS))
-        self.moments = zeros(2 * len(self.values))
-        feeds, positions = frames.connections(height, width, depth), (height - 2) * (width - 2)
-        self._layout = feeds, self.values, taps, positions
+    def __init__(self, inputs: int, outputs: int, trainable: bool) -> None:
+        super().__init__(inputs, outputs, (outputs, inputs), trainable)
 
-    def forward(self, lit: Array, y: Activations, rows: int, pitch: int) -> None:
-        frames.convolve(lit, *self._layout, y.values, y.bits, rows, pitch)
+    def forward(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
+        panels.project(x.values, self.weights, bias, y.values, y.bits, rows)
 
-    def train(self, lit: Array, dy: Activations, rule: Array, rows: int, pitch: int) -> None:
-        frames.train_convolution(lit, *self._layout, dy.values, self.moments, rule, rows, pitch)
+    def backward(self, dy: Activations, dx: Array, wanted: Array, rows: int) -> None:
+        panels.combine(dy.values, dy.bits, self.weights, self._no_bias, dx, wanted, rows, GATE)
 
-    def read(self, moment: int | None) -> tuple[Tensor, Tensor]:
-        values = torch.tensor(self.values if moment is None else _moment(self.moments, moment))
-        weight, bias = values.flatten().tensor_split([self._size])
+    def train_weights(self, x: Activations, dy: Activations, rule: Array, rows: int) -> None:
+        self._step(dy, x, rule, rows)
+
+
+class _Small(Layer):
+    """A layer whose whole gradient is stored by its backward pass."""
+
+    def __init__(self, size: int, trainable: bool) -> None:
+        super().__init__(size, trainable)
+        self._gradient = zeros(len(self.values))
+
+    def train(self, rule: Array) -> None:
+        descent.descend(self._gradient, self.values, self.moments, rule)
+
+
+class Norm(_Small):
+    """LayerNorm, and the ReLU after it."""
+
+    def __init__(self, module: Any, trainable: bool) -> None:
+        (units,), eps = module.normalized_shape, module.eps
+        super().__init__(2 * padded(units), trainable)
+        self.units, self.eps, self.real = units, eps, _pad(torch.ones(units)).numpy()
+
+    def forward(self, z: Array, statistics: Array, y: Activations, rows: int, scale: float) -> None:
+        """Of scale·z, which differs from the norm of z only in what ε counts for."""
+        settings = self.values, self.real, 1 / self.units, self.eps / scale**2
+        norms.forward(z, *settings, statistics, y.values, y.bits, rows)
+
+    def backward(self, z: Array, statistics: Array, dy: Array, rows: int) -> None:
+        norms.backward(
+            z, self.values, self.real, 1 / self.units, statistics, dy, self._gradient, rows
+        )
+
+    def _to_torch(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        gain, shift = flat.view(2, -1)[:, : self.units]
+        return gain, shift
+
+    def _from_torch(self, weight: Tensor, bias: Tensor) -> Tensor:
+        return torch.cat([_pad(weight), bias])
+
+
+class Frames:
+    """Room for a batch of frames and their usual one, and for which of their features are on."""
+
+    def __init__(self, rows: int, shape: tuple[int, ...], features: Activations) -> None:
+        pixels = int(np.prod(shape))
+        self.bytes = np.zeros((rows, padded(pixels, 8)), np.uint8)
+        self.words, self.on = self.bytes.view(np.uint64), features.bits.copy()
+        self.pixels = self.bytes.view(bool)[:, :pixels].reshape(rows, *shape)
+
+
+class Convolution(_Small):
+    """The first layer of a `FrameNet`."""
+
+    def __init__(self, frame: tuple[int, ...], trainable: bool) -> None:
+        height, width, depth = frame
+        self._depth, self._taps = depth, frames.SIDE**2 * depth
+        super().__init__((self._taps + 1) * frames.CHANNELS, trainable)
+        self._feeds = frames.connections(height, width, depth)
+        self._sizes = self._taps, (height - 2) * (width - 2)
+
+    def forward(self, x: Frames, y: Activations, rows: int, relative: bool) -> None:
+        layout = self._feeds, self.values, *self._sizes
+        frames.convolve(x.bytes, x.words, *layout, y.values, y.bits, x.on, rows, relative)
+
+    def backward(self, x: Frames, y: Activations, dy: Array, rows: int) -> None:
+        layout = self._feeds, *self._sizes
+        frames.differentiate(x.words, *layout, dy, y.bits, x.on, self._gradient, rows)
+
+    def _to_torch(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        weight, bias = flat.tensor_split([self._taps * frames.CHANNELS])
         weight = weight.view(frames.SIDE, frames.SIDE, self._depth, -1).permute(3, 2, 0, 1)
-        return weight.contiguous(), bias[: frames.CHANNELS].clone()
+        return weight, bias[: frames.CHANNELS]
 
-    def write(self, moment: int | None, weight: Tensor, bias: Tensor) -> None:
-        values = torch.cat([weight.permute(2, 3, 1, 0).flatten(), bias]).numpy()
-        values = np.pad(values, (0, len(self.values) - len(values)))
-        target = self.values if moment is None else _moment(self.moments, moment)
-        target[:] = values.reshape(target.shape)
+    def _from_torch(self, weight: Tensor, bias: Tensor) -> Tensor:
+        return torch.cat([weight.permute(2, 3, 1, 0).flatten(), bias])

@@ -1,7 +1,7 @@
 """Vectors of float32 for numba kernels.
 
 LLVM splits a vector over whatever registers the CPU has, so one kernel serves AVX-512, AVX2 and
-NEON. Offsets count floats into a flat array and are not bounds-checked.
+NEON. Offsets count elements from an array's start, whatever its shape, and are not bounds-checked.
 """
 
 import operator
@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-TILE = 16
+TILE = 8
 
 # An intrinsic's first parameter is numba's typing context, which callers don't pass.
 intrinsic: Callable[..., Any] = extending.intrinsic
@@ -48,12 +48,20 @@ def _llvm(builder: Any, name: str, args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
+def _part(builder: Any, x: Any, start: int, lanes: int) -> Any:
+    return _shuffle(builder, x, x, list(range(start, start + lanes)))
+
+
 def _zeros(vector: Any) -> Any:
     return ir.Constant(vector.type, None)
 
 
 def _lanewise(emit: Callable[..., Any]) -> Any:
     return lambda context, builder, signature, args: emit(builder, *args)
+
+
+def _pick(comparison: str) -> Callable[..., Any]:
+    return lambda builder, x, y: builder.select(builder.fcmp_ordered(comparison, x, y), x, y)
 
 
 @intrinsic(prefer_literal=True)
@@ -75,14 +83,25 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def peek(_: Any, array: Any, offset: Any) -> Any:
+    """One element, without the test for a negative index that `array[offset]` costs."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.load(builder.gep(data, [args[1]]))
+
+    return array.dtype(array, types.int64), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start bringing a line into the L2 cache. It may lie past the array's end."""
+    """Start bringing a line into the cache. It may lie past the array's end."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, array, args[0], args[1], 1)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # read, L2, data
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # read, L1, data
 
     return types.void(array, types.int64), emit
 
@@ -124,6 +143,16 @@ def relu(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _lanewise(_pick("<"))
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return a(a, a), _lanewise(_pick(">"))
+
+
+@intrinsic
 def nonzero(_: Any, a: Any) -> Any:
     """A word with one bit set for each lane that is not zero."""
 
@@ -139,9 +168,12 @@ def gate(_: Any, a: Any, word: Any) -> Any:
     """`a` in the lanes whose bit is set in `word`, zero in the rest."""
 
     def emit(builder: Any, x: Any, bits: Any) -> Any:
-        bits = builder.trunc(bits, ir.IntType(a.lanes))
-        lanes = builder.bitcast(bits, ir.VectorType(ir.IntType(1), a.lanes))
-        return builder.select(lanes, x, _zeros(x))
+        # Each lane tests its half of the word. AVX2 has no quick way from a word to a mask.
+        halves = builder.bitcast(bits, ir.VectorType(_INT, 2))
+        words = _shuffle(builder, halves, halves, [lane // 32 for lane in range(a.lanes)])
+        shifts = ir.Constant(words.type, [31 - lane % 32 for lane in range(a.lanes)])
+        on = builder.icmp_signed("<", builder.shl(words, shifts), _zeros(words))
+        return builder.select(on, x, _zeros(x))
 
     return a(a, types.uint64), _lanewise(emit)
 
@@ -149,8 +181,7 @@ def gate(_: Any, a: Any, word: Any) -> Any:
 def _fold(join: Callable[..., Any]) -> Any:
     def emit(builder: Any, x: Any) -> Any:
         while (half := x.type.count // 2) > 0:
-            low = _shuffle(builder, x, x, list(range(half)))
-            x = join(builder, low, _shuffle(builder, x, x, list(range(half, 2 * half))))
+            x = join(builder, _part(builder, x, 0, half), _part(builder, x, half, half))
         return builder.extract_element(x, _INT(0))
 
     return _lanewise(emit)
@@ -163,16 +194,36 @@ def total(_: Any, a: Any) -> Any:
 
 @intrinsic
 def largest(_: Any, a: Any) -> Any:
-    def join(builder: Any, x: Any, y: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+    return types.float32(a), _fold(_pick(">"))
 
-    return types.float32(a), _fold(join)
+
+@intrinsic
+def four_dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The vector (x·a, x·b, x·c, x·d). The four sums across lanes share their shuffles."""
+
+    def emit(builder: Any, x: Any, *others: Any) -> Any:
+        def eight_sums(y: Any) -> Any:
+            pairs = [[_part(builder, v, i, 16) for v in (x, y)] for i in range(0, a.lanes, 16)]
+            sums = builder.fmul(*pairs[0])
+            for pair in pairs[1:]:
+                sums = _llvm(builder, "fmuladd", [*pair, sums])
+            return builder.fadd(_part(builder, sums, 0, 8), _part(builder, sums, 8, 8))
+
+        def merge(u: Any, v: Any, lanes: list[int]) -> Any:
+            return builder.fadd(*(_shuffle(builder, u, v, [i + j for i in lanes]) for j in (0, 2)))
+
+        sums, zipped = [eight_sums(y) for y in others], [0, 8, 1, 9, 4, 12, 5, 13]
+        halves = merge(sums[0], sums[1], zipped), merge(sums[2], sums[3], zipped)
+        both = merge(*halves, [0, 1, 8, 9, 4, 5, 12, 13])
+        return builder.fadd(_part(builder, both, 0, 4), _part(builder, both, 4, 4))
+
+    return Vector(4)(a, a, a, a, a), _lanewise(emit)
 
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
-    """The position of the lowest set bit of a word that is not zero."""
-    emit = _lanewise(lambda builder, x: builder.cttz(x, ir.IntType(1)(1)))
+    """The position of the lowest set bit, or 64 if there is none."""
+    emit = _lanewise(lambda builder, x: builder.cttz(x, ir.IntType(1)(0)))
     return types.int64(types.uint64), emit
 
 
@@ -184,25 +235,29 @@ def other_bits(_: Any, word: Any) -> Any:
 
 
 @intrinsic
+def count_bits(_: Any, word: Any) -> Any:
+    return types.int64(types.uint64), _lanewise(lambda builder, x: builder.ctpop(x))
+
+
+@intrinsic
 def transpose_tile(_: Any, source: Any, start: Any, target: Any, to: Any, stride: Any) -> Any:
-    """Transpose TILE × TILE floats between arrays whose rows are `stride` apart."""
+    """Transpose 8 × 8 floats between arrays whose rows are `stride` apart."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def row(array: Any, offset: Any, index: int) -> Any:
+        def row(kind: Any, array: Any, offset: Any, index: int) -> Any:
             offset = builder.add(offset, builder.mul(args[4], offset.type(index)))
-            return _address(context, builder, source, array, offset, TILE)
+            return _address(context, builder, kind, array, offset, TILE)
 
-        half = TILE // 2
-        zipped = [lane for i in range(TILE) for lane in (i, TILE + i)]
-        rows = [builder.load(row(args[0], args[1], i), align=4) for i in range(TILE)]
-        for _ in range(half.bit_length()):  # log₂ TILE perfect shuffles make a transpose
-            rows = [
-                _shuffle(builder, rows[i], rows[half + i], lanes)
-                for i in range(half)
-                for lanes in (zipped[:TILE], zipped[TILE:])
-            ]
+        rows = [builder.load(row(source, args[0], args[1], i), align=4) for i in range(TILE)]
+        zipped = [0, 8, 1, 9, 4, 12, 5, 13]
+        for gap, lanes, step in (2, zipped, 2), (1, zipped, 2), (4, [0, 1, 2, 3, 8, 9, 10, 11], 4):
+            for i in (i for i in range(TILE) if not i & gap):
+                rows[i], rows[i + gap] = [
+                    _shuffle(builder, rows[i], rows[i + gap], [lane + j for lane in lanes])
+                    for j in (0, step)
+                ]
         for i, vector in enumerate(rows):
-            builder.store(vector, row(args[2], args[3], i), align=4)
+            builder.store(vector, row(target, args[2], args[3], i), align=4)
 
     return types.void(source, types.int64, target, types.int64, types.int64), emit
 

@@ -5,6 +5,8 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
+from acdq.networks.noise import drop
+
 
 class Mlp(nn.Module):
     """Linear layers of the given widths, input first, with ReLUs between them.
@@ -20,14 +22,14 @@ class Mlp(nn.Module):
             raise ValueError(f"dropout must be at least 0 and below 1, not {dropout}")
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
         self.norms = nn.ModuleList(nn.LayerNorm(width) for width in widths[1:-1] if layer_norm)
-        self.dropout = dropout
+        self.widths, self.dropout = tuple(widths), dropout
 
     def forward(self, x: Tensor) -> Tensor:
         *hidden, last = self.layers
         for i, layer in enumerate(hidden):
             x = layer(x)
             if self.dropout and self.training:
-                x = nn.functional.dropout(x, self.dropout)
+                x = drop(x, self.dropout)
             x = (self.norms[i](x) if self.norms else x).relu()
         return last(x)
 

@@ -1,13 +1,45 @@
-"""Random tensors for the networks and their agents."""
+"""Gaussian noise, and the places that dropout zeroes."""
 
-from collections.abc import Sequence
+import math
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+# SplitMix64 (Steele et al. 2014), whose i-th word is a hash of seed + i·GOLDEN.
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-def normal(rng: np.random.Generator, shape: Sequence[int], device: str) -> Tensor:
-    """Standard Gaussian noise that depends on `rng` alone, which it advances by one draw."""
-    generator = torch.Generator(device).manual_seed(int(rng.integers(2**63)))
-    return torch.randn(tuple(shape), generator=generator, device=device)
+def box_muller(seed: np.uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
+    """Fill both with Gaussian noise, each pair from one word: a radius up to 6.7, and an angle."""
+    z = seed + GOLDEN * np.arange(1, len(sines) + 1, dtype=np.uint64)
+    z = (z ^ z >> 30) * MIXERS[0]
+    z = (z ^ z >> 27) * MIXERS[1]
+    z ^= z >> 31
+    radius = np.sqrt(-2 * np.log(((z >> 33).astype(np.float32) + 0.5) * 2**-31))
+    angle = z.astype(np.int32).astype(np.float32) * (math.pi * 2**-31)
+    cosines[:], sines[:] = radius * np.cos(angle), radius * np.sin(angle)
+
+
+def dropped(size: int, rate: float) -> np.ndarray:
+    """Which of `size` places dropout zeroes, in order, by torch's global generator.
+
+    The gaps between them are geometric, so a rate of 1% takes a hundredth of the draws of a mask.
+    """
+    count = int(size * rate + 3 * math.sqrt(size * rate)) + 1
+    uniform = torch.rand(count, dtype=torch.float64).numpy()
+    gaps = np.minimum(np.log1p(-uniform) / math.log1p(-rate), size).astype(np.int64)
+    places = (gaps + 1).cumsum() - 1
+    if (rest := size - 1 - places[-1]) > 0:
+        return np.concatenate([places, places[-1] + 1 + dropped(rest, rate)])
+    return places[: places.searchsorted(size)]
+
+
+def drop(x: Tensor, rate: float) -> Tensor:
+    """Dropout, which on a CPU zeroes the same places as the kernels do."""
+    if not x.is_cpu:
+        return nn.functional.dropout(x, rate)
+    mask = x.new_full([x.numel()], 1 / (1 - rate))
+    mask[torch.from_numpy(dropped(len(mask), rate))] = 0
+    return x * mask.view(x.shape)

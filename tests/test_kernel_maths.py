@@ -1,0 +1,130 @@
+"""The small kernels between the networks, each against its plain twin, and the noise they draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch.testing import assert_close
+
+from acdq import estimators
+from acdq.agents import sac, shortcuts
+from acdq.estimators.next_state import DiscreteNextState
+from acdq.kernels import policy
+from acdq.networks import normal
+from acdq.networks.noise import box_muller, dropped
+
+
+def noise(seed, *shape, kernels=True):
+    return normal(np.random.default_rng(seed), shape, "cpu", kernels).numpy()
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (0, 3), (3, 5, 7), (256, 8, 128)])
+def test_both_paths_draw_the_same_noise(shape):
+    assert noise(0, *shape).shape == shape
+    assert_close(noise(0, *shape), noise(0, *shape, kernels=False), rtol=0, atol=5e-6)
+
+
+def test_the_noise_comes_from_splitmix64():
+    """Its first word for the seed 1234567 is 6457827717110365317."""
+    pair, word = np.empty((2, 1), np.float32), 6457827717110365317
+    box_muller(np.uint64(1234567), *pair)
+    radius, angle = np.sqrt(-2 * np.log(word / 2**64)), 2 * np.pi * (word % 2**32) / 2**32
+    assert pair[:, 0] == pytest.approx(radius * np.array([np.cos(angle), np.sin(angle)]), abs=1e-5)
+
+
+def test_the_noise_is_normal_into_its_tails():
+    draws = noise(1, 2**22).astype(float)
+    edges = [-np.inf, *np.arange(-4.5, 4.6, 0.25), np.inf]
+    expected = len(draws) * np.diff(stats.norm.cdf(edges))
+    assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 0.001
+    assert stats.kstest(draws[: 2**18], "norm").pvalue > 0.001
+
+
+def test_the_noise_is_independent():
+    """Between neighbours, between the two of a Box-Muller pair, and from one call to the next."""
+    rng, half = np.random.default_rng(2), 2**17
+    first, second = (normal(rng, [2 * half], "cpu").numpy() for _ in range(2))
+    pairs = [(first[:-lag], first[lag:]) for lag in (1, 2, 8, 128, 512, 1024, half)]
+    edges = stats.norm.ppf(np.linspace(0, 1, 17))
+    for a, b in [*pairs, (first, second)]:
+        assert stats.chisquare(np.histogram2d(a, b, [edges, edges])[0].ravel()).pvalue > 0.001
+        assert abs(np.corrcoef(a, b)[0, 1]) < 4 / np.sqrt(len(a))
+
+
+def test_the_noise_resumes_from_the_generators_state():
+    rng = np.random.default_rng(3)
+    normal(rng, [7], "cpu")
+    saved, expected = rng.bit_generator.state, normal(rng, [9], "cpu")
+    rng.bit_generator.state = saved
+    assert torch.equal(normal(rng, [9], "cpu"), expected)
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.3, 0.9])
+def test_each_place_is_dropped_on_its_own(rate):
+    torch.manual_seed(0)
+    masks = np.zeros((4000, 50), bool)
+    for mask in masks:
+        mask[dropped(50, rate)] = True
+    error = np.sqrt(rate * (1 - rate) / len(masks))
+    assert np.abs(masks.mean(0) - rate).max() < 4 * error
+    assert masks.sum(1).var() == pytest.approx(50 * rate * (1 - rate), rel=0.15)
+
+
+@pytest.mark.parametrize("scale", [0.5, 3, 30])
+def test_the_squashed_gaussian(scale):
+    """The largest scale saturates tanh and passes both limits of log σ."""
+    torch.manual_seed(0)
+    output, draws, weights = scale * torch.randn(37, 6), *torch.randn(2, 37, 3)
+    results = []
+    for x, function in [
+        (output.double(), lambda x: sac.squashed_gaussian(x, draws.double())),
+        (output, lambda x: policy.squashed_gaussian(x, draws, sac.LOG_STD_RANGE)),
+    ]:
+        action, log_pi = function(x.requires_grad_())
+        assert_close(function(x.detach()), (action, log_pi), rtol=0, atol=0)
+        loss = (weights * action).sum() + weights[:, 0] @ log_pi.float()
+        results.append((action, log_pi, *torch.autograd.grad(loss, x)))
+    assert_close(*results, check_dtype=False, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        estimators.Single(),
+        estimators.Averaged(n=3),
+        estimators.Maxmin(n=3),
+        estimators.Double(symmetric=False),
+        estimators.ClippedDouble(symmetric=False, clip=True),
+        estimators.ActionCandidate(symmetric=False, clip=True),
+        estimators.ActionCandidate(symmetric=False, clip=False),
+    ],
+    ids=repr,
+)
+def test_shortcuts_give_the_estimators_values_and_break_ties_alike(estimator):
+    torch.manual_seed(0)
+    values, shortcut = (
+        torch.randint(4, (estimator.functions, 200, 6)) / 1,
+        shortcuts.shortcut(estimator),
+    )
+    for k in range(1, 7):
+        ours, theirs = np.random.default_rng(k), np.random.default_rng(k)
+        after = DiscreteNextState(
+            values=values, ceiling=values[0].amax(-1), k=k, rng=theirs, clock=estimators.Clock()
+        )
+        assert_close(shortcut(list(values), k, ours), estimator.discrete_value(after))
+        assert ours.random() == theirs.random()
+    assert_close(shortcuts.combine(estimator, values.numpy()), estimator.combine(values).numpy())
+    assert shortcut(list(values * torch.nan), 2, ours).isnan().all()
+
+
+def test_other_estimators_get_no_shortcut():
+    @dataclass(frozen=True, kw_only=True)
+    class Median(estimators.Averaged):
+        def combine(self, values):
+            return values.median(0).values
+
+    assert shortcuts.shortcut(Median(n=3)) is None
+    assert shortcuts.combine(Median(n=3), np.zeros((3, 2, 2))) is None
+    assert shortcuts.shortcut(estimators.Double(symmetric=True)) is None
