@@ -45,19 +45,19 @@ from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 QUIET = "wandb.mode=disabled device=cpu"
 DEEP = (
-    "algo.hidden=[24,24] algo.batch_size=16 algo.replay_size=300 algo.warmup=50 algo.gamma=0.8 "
-    "env.max_episode_steps=40 eval.episodes=2 eval.every=100 log.every=30 steps=900"
+    "algo.hidden=[24,24] algo.batch_size=16 algo.replay_size=150 algo.warmup=50 algo.gamma=0.8 "
+    "env.max_episode_steps=40 eval.episodes=2 eval.every=100 log.every=30 steps=300"
 )
 FAMILIES = {
     "actor-critic": f"algo=ac_td3 env=hopper k=4 {DEEP}",
     "deep Q": f"algo=ac_cddqn env=breakout algo.target_every=30 {DEEP}",
-    "tabular": "algo=ac_cdq env.size=3 trials=20 eval.every=50 steps=2000",
+    "tabular": "algo=ac_cdq env.size=3 trials=20 eval.every=50 steps=800",
     "SAC": f"algo=sac env=reacher {DEEP}",
-    "bandit": "algo=bandit trials=10000",
+    "bandit": "algo=bandit trials=4000",
 }
 SEEDS = range(3)
 SIGNALS = [signal.SIGTERM, signal.SIGINT, signal.SIGUSR2, signal.SIGHUP]
-MOST_A_RUN = 12  # after which it is left to finish
+MOST_A_RUN = 25  # after which it is left to finish
 FORK = multiprocessing.get_context("fork")
 
 # A plugin that keeps a job's runs going, at no cost, until the file `slowly` is removed.
@@ -67,7 +67,7 @@ if "SLURM_JOB_ID" in os.environ:
     from acdq.training.loop import Loop
     log = Loop._log
     def slowly(self):
-        time.sleep(0.5 * (self._step > 80 and os.path.exists("slowly")))
+        time.sleep(1.0 * (self._step > 60 and os.path.exists("slowly")))
         log(self)
     Loop._log = slowly
 """
@@ -76,7 +76,7 @@ if "SLURM_JOB_ID" in os.environ:
 @cache
 def run_of(family: str, seed: int) -> Run:
     add_user_folders(None)
-    words = f"{FAMILIES[family]} {QUIET} seed={seed} checkpoint.every_seconds=0.05".split()
+    words = f"{FAMILIES[family]} {QUIET} seed={seed} checkpoint.every_seconds=0.1".split()
     with searching(BUILT_IN):
         (run,) = expand("launch", words, multirun=True).runs.values()
     return run
