@@ -38,7 +38,6 @@ def test_the_commands_work(page, monkeypatch, tmp_path):
         sweep.runs = dict([next(iter(sweep.runs.items()))])
         return sweep
 
-    monkeypatch.setattr(expand, "expand", first_run_only)
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
     for text in blocks(page, "yaml") + blocks(page, "python"):
         if name := re.match(r"# (conf/\S+|\w+\.py)", text):
@@ -53,8 +52,12 @@ def test_the_commands_work(page, monkeypatch, tmp_path):
         for words in commands:
             if "--cfg" in words:
                 assert subprocess.check_output([sys.executable, ROOT / "launch.py", *words[1:]])
+            elif words[0] == "launch":
+                with monkeypatch.context() as launching:
+                    launching.setattr(expand, "expand", first_run_only)
+                    assert cli.main(words + short) == 0, words
             else:
-                assert cli.main(words + short * (words[0] == "launch")) == 0, words
+                assert cli.main(words) == 0, words
     for code in blocks(page, "python"):
         if code.startswith("import"):  # the others are extracts from examples/
             exec(code, {})
