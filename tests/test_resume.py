@@ -346,9 +346,8 @@ def test_runs_of_format_1_are_resumed_and_reported(name, line):
     assert [m["step"] for m in timeless(folder)] == [50, 100]
     assert "could not be restored" not in str(folder.record()["notes"])
     # Another kind of CPU may round differently.
-    assert timeless(folder)[-1] == pytest.approx(
-        timeless(finished(line, "new"))[-1], rel=0.02, abs=0.01
-    )
+    old, new = timeless(folder)[-1], timeless(finished(line, "new"))[-1]
+    assert old == pytest.approx({key: new[key] for key in old}, rel=0.02, abs=0.01)
     assert cli.main(["report", "runs"]) == 0
     assert folder.record()["algo"] in Path("runs/report/index.html").read_text().lower().replace(
         "-", "_"

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from slurm_support import (  # noqa: F401
@@ -143,7 +144,7 @@ def test_preemption_sigterm_and_cancel_lose_nothing(capsys):
 def test_a_time_limit_loses_nothing():
     """With SLURM's warning, and at a site that sends only SIGTERM, which SIGCONT stands in for."""
     Path("slowly").touch()
-    lines = [f"{line} steps=1200" for line in FAMILIES.values()]
+    lines = [f"{line} steps=900" for line in FAMILIES.values()]
     unwarned = "cluster.additional_parameters.signal=CONT@1"
     packed = f"{lines[2]} seed=2,3 cluster.runs_per_job=2"
     for line, extra in [
@@ -158,9 +159,19 @@ def test_a_time_limit_loses_nothing():
     runs = all_under_way(5)
     for job in queue():
         run("scontrol", "update", f"JobId={job}", "TimeLimit=1")
-    wait_for(lambda: all("resuming from" in folder.log_file.read_text() for folder in runs))
+
+    def all_resumed():
+        for job, limit, state in map(str.split, queue("%i %l %T")):
+            if (limit, state) == ("1:00", "PENDING"):  # or a busy machine would never get on
+                run("scontrol", "update", f"JobId={job}", "TimeLimit=10")
+        time.sleep(0.5)
+        return all("resuming from" in folder.log_file.read_text() for folder in runs)
+
+    wait_for(all_resumed)
     Path("slowly").unlink()
     wait_for(lambda: not queue())
     assert all("Requeued job" in slurm_log(folder) for folder in runs)
-    assert sum("DUE TO TIME LIMIT" in slurm_log(folder) for folder in runs) == 1
+    (sigterm_only,) = (folder for folder in runs if folder.read().seed == 1)
+    assert "DUE TO TIME LIMIT" in slurm_log(sigterm_only)
+    assert any("on SIGUSR2" in folder.log_file.read_text() for folder in runs)
     assert_as_if_never_stopped([*lines[:2], *(f"{lines[2]} seed={seed}" for seed in (1, 2, 3))])

@@ -166,7 +166,7 @@ def test_runs_that_wait_for_room_can_be_stopped(how):
     next(line for line in launcher.stdout if line.startswith("0%"))
     if how == "cancel":
         assert cli.main(["cancel", "runs"]) == 0
-        assert "3 interrupted" in launcher.communicate()[0]
+        assert "3 not started" in launcher.communicate()[0]
         assert not queue()
     else:
         launcher.send_signal(signal.SIGINT)

@@ -52,7 +52,7 @@ def test_finished_runs_are_skipped_even_by_other_code_and_redo_keeps_them(capsys
     monkeypatch.setattr(plan, "code_digest", lambda plugins: "edited")
     assert launch("algo=bandit") == 0
     assert "1 already finished, 1 of them with other code" in capsys.readouterr().out
-    assert launch("-m algo=bandit seed=0-1 redo=true dry_run=true") == 0
+    assert launch("-m algo=bandit seed=0-1 redo=true dry_run=list") == 0
     assert "1 to start, 1 to redo" in capsys.readouterr().out
     assert folder.record_file.read_bytes() == before
 
@@ -90,7 +90,7 @@ def test_a_sweep_keeps_to_its_workers_and_stops_resumably(how, capsys):
             assert cli.main(["cancel", "runs"]) == 0
         else:
             sweep.send_signal(signal.SIGINT)
-        assert "3 interrupted" in sweep.communicate(timeout=60)[0]
+        assert "2 interrupted, 1 not started" in sweep.communicate(timeout=60)[0]
     finally:
         sweep.terminate()
     records = [folder.record() for folder in find_runs(Path("runs"))]
@@ -104,7 +104,7 @@ def test_cancel_while_the_workers_are_still_starting(line):
     try:
         wait_for(lambda: len(list(Path("runs").glob("*/run.json"))) == (3 if "-m" in line else 1))
         assert cli.main(["cancel", "runs"]) == 0
-        assert "interrupted" in sweep.communicate(timeout=60)[0]
+        assert "To resume" in sweep.communicate(timeout=60)[0]
     finally:
         sweep.terminate()
 

@@ -1,10 +1,9 @@
-"""The program of a SLURM job: run its runs, and after a stop see to it that they go on."""
+"""A SLURM job from within: run its runs, and after a stop see to it that they go on."""
 
 import multiprocessing
 import os
 import re
 import signal
-import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -36,7 +35,7 @@ class _Cause:
     preempted: bool = False
 
 
-class _Job:
+class Job:
     def __init__(self, home: Path, stop: StopRequest) -> None:
         self._name, self._orders, self._stop = home.name, Orders.read(home), stop
         self._index = int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
@@ -51,7 +50,9 @@ class _Job:
         print(f"Job {self._id} on {os.uname().nodename} has {len(due)} runs to do.")
         plugins = Path(self._orders.plugins) if self._orders.plugins else None
         os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")  # no card that SLURM didn't give us
-        if len(self._folders) > 1:
+        if self._stop:
+            print("It was told to stop before it began.")
+        elif len(self._folders) > 1:
             self._run_side_by_side(due, plugins)
         elif due:
             use_plugins(plugins)
@@ -151,13 +152,3 @@ def _status(folder: RunFolder) -> str | None:
     with suppress(AcdqError):
         return folder.read().status
     return None
-
-
-def main(home: Path) -> int:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the launcher's, if it wasn't exported
-    with StopRequest() as stop:
-        return _Job(home, stop).run()
-
-
-if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])))

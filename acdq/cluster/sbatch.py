@@ -55,7 +55,7 @@ class _Executor(submitit.SlurmExecutor):
         self.update_parameters(**self._convert_parameters(parameters))
         if jobs > 1:  # some sites allow no arrays
             self.parameters["map_count"] = jobs
-        command = f"{shlex.quote(sys.executable)} -u -m acdq.cluster.job"
+        command = f"{shlex.quote(sys.executable)} -u -m acdq.cluster.start_job"
         return self._make_submission_file_text(f"{command} {shlex.quote(str(self.folder))}", "")
 
 

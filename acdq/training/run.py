@@ -35,7 +35,7 @@ def train(
     with lease(folder.lock_file, wait=0 if surely_busy else 1.25 * LEASE_SECONDS) as check:
         record = folder.read()
         stopped = record.status == "interrupted" and not record.job  # a job is requeued
-        if stopped or folder.cancelled or record.status == "finished":
+        if stop or stopped or folder.cancelled or record.status == "finished":
             return
 
         def report() -> None:

@@ -1,0 +1,14 @@
+"""What a job's script runs. Imports can take long on a cluster, so signals are caught first."""
+
+import os
+import sys
+from pathlib import Path
+
+from acdq.runs.signals import StopRequest
+
+if __name__ == "__main__":
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the launcher's, if it wasn't exported
+    with StopRequest() as stop:
+        from acdq.cluster.job import Job
+
+        sys.exit(Job(Path(sys.argv[1]), stop).run())
