@@ -81,6 +81,17 @@ def test_the_signal_in_either_form_of_exit_code(printed, number):
 
 
 @pytest.mark.parametrize(
+    ("reason", "full"),
+    [("AssocMaxSubmitJobLimit", True), ("", True), ("QOSMaxWallDurationPerJobLimit", False)],
+)
+def test_only_a_limit_on_submitted_jobs_is_waited_out(reason, full):
+    generic = (
+        "Job violates accounting/QOS policy (job submit limit, user's size and/or time limits)"
+    )
+    assert bool(sbatch._FULL.search(f"sbatch: error: {reason}\nsbatch: error: {generic}")) is full
+
+
+@pytest.mark.parametrize(
     ("status", "retry", "ending", "number", "lost"),
     [
         ("running", None, "NODE_FAIL", 0, True),

@@ -157,7 +157,7 @@ def test_a_sweep_above_a_limit_is_fed_in(ours, habit):
 def test_a_limit_that_lets_nothing_in_ends_the_wait(habit, capsys):
     habit("sbatch", submit_limit(0))
     assert launch(f"{SLURM} algo=bandit") == 1
-    assert "PerUserLimit\n1 runs could not be submitted" in capsys.readouterr().out
+    assert "PerUserLimit\nNot submitted: 1 of the runs" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("how", ["cancel", "ctrl-c"])

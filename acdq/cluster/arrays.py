@@ -27,6 +27,7 @@ class Orders:
 
     runs: list[list[str]]  # of each job, by the names of their folders
     plugins: str | None  # the folder of their frozen copy
+    kernels: bool  # whether any run uses them
     max_num_timeout: int
     signal_delay_s: int
 

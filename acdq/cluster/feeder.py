@@ -72,6 +72,7 @@ class Feeder:
 
     def wait(self, folders: Sequence[RunFolder]) -> None:
         """Judge by the run folders, not by the jobs' exits: a preempted job fails, and goes on."""
+        self._total = len(folders)
         started, (least, most) = time.monotonic(), _POLL_SECONDS
         with Progress(folders) as progress:
             while folders:
@@ -92,7 +93,6 @@ class Feeder:
                 record.resubmit(this_process())
                 state.folder.write(record)
                 self.held.insert(0, state.folder)
-                self._total += 1
                 print(f"{state.folder.name} has lost its job, and is submitted again.", flush=True)
         return recorded(state.folder)
 
@@ -113,7 +113,7 @@ class Feeder:
             explained = shared or user_has_jobs(self._site.cluster)
             self._unexplained = 0 if explained else self._unexplained + 1
         if self.stuck and not isinstance(self.refusal, NoAnswerError):
-            print(f"{self.refusal}\n{self.release()} runs could not be submitted.", flush=True)
+            print(f"{self.refusal}\nNot submitted: {self.release()} of the runs.", flush=True)
 
     def _room(self) -> int:
         """How many more jobs max_jobs allows."""
@@ -161,6 +161,7 @@ class Feeder:
         orders = Orders(
             [[folder.name for folder in pack] for pack in packs],
             str(self._plugins) if self._plugins else None,
+            needs.kernels,
             site.launcher["max_num_timeout"],
             parameters["signal_delay_s"],
         )

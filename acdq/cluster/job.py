@@ -88,6 +88,8 @@ class Job:
         """Forked from this process, since SLURM's signals would kill a fork server."""
         if folders:
             import_module("acdq.cluster.preload")
+            if self._orders.kernels:  # compiled once, and not by every worker
+                import_module("acdq.kernels.tuned")
             gpus = machine.usable_gpus() if os.environ["CUDA_VISIBLE_DEVICES"] else []
             pool = Pool(multiprocessing.get_context("fork"), len(folders), gpus, plugins)
             pool.run(folders, self._stop, self._is_due)

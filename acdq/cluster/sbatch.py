@@ -17,7 +17,11 @@ from acdq.errors import AcdqError
 from acdq.runs.files import write_text
 from acdq.runs.record import JobName
 
-_FULL = re.compile("(Max|Grp)Submit|temporarily un(available|able)")
+# SLURM speaks of a "job submit limit" for every limit, and mostly names the real one beside it.
+_FULL = re.compile(
+    r"(Max|Grp)Submit|temporarily un(available|able)|\A(?!.*(QOS|Assoc)[A-Z]).*job submit limit",
+    re.DOTALL,
+)
 _NO_ANSWER = re.compile(
     "timed out|did not answer|unable to contact|connect|zero bytes|standby|try again", re.IGNORECASE
 )
@@ -71,9 +75,9 @@ def submit(
         answer = slurm("sbatch", str(home / "job.sh"), env=_environment(script))
     except AcdqError as error:
         answer = str(error).removeprefix("sbatch failed: ")
-        if not _NO_ANSWER.search(answer):
+        if (full := _FULL.search(answer)) or not _NO_ANSWER.search(answer):
             shutil.rmtree(home)
-            raise (QueueFullError if _FULL.search(answer) else AcdqError)(answer) from None
+            raise (QueueFullError if full else AcdqError)(answer) from None
     said = re.search(r"batch job (\d+)|^(\d+)(;\S+)?$", answer, re.MULTILINE)
     if not (array := (said[1] or said[2]) if said else _look_up(JobName(home.name, 0, cluster))):
         raise NoAnswerError(answer.strip() or "sbatch said nothing, and no job has appeared.")

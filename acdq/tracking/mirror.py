@@ -8,6 +8,7 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -15,6 +16,7 @@ import psutil
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
+from acdq.runs.signals import StopRequest
 from acdq.tracking.login import logged_in, setting
 
 # Seconds that W&B gets once training has ended. SLURM kills a job 30 s after its SIGTERM.
@@ -23,7 +25,7 @@ PATIENCE_WHEN_INTERRUPTED = 10.0
 
 
 @contextmanager
-def mirrored(folder: RunFolder) -> Iterator[None]:
+def mirrored(folder: RunFolder, stop: StopRequest | None = None) -> Iterator[None]:
     """Mirror the run while the block appends metrics; it ends with the status in run.json."""
     mode = _resolve(folder.config()["wandb"]["mode"])
     uploader = None if mode == "disabled" else _start(folder, mode)
@@ -31,7 +33,7 @@ def mirrored(folder: RunFolder) -> Iterator[None]:
         yield
     finally:
         if uploader:
-            _finish(folder, uploader)
+            _finish(folder, uploader, stop)
 
 
 def _resolve(mode: str) -> str:
@@ -60,17 +62,22 @@ def _start(folder: RunFolder, mode: str) -> subprocess.Popen[bytes] | None:
         return None
 
 
-def _finish(folder: RunFolder, uploader: subprocess.Popen[bytes]) -> None:
-    patience = PATIENCE_WHEN_INTERRUPTED
+def _finish(folder: RunFolder, uploader: subprocess.Popen[bytes], stop: StopRequest | None) -> None:
+    patience, started = PATIENCE_WHEN_INTERRUPTED, time.monotonic()
     with suppress(AcdqError):
         if folder.read().status in ("finished", "failed"):
             patience = PATIENCE
     try:
-        uploader.communicate(timeout=patience)
-        if uploader.returncode:
+        assert uploader.stdin
+        uploader.stdin.close()
+        while uploader.poll() is None and time.monotonic() - started < patience:
+            time.sleep(0.05)
+            if stop:  # other runs of its job may be waiting to be requeued
+                patience = min(patience, PATIENCE_WHEN_INTERRUPTED)
+        if uploader.poll() is None:
+            _note(folder, f"did not finish within {patience:g} s")
+        elif uploader.returncode:
             _note(folder, "failed")
-    except subprocess.TimeoutExpired:
-        _note(folder, f"did not finish within {patience:g} s")
     finally:
         if uploader.poll() is None:
             _kill(uploader)

@@ -67,7 +67,7 @@ def train(
                 _record_provenance(config, record)
                 with arithmetic(config.threads):
                     loop = Loop(config, folder, record, report, check)
-                    attempt.enter_context(mirrored(folder))
+                    attempt.enter_context(mirrored(folder, stop))
                     loop.run(stop)
                 publish()
             except BusyError:
