@@ -40,5 +40,5 @@ class Fragile(acdq.Estimator):
             pid, number = map(int, Path("stop.pid").read_text().split())
             Path("stop.pid").unlink(missing_ok=True)
             os.kill(pid, number)
-        diverges = after.step >= self.at and self.fault == "nan"
+        diverges = after.step >= self.at and self.fault == "diverge"
         return (math.nan if diverges else self.scale) * after.values[0].amax(-1)

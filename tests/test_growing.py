@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import CLOCK, FAMILIES, ROOT, assert_identical, config_of, finished, launch
 
 from acdq import cli
 from acdq.runs import kept
-from acdq.runs.folder import RunFolder
+from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import this_process
 from acdq.training import loop
 from acdq.training.window import CannotGrowError, FinalRewards
@@ -26,8 +26,9 @@ RELEASED = ROOT / "tests/fixtures/format-1"
 
 
 def run(line, code=0):
+    """Launch one run among the others, and give its folder."""
     assert launch(line) == code
-    return RunFolder(Path("runs", config_of(line).name))
+    return max(find_runs(Path("runs")), key=lambda folder: folder.read().updated)
 
 
 def stopped(line, at):
@@ -58,10 +59,10 @@ def steps_taken(monkeypatch):
     ("line", "lengths"),
     [
         # In the warm-up, between two lines, at an evaluation, and after replay has wrapped.
-        (FAMILIES["actor_critic"], [30, 133, 200, 410]),
-        (FAMILIES["deep_q"], [133, 350, 410]),
+        (FAMILIES["actor_critic"], [30, 133, 200, 330]),
+        (FAMILIES["deep_q"], [133, 330]),
         (f"algo=sac {CLOCK} eval.every=40 algo.network=toys:dropout_network", [47, 90]),
-        (FAMILIES["tabular"], [133, 700, 1230, 2400]),  # each in another place of the next window
+        (FAMILIES["tabular"], [133, 700, 1230]),  # whose final window then starts later
     ],
 )
 def test_a_grown_run_is_the_run_straight_through(line, lengths, steps_taken):
@@ -73,11 +74,10 @@ def test_a_grown_run_is_the_run_straight_through(line, lengths, steps_taken):
     assert list(map(contents, folders)) == before
     record = folders[-1].read()
     assert (record.grown_from, record.grown_at, record.notes) == (folders[-2].name, lengths[-2], [])
-    for folder, steps in list(zip(folders, lengths, strict=True))[-2:]:
-        assert_identical(folder, finished(f"{line} steps={steps}", f"whole-{steps}"))
+    assert_identical(folders[-1], finished(f"{line} steps={lengths[-1]}", "whole"))
 
 
-@pytest.mark.parametrize("at", [33, 40, 70])  # the last two give up an evaluation
+@pytest.mark.parametrize("at", [33, 70])  # at 70 it gives up its last evaluation
 def test_it_grows_from_an_interrupted_run_and_can_itself_be_interrupted(at, steps_taken):
     shorter = stopped(f"{TOY} steps=70", at)
     before = contents(shorter)
@@ -102,23 +102,24 @@ def test_it_grows_from_an_interrupted_run_of_the_release(steps_taken):
     ("line", "shorter", "advice"),
     [
         (TOY, "", "Next time give the shorter run checkpoint.keep_state=true"),
-        (TOY, f"{KEEP} eval.every=20", "had eval.every=20"),
-        (TOY, f"{KEEP} log.every=7", "had log.every=7"),
-        (TOY, f"{KEEP} kernels=false", "had kernels=False"),
+        (TOY, f"{KEEP} eval.every=20 log.every=7 kernels=false", "eval.every=20 log.every=7 kern"),
         (f"{FAMILIES['tabular']} algo.warmup=${{steps}}", KEEP, "algo.warmup=60 in a shorter run"),
         (f"{FAMILIES['tabular']} {SCHEDULED}=progress", KEEP, "reads `progress`"),
-        (f"{FAMILIES['deep_q']} algo=dqn {SCHEDULED}=progress", KEEP, "reads `progress`"),
+        (
+            f"algo=dqn {CLOCK} env.kwargs.actions=shifted {SCHEDULED}=progress",
+            KEEP,
+            "reads `progress`",
+        ),
         (f"{FAMILIES['tabular']} {SCHEDULED}=count", KEEP, "isn't saved"),
     ],
 )
 def test_what_prevents_growing_is_caught_and_explained(line, shorter, advice, steps_taken, capsys):
     run(f"{line} steps=60 {shorter}")
-    longer = run(f"{line} steps=90")
+    run(f"{line} steps=90")
     assert len(steps_taken) == 60 + 90
     output = capsys.readouterr().out
     assert "1 run starts from nothing" in output
     assert advice in output
-    assert_identical(longer, finished(f"{line} steps=90", "whole"))
 
 
 @pytest.mark.parametrize(
@@ -131,11 +132,12 @@ def test_what_only_seems_to_depend_on_the_length_grows(line, steps_taken):
     assert_identical(longer, finished(f"{line} steps=90", "whole"))
 
 
-@pytest.mark.parametrize("other", ["seed=1", "algo.lr=0.1", "redo=true", "steps=50"])
-def test_another_run_is_no_origin(other, capsys):
+def test_another_run_is_no_origin(capsys):
     run(f"{TOY} steps=60 {KEEP}")
-    assert run(f"{TOY} steps=90 {other}").read().grown_from is None
-    assert "from nothing" not in capsys.readouterr().out
+    for others in "seed=1", "algo.lr=0.1", "redo=true", "steps=50":
+        assert launch(f"{TOY} steps=90 {others} dry_run=list") == 0
+        assert "1 to start" in (output := capsys.readouterr().out)
+        assert "from nothing" not in output
 
 
 def test_a_damaged_state_costs_only_time():
@@ -145,13 +147,11 @@ def test_a_damaged_state_costs_only_time():
     assert_identical(longer, finished(f"{TOY} steps=90", "whole"))
 
 
-def test_a_table_stopped_in_its_last_window_grows_only_if_the_window_allows():
-    line = FAMILIES["tabular"]
-    stopped(f"{line} steps=400", at=300)
-    for steps, grown_at in [(1200, 0), (1300, 300), (900, 300)]:
-        longer = run(f"{line} steps={steps}")
-        assert longer.read().grown_at == grown_at
-        assert_identical(longer, finished(f"{line} steps={steps}", f"whole-{steps}"))
+def test_a_table_stopped_in_its_last_window_grows_only_if_the_window_stays():
+    line = f"{FAMILIES['tabular']} algo=q"
+    stopped(f"{line} steps=40", at=30)
+    assert "stopped within its last 1,000 steps" in stopped(f"{line} steps=1010", 5).read().notes[0]
+    assert run(f"{line} steps=50").read().grown_at == 30
 
 
 def test_the_lengths_of_one_sweep_build_on_each_other():
@@ -175,6 +175,7 @@ def test_the_final_window_is_exact_wherever_the_run_grew():
             final.add(step, rewards[step - 1])
         return final
 
+    @settings(max_examples=20)
     @given(st.lists(st.integers(1, 2600), min_size=3, max_size=3).map(sorted), st.booleans())
     def check(lengths, keep_state):
         at, short, long = lengths

@@ -3,7 +3,8 @@
 import heapq
 import math
 from collections import defaultdict, deque
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from itertools import repeat
 from statistics import fmean, median
 
 from acdq.cluster.states import State
@@ -63,13 +64,13 @@ class Forecast:
         records = [s.record for s in states if s.record]
         if not (slots := self._slots(len(running), now)):
             return None
-        paces, gap = _Paces(records), self._gap(records, slots)
-        durations = []
-        for record in running:
-            whole = paces.seconds(record) + gap * (not record.pace)
-            since_its_note = min(max(0.0, now - (record.updated or now)), whole)
-            durations.append(whole - since_its_note)
-        durations += [gap + paces.seconds(record) for record in queued]
+        paces, durations = _Paces(records), []
+        for record in (record for record in running if record.pace):
+            since_its_note = max(0.0, now - (record.updated or now))
+            durations.append(max(paces.seconds(record) - since_its_note, 0.0))
+        coming = [record for record in running if not record.pace] + queued
+        for record, gap in zip(coming, self._gaps(records, slots, now), strict=False):
+            durations.append(gap + paces.seconds(record))
         if not any(record.pace for record in records) or any(map(math.isnan, durations)):
             return None
         return self._steadied(makespan(durations, slots), now)
@@ -81,13 +82,18 @@ class Forecast:
                 self._busy.popleft()
         return max((count for _, count in self._busy), default=0)
 
-    def _gap(self, records: Sequence[Record], slots: int) -> float:
-        """From one run's last step to the first of the next: processes, imports, W&B, the queue."""
+    def _gaps(self, records: Sequence[Record], slots: int, now: float) -> Iterator[float]:
+        """For each coming run, what is left of the time between one run's steps and the next's.
+
+        That is processes, imports, W&B and the queue, so it is taken from the gaps so far.
+        """
         ours = [record for record in records if record.pace.get("began", 0) > self._since]
         starts = sorted(record.pace["began"] for record in ours)[slots:]
         ends = sorted(r.updated for r in ours if r.status == "finished" and r.updated)
         gaps = [max(0.0, start - end) for start, end in zip(starts, ends, strict=False)]
-        return median(gaps or [record.pace["startup"] for record in ours] or [0.0])
+        usual = median(gaps or [record.pace["startup"] for record in ours] or [0.0])
+        yield from (max(0.0, usual - (now - end)) for end in ends[len(starts) :])
+        yield from repeat(usual)
 
     def _steadied(self, left: float, now: float) -> float:
         """The expected end moves to a new figure over a tenth of the time left."""

@@ -23,7 +23,7 @@ def _headline(states: Sequence[State], seconds_left: float | None) -> str:
     records = [state.record for state in states if state.record]
     done = sum(record.step for record in records) / max(1, sum(r.steps for r in records))
     line = f"{done:.0%}: {tally(states)}"
-    return f"{line}; about {duration(seconds_left)} left" if seconds_left else line
+    return f"{line}; about {duration(seconds_left)} left" if (seconds_left or 0) >= 1 else line
 
 
 class Progress:

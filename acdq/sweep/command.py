@@ -41,7 +41,7 @@ def main(argv: Sequence[str], tune: bool = False) -> int:
 
             return launch(expand(config_name, overrides, args.multirun))
         if args.overrides:  # of a sweep, Hydra is asked about the first run
-            from acdq.sweep.expand import first_run
+            from acdq.sweep.presets import first_run
 
             args.overrides = first_run(config_name, args.overrides)
 

@@ -7,7 +7,7 @@ repeat for thousands of runs, so the other overrides are applied to its result.
 import copy
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from itertools import product
 from typing import Any
@@ -19,10 +19,12 @@ from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config, added_keys
 from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
 from acdq.schema import flat
-from acdq.sweep.compose import compose, split, unused_keys
+from acdq.sweep import presets
+from acdq.sweep.compose import split, unused_keys
 from acdq.sweep.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
+from acdq.sweep.presets import Composer
 from acdq.sweep.resolve import Resolver, known_early, variables_of
-from acdq.sweep.sources import hides_built_in, user_files
+from acdq.sweep.sources import hides_built_in
 from acdq.training.hooks import environment
 
 
@@ -60,37 +62,6 @@ class Sweep:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
-
-
-def _grids(config_name: str, typed: dict[str, Axis]) -> Iterator[tuple[DictConfig, list[Axis]]]:
-    """For each experiment, its own sweep with the typed overrides laid over it."""
-    fixed = [a for a in typed.values() if a.composed and a.key not in GROUPS]
-    for axis in fixed:
-        if len(axis.values) > 1:
-            raise AcdqError(f"{axis.key} is one setting for the whole sweep; give it one value.")
-    experiments = typed["experiment"].values if "experiment" in typed else [None]
-    for experiment in experiments:
-        chosen = [Axis("", "experiment", [experiment])] if experiment else []
-        preset = compose(config_name, chosen + fixed, [a.values[0] for a in chosen + fixed])
-        # What is typed takes the place of the preset's, which may be an interval for a search.
-        given = {key.lstrip("+~"): f"{key}={value}" for key, value in _params(preset).items()}
-        axes = [typed.get(key) or read_axis(text) for key, text in given.items()]
-        yield preset, list({a.key: a for a in [*axes, *typed.values(), *chosen]}.values())
-
-
-def _params(preset: DictConfig) -> Data:
-    params = dict(preset.hydra.sweeper.get("params") or {})
-    seed = split(preset)[0].get("seed")
-    if isinstance(seed, list) or (isinstance(seed, str) and "${" not in seed):
-        params.setdefault("seed", ",".join(map(str, seed)) if isinstance(seed, list) else seed)
-    return params
-
-
-def preset_overrides(config_name: str, axes: Sequence[Axis]) -> list[str]:
-    """The sweep of the experiment that `axes` name, as overrides that are still to be read."""
-    chosen = [a for a in axes if a.composed and (a.key == "experiment" or a.key not in GROUPS)]
-    preset = compose(config_name, chosen, [axis.values[0] for axis in chosen])
-    return [f"{key}={value}" for key, value in _params(preset).items()]
 
 
 def _apply(data: Data, axis: Axis, value: Any) -> bool:
@@ -190,18 +161,16 @@ def _ignored(typed: dict[str, Axis], sweep: Sweep) -> list[str]:
     ]
 
 
-def first_run(config_name: str, overrides: Sequence[str]) -> list[str]:
-    """The overrides of a sweep's first run, with those of its preset."""
-    _, axes = next(_grids(config_name, {axis.key: axis for axis in map(read_axis, overrides)}))
-    return [axis.override(axis.texts[0]) for axis in axes]
+def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
+    return expand_axes(Composer(config_name), map(read_axis, overrides), multirun)
 
 
-def expand(
-    config_name: str, overrides: Sequence[str], multirun: bool, lenient: bool = False
+def expand_axes(
+    composer: Composer, given: Iterable[Axis], multirun: bool, lenient: bool = False
 ) -> Sweep:
     """`lenient` lets a key pass that no run has, as in one trial of a search over algos."""
-    typed = {axis.key: axis for axis in map(read_axis, overrides)}
-    grids = list(_grids(config_name, typed))
+    typed = {axis.key: axis for axis in given}
+    grids = list(presets.grids(composer, typed))
     size = sum(math.prod(len(axis.values) for axis in axes) for _, axes in grids)
     if size > MAX_RUNS:
         raise too_many()
@@ -209,8 +178,7 @@ def expand(
     for preset, axes in grids:
         groups = [axis for axis in axes if axis.composed]
         for options in product(*(axis.values for axis in groups)):
-            with user_files() as files:
-                composed = compose(config_name, groups, options)
+            composed, files = composer(groups, options)
             base, own = split(composed)
             known.update(flat(base))
             expansion = expansion or _Expansion(_new_sweep(composed, multirun, size, axes))

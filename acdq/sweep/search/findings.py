@@ -21,7 +21,7 @@ from acdq.schema import flat
 from acdq.sweep.overrides import FREE_FORM, GROUPS, Axis
 from acdq.sweep.search.dimensions import Choice, Dimension
 from acdq.sweep.search.ledger import Ledger, Trial
-from acdq.sweep.search.space import Space, word
+from acdq.sweep.search.space import Space
 
 _ROWS = 10
 _TEST_SEEDS = 5  # at least; the report draws conclusions from no fewer
@@ -56,10 +56,9 @@ def conclude(space: Space, ledger: Ledger, flags: Sequence[str]) -> int:
 def _overrides(space: Space, trial: Trial) -> list[Axis]:
     """Without the keys that its runs don't have, which a search over algos or estimators meets."""
     keys = flat(next(iter(space.sweep(trial.point)[0].runs.values())).data)
-    searched = [Axis(d.prefix, d.key, [trial.point[d.key]]) for d in space.dimensions]
     return [
         axis
-        for axis in sorted([*space.fixed, *searched], key=lambda axis: axis.key not in GROUPS)
+        for axis in sorted(space.axes(trial.point), key=lambda axis: axis.key not in GROUPS)
         if axis.key.partition(".")[0] not in ("seed", "out", "tune", "dry_run", "redo")
         and (
             axis.composed
@@ -76,7 +75,7 @@ def _test_seeds(space: Space) -> str:
 
 
 def _test_command(space: Space, winner: list[Axis], flags: Sequence[str]) -> str:
-    words = [word(axis, axis.texts[0]) for axis in winner]
+    words = [f"~{a.key}" if a.prefix == "~" else f"{a.prefix}{a.key}={a.texts[0]}" for a in winner]
     rest = [f"seed={_test_seeds(space)}", f"out={space.launch.out / 'test'}"]
     return shlex.join(["acdq", "launch", "-m", *flags, *words, *rest])
 

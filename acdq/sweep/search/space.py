@@ -7,8 +7,9 @@ from itertools import islice, product
 from acdq.errors import AcdqError
 from acdq.schema import parse
 from acdq.sweep.checks import check
-from acdq.sweep.expand import Run, Sweep, expand, preset_overrides
+from acdq.sweep.expand import Run, Sweep, expand_axes
 from acdq.sweep.overrides import GROUPS, Axis
+from acdq.sweep.presets import Composer, preset_overrides
 from acdq.sweep.search.dimensions import Choice, Dimension, Interval, read
 from acdq.sweep.search.settings import Objective, Tune
 from acdq.sweep.settings import Launch
@@ -20,17 +21,15 @@ _MOST_CONTEXTS = 20
 _COMMON = ("env.name", "env.id", "steps", "trials", "eval.every", "eval.episodes")
 
 
-def word(axis: Axis | Dimension, text: str) -> str:
-    return f"~{axis.key}" if axis.prefix == "~" else f"{axis.prefix}{axis.key}={text}"
-
-
 class Space:
     def __init__(self, config_name: str, overrides: Sequence[str]) -> None:
-        self._config_name = config_name
+        self._composer = Composer(config_name)
         typed = {item.key: item for item in map(read, overrides)}
         if not isinstance(typed.get("experiment"), Axis | None):
             raise AcdqError("experiment can't be searched. Give it one value.")
-        preset = preset_overrides(config_name, [a for a in typed.values() if isinstance(a, Axis)])
+        preset = preset_overrides(
+            self._composer, {k: a for k, a in typed.items() if isinstance(a, Axis)}
+        )
         self.preset = {item.key: item for item in map(read, preset)}
         items = (self.preset | typed).values()
         self.fixed = [item for item in items if isinstance(item, Axis)]
@@ -43,7 +42,7 @@ class Space:
         self.middle = {dimension.key: dimension.examples[0] for dimension in self.dimensions}
         self._groups = [d for d in self.dimensions if d.key in GROUPS and isinstance(d, Choice)]
         # With every group at once, this refuses a key that no run has.
-        self.example = self._expand(self.middle | {g.key: ",".join(g.texts) for g in self._groups})
+        self.example = self._expand(self.middle, [Axis("", g.key, g.texts) for g in self._groups])
         self.launch = Launch.of(self.example)
         self.seeds = sorted({run.config.seed for run in self.example.runs.values()})
         samples = self._checked_samples()
@@ -56,11 +55,13 @@ class Space:
         warmup = max((getattr(algo, "warmup", 0) for algo in deep), default=0)
         self.lengths = self.tune.lengths(first.config, warmup)
 
-    def _expand(self, point: Point, lenient: bool = False) -> Sweep:
-        words = [word(axis, ",".join(axis.texts)) for axis in self.fixed]
-        words += [word(dimension, point[dimension.key]) for dimension in self.dimensions]
+    def axes(self, point: Point) -> list[Axis]:
+        return [*self.fixed, *(Axis(d.prefix, d.key, [point[d.key]]) for d in self.dimensions)]
+
+    def _expand(self, point: Point, groups: Sequence[Axis] | None = None) -> Sweep:
+        axes = [*self.axes(point), *(groups or ())]
         try:
-            return expand(self._config_name, words, multirun=True, lenient=lenient)
+            return expand_axes(self._composer, axes, multirun=True, lenient=groups is None)
         except AcdqError as error:
             for d in self.dimensions:
                 fractional = isinstance(d, Interval) and not d.whole
@@ -72,7 +73,7 @@ class Space:
 
     def sweep(self, point: Point) -> tuple[Sweep, float]:
         """Its runs at full length, one a seed, and the memory of one. They have been checked."""
-        sweep = self._expand(point, lenient=True)
+        sweep = self._expand(point)
         return sweep, check(sweep.runs.values(), self.launch)
 
     def at_rung(self, run: Run, rung: int) -> Run:
