@@ -32,7 +32,7 @@ import acdq.cluster.preload  # noqa: F401
 from acdq import cli
 from acdq.cluster.local import run_here
 from acdq.cluster.squeue import ask, slurm
-from acdq.cluster.states import observe
+from acdq.cluster.states import State, observe
 from acdq.cluster.workers import Pool
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
@@ -57,7 +57,7 @@ FAMILIES = {
 }
 SEEDS = range(3)
 SIGNALS = [signal.SIGTERM, signal.SIGINT, signal.SIGUSR2, signal.SIGHUP]
-MOST_A_RUN = 25  # after which it is left to finish
+MOST_A_RUN = 40  # after which it is left to finish
 FORK = multiprocessing.get_context("fork")
 
 # A plugin that keeps a job's runs going, at no cost, until the file `slowly` is removed.
@@ -160,7 +160,7 @@ class Soak:
         leader = psutil.Process(child.pid)
         os.setpgid(leader.pid, leader.pid)
         # By the processor's time, so that a busy machine doesn't keep hitting the start-up.
-        seconds, whom = self.rng.uniform(0, 0.3) * len(folders), self.rng.random()
+        seconds, whom = self.rng.uniform(0, 0.2) * len(folders), self.rng.random()
         number = signal.SIGKILL if self.rng.random() < 0.5 else self.rng.choice(SIGNALS)
         while disturbed and child.is_alive() and _cpu_seconds(leader) < seconds:
             time.sleep(0.01)
@@ -278,13 +278,17 @@ def _jobs_under_way(
                 with suppress(AcdqError):
                     slurm("scontrol", "update", f"JobId={job.split(',')[0]}", "TimeLimit=60")
         states = [state for state in observe(folders) if state.status != "finished"]
-        if all(state.speed and state.process not in hit for state in states):
+        if all(_trains(state) and state.process not in hit for state in states):
             jobs: dict[str, list[Process]] = {}
             for state in states:
                 assert state.job and state.process
                 jobs.setdefault(state.job, []).append(state.process)
             return jobs
     sys.exit(f"a run in {folders[0].path.absolute().parent} is stranded")
+
+
+def _trains(state: State) -> bool:
+    return state.status == "running" and bool(state.record and state.record.steps_per_second)
 
 
 def main() -> int:

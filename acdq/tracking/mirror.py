@@ -85,10 +85,13 @@ def _finish(folder: RunFolder, uploader: subprocess.Popen[bytes], stop: StopRequ
 
 def _kill(uploader: subprocess.Popen[bytes]) -> None:
     """End the uploader and its wandb-core, which has a process group of its own."""
+    children = []
     with suppress(psutil.Error):
-        for child in psutil.Process(uploader.pid).children(recursive=True):
+        children = psutil.Process(uploader.pid).children(recursive=True)
+    uploader.kill()  # first, or it would log the loss of its wandb-core
+    for child in children:
+        with suppress(psutil.Error):
             child.kill()
-    uploader.kill()
     uploader.wait()
 
 
