@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - /base/high_utd
+  - /base/acdq/high_utd
   - _self_
   - override /estimator: random_subset
 

@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - /base/soft
+  - /base/acdq/soft
   - _self_
   - override /estimator: truncated_quantiles
 

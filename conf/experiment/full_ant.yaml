@@ -1,5 +1,7 @@
 # @package _global_
 # Is the gain on Ant there, and is it K's or the second actor's? At the paper's length.
+checkpoint:
+  weights_every: 100_000 # for acdq probe
 hydra:
   sweeper:
     params:

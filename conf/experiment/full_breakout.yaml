@@ -1,5 +1,7 @@
 # @package _global_
 # AC-CDDQN against DQN and clipped Double DQN, at the paper's length.
+checkpoint:
+  weights_every: 100_000 # for acdq probe
 hydra:
   sweeper:
     params:

@@ -1,5 +1,7 @@
 # @package _global_
 # AC-TD3 against TD3 on Pusher, at the paper's length.
+checkpoint:
+  weights_every: 100_000 # for acdq probe
 hydra:
   sweeper:
     params:

@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - continuous
+  - /base/continuous
   - _self_
 
 algo:

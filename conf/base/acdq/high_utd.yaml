@@ -1,7 +1,7 @@
 # @package _global_
 # What REDQ and DroQ share: 20 updates of the critics a step, then one of the actor.
 defaults:
-  - soft
+  - /base/acdq/soft
   - _self_
 
 algo:
