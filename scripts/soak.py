@@ -9,7 +9,9 @@ Linux only. The exit code is 1 if any run differs, and its folder is then kept.
 
 import argparse
 import ctypes
+import gc
 import io
+import itertools
 import multiprocessing
 import os
 import random
@@ -23,6 +25,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout, suppress
 from functools import cache
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
 import psutil
@@ -42,6 +45,7 @@ from acdq.runs.signals import StopRequest
 from acdq.sweep.expand import Run, expand
 from acdq.sweep.plan import enqueue, make_plan
 from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
+from acdq.training.loop import Loop
 
 QUIET = "wandb.mode=disabled device=cpu"
 DEEP = (
@@ -55,7 +59,6 @@ FAMILIES = {
     "SAC": f"algo=sac env=reacher {DEEP}",
     "bandit": "algo=bandit trials=4000",
 }
-SEEDS = range(3)
 SIGNALS = [signal.SIGTERM, signal.SIGINT, signal.SIGUSR2, signal.SIGHUP]
 MOST_A_RUN = 40  # after which it is left to finish
 FORK = multiprocessing.get_context("fork")
@@ -67,7 +70,8 @@ if "SLURM_JOB_ID" in os.environ:
     from acdq.training.loop import Loop
     log = Loop._log
     def slowly(self):
-        time.sleep(1.0 * (self._step > 60 and os.path.exists("slowly")))
+        for _ in range(10 if self._step > 80 else 0):
+            time.sleep(0.5 * (os.path.exists("slowly") and not self._stop))
         log(self)
     Loop._log = slowly
 """
@@ -76,7 +80,7 @@ if "SLURM_JOB_ID" in os.environ:
 @cache
 def run_of(family: str, seed: int) -> Run:
     add_user_folders(None)
-    words = f"{FAMILIES[family]} {QUIET} seed={seed} checkpoint.every_seconds=0.1".split()
+    words = f"{FAMILIES[family]} {QUIET} seed={seed} checkpoint.every_seconds=0.25".split()
     with searching(BUILT_IN):
         (run,) = expand("launch", words, multirun=True).runs.values()
     return run
@@ -135,9 +139,9 @@ class Soak:
         print(f"{self.thrown.total()} thrown, {len(self.faults)} faults", flush=True)
 
     def here(self, out: Path) -> None:
-        """One run, or a pack of three, launched again and again until it has finished."""
-        every = [(family, seed) for family in FAMILIES for seed in SEEDS]
-        chosen = self.rng.sample(every, self.rng.choice([1, 1, 3]))
+        """One run, or a pack of two, launched again and again until it has finished."""
+        every = [(family, seed) for family in FAMILIES for seed in (0, 1)]
+        chosen = self.rng.sample(every, self.rng.choice([1, 1, 2]))
         runs = {run_of(*each).config.name: run_of(*each) for each in chosen}
         for each in chosen:
             twin(*each)
@@ -155,15 +159,19 @@ class Soak:
         self.compare(out, chosen)
 
     def _attempt(self, folders: list[RunFolder], disturbed: bool) -> None:
-        child = FORK.Process(target=_work, args=[folders])
+        """Most disturbances come just after a random step, and the others during the start-up."""
+        early = self.rng.random() < 0.2
+        share, delay = self.rng.uniform(0, 0.15), self.rng.uniform(0, 0.5 if early else 0.03)
+        number = signal.SIGKILL if self.rng.random() < 0.5 else self.rng.choice(SIGNALS)
+        whom, (listening, telling) = self.rng.random(), FORK.Pipe(duplex=False)
+        gc.freeze()  # or every fork would copy the pages that a collection visits
+        child = FORK.Process(target=_work, args=(folders, share, telling))
         child.start()
         leader = psutil.Process(child.pid)
         os.setpgid(leader.pid, leader.pid)
-        # By the processor's time, so that a busy machine doesn't keep hitting the start-up.
-        seconds, whom = self.rng.uniform(0, 0.2) * len(folders), self.rng.random()
-        number = signal.SIGKILL if self.rng.random() < 0.5 else self.rng.choice(SIGNALS)
-        while disturbed and child.is_alive() and _cpu_seconds(leader) < seconds:
-            time.sleep(0.01)
+        if not early:
+            wait([listening, child.sentinel])
+        time.sleep(delay)
         with suppress(psutil.Error, ProcessLookupError):
             unfinished = any(folder.read().status != "finished" for folder in folders)
             if disturbed and child.is_alive() and unfinished:
@@ -182,19 +190,19 @@ class Soak:
         Path("slowly").touch()
         Path("pace.py").write_text(PACE)
         families = self.rng.sample([family for family in FAMILIES if family != "bandit"], 4)
-        lanes = [  # eight CPUs, which is all that the first node has
+        lanes = [  # all of which fit the first node
             (families[0], [0], "main"),
             (families[1], [0], "dropped"),
             (families[2], [0], "both"),
             (families[3], [0, 1], "main"),
-            (families[0], [1, 2], "both"),
+            (families[1], [1, 2], "both"),
         ]
         launchers = [_launcher(out, *lane) for lane in lanes]
         chosen = [(family, seed) for family, seeds, _ in lanes for seed in seeds]
         folders = [RunFolder(out / run_of(*each).config.name) for each in chosen]
         try:
             hit: set[Process | None] = set()
-            for _ in range(4):
+            for _ in range(6):
                 if self.left > 0:
                     self._round(folders, hit)
             _jobs_under_way(folders, hit)
@@ -235,7 +243,17 @@ class Soak:
             hit.update(workers)
 
 
-def _work(folders: list[RunFolder]) -> None:
+def _work(folders: list[RunFolder], share: float, telling: Connection) -> None:
+    """Run them, and say when one has taken this `share` of its steps, or its last."""
+    log, taken = Loop._log, itertools.count(1)
+
+    def log_and_tell(self: Loop) -> None:
+        length = self._config.length
+        if next(taken) == 1 + int(share * length) or self._step == length:
+            telling.send(None)
+        log(self)
+
+    Loop._log = log_and_tell  # type: ignore[method-assign]
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # no traceback if it comes before the handlers
     with redirect_stdout(io.StringIO()):
         if len(folders) == 1:
@@ -247,12 +265,6 @@ def _work(folders: list[RunFolder]) -> None:
 
 def _is_queued(folder: RunFolder) -> bool:
     return folder.read().status == "queued"
-
-
-def _cpu_seconds(leader: psutil.Process) -> float:
-    with suppress(psutil.Error):
-        return sum(sum(process.cpu_times()[:4]) for process in [leader, *leader.children()])
-    return 0.0
 
 
 def _launcher(out: Path, family: str, seeds: list[int], partition: str) -> subprocess.Popen[bytes]:
