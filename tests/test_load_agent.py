@@ -1,6 +1,7 @@
 """A trained agent in the user's own hands, and the weights that a run keeps along the way."""
 
 import random
+import shutil
 from pathlib import Path
 
 import gymnasium
@@ -123,3 +124,13 @@ def test_bad_input_is_refused_in_a_sentence():
     ]:
         with pytest.raises(acdq.AcdqError, match=reason):
             attempt()
+
+
+def test_an_agent_of_the_users_own_acts_but_has_no_q_values():
+    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
+    run = finished("algo=linear_q env=corridor steps=10 algo.warmup=5 eval.episodes=1")
+    env = gymnasium.make(run.config()["env"]["id"], **run.config()["env"]["kwargs"])
+    agent, observations = acdq.load_agent(run.path), [env.reset(seed=0)[0]]
+    assert env.action_space.contains(agent.act(observations)[0])
+    with pytest.raises(acdq.AcdqError, match="an agent of your own"):
+        agent.q(observations, [0])

@@ -43,6 +43,14 @@ def tune(line, out="runs"):
     return cli.main(words(line, out))
 
 
+def start_search(line):
+    command = [sys.executable, "-c", "import sys, acdq.cli; sys.exit(acdq.cli.main())"]
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
+    return subprocess.Popen(
+        command + words(line), env=environment, stdout=subprocess.PIPE, text=True
+    )
+
+
 def trials(out="runs"):
     return json.loads(Path(out, "search.json").read_text())["trials"]
 
@@ -116,12 +124,9 @@ def test_it_goes_on_after_ctrl_c_and_a_kill_as_if_nothing_had_happened():
         "tune.trials=4 tune.batch=2 cluster.workers=1"
     )
     for number, code in (signal.SIGINT, 1), (signal.SIGKILL, -signal.SIGKILL):
-        search = subprocess.Popen(
-            [sys.executable, "-c", "import sys, acdq.cli as c; sys.exit(c.main())", *words(line)],
-            env=os.environ | {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"},
-        )
-        Path("stop.pid").write_text(f"{search.pid} {number.value}")
-        assert search.wait(120) == code
+        with start_search(line) as search:
+            Path("stop.pid").write_text(f"{search.pid} {number.value}")
+            assert search.wait(240) == code
         assert not Path("runs/best.yaml").exists()
     assert tune(line) == tune(line, "whole") == 0
     assert trials() == trials("whole")

@@ -39,7 +39,10 @@ def main(argv: Sequence[str], tune: bool = False) -> int:
             from acdq.sweep.expand import expand
             from acdq.sweep.launch import launch
 
-            return launch(expand(config_name, overrides, args.multirun))
+            sweep = expand(config_name, overrides, args.multirun)
+            if any(text.startswith("tune.") for text in overrides):
+                sweep.note("tune has no effect on a launch. To search, use `acdq tune`.")
+            return launch(sweep)
         if args.overrides:  # of a sweep, Hydra is asked about the first run
             from acdq.sweep.presets import first_run
 

@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -50,10 +50,8 @@ class Plan:
         return [Work(run, self.first_step(folder)) for folder, run in self.todo.items()]
 
     def describe(self) -> str:
-        total, verbs = (
-            len(self.todo) + len(self.finished) + len(self.active),
-            Counter(map(self.verb, self.todo)),
-        )
+        total = len(self.todo) + len(self.finished) + len(self.active)
+        verbs = Counter(map(self.verb, self.todo))
         since = f", {self.other_code} of them with other code" if self.other_code else ""
         parts = {
             "to start": verbs["start"],
@@ -66,16 +64,14 @@ class Plan:
         counts = ", ".join(f"{count} {what}" for what, count in parts.items() if count)
         return f"{total} run{'s' * (total != 1)}: {counts}."
 
-    def notes(self) -> list[str]:
+    def notes(self) -> Iterator[str]:
         """Why longer runs start from nothing, and how to avoid that."""
-        reasons = Counter(origin.reason for origin in self.origins.values() if origin.reason)
-        too_late = (
-            f"{self.stateless} of the finished hold no state, and only redo=true would keep it."
-        )
-        return [too_late] * bool(self.stateless) + [
-            f"{count} run{' starts' if count == 1 else 's start'} from nothing: {reason}."
-            for reason, count in reasons.most_common(5)
-        ]
+        reasons = Counter((bool(o.name), o.reason) for o in self.origins.values() if o.reason)
+        for (hopeful, reason), count in reasons.most_common(5):
+            start = "may start" if hopeful else "starts" if count == 1 else "start"
+            yield f"{count} run{'s' * (count > 1)} {start} from nothing: {reason}."
+        if self.stateless:
+            yield f"{self.stateless} of the finished hold no state; only redo=true would keep it."
 
 
 def make_plan(runs: dict[str, Run], out: Path, redo: bool) -> Plan:

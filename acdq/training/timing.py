@@ -108,6 +108,7 @@ def _deep(config: Config, seconds: float) -> Figures:
         # Two steps, since some agents update their actor at every other one.
         step = _stepper(task, algo.warmup + 1)
         first = 2 * _each(step, 0, multiple=2)
+        _each(step, seconds / 4, multiple=2)  # until the allocator and the caches have settled
         learning = _each(step, seconds, multiple=2)
         state = task.state_dict() | {"replay": None}
         figures = {

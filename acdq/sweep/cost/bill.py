@@ -51,8 +51,7 @@ def print_bill(batches: Batches, launch: Launch, memory: float) -> None:
     checking = time.time() - psutil.Process().create_time()
     print("Timing a few steps of each setting… (dry_run=list skips this)", flush=True)
     try:
-        # As many at a time as would run, since they slow each other. A login node is spared.
-        workers = 2 if launch.backend == "slurm" else at_once
+        workers = min(2, at_once) if launch.backend == "slurm" else at_once  # spares a login node
         found = survey(examples, min(workers, local.room(needs, 0)), needs.kernels)
     except AcdqError as error:
         print(f"The cost is unknown, since {error}")

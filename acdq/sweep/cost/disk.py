@@ -93,6 +93,9 @@ def rough_sizes() -> Callable[[Work], Sizes]:
             parts = {name: count for (name, _), count in memory_parts(config, task).items()}
             if isinstance(task, Env):  # a weight is saved with its target and two moments
                 networks, transition = parts["networks"], task.transition_dtype().itemsize
+                if task.frames:  # the dense layer sees 16 channels, from a 3×3 convolution
+                    height, width, channels = task.observation_shape
+                    networks *= 16 * (height - 2) * (width - 2) / (height * width * channels)
                 sizes[config.group] = Sizes(networks * 4 / 5, networks / 5, transition)
             else:
                 sizes[config.group] = Sizes(parts["tables"], parts["tables"] / 2)

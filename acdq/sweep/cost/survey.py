@@ -3,8 +3,10 @@
 import os
 import signal
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from itertools import cycle, islice
 from multiprocessing.connection import Connection, wait
 from multiprocessing.context import ForkServerContext
 from multiprocessing.process import BaseProcess
@@ -47,7 +49,7 @@ def _distance(kind: Kind, other: Kind) -> int:
 
 @dataclass
 class Survey:
-    timings: dict[Kind, Timing] = field(default_factory=dict)
+    timings: dict[Kind, Timing]
     imports: float = 0.0  # seconds, of the libraries
 
     def nearest(self, kind: Kind) -> Timing:
@@ -56,12 +58,15 @@ class Survey:
 
 def survey(runs: dict[Kind, Run], workers: int, kernels: bool) -> Survey:
     """Time as many kinds as patience allows, each time the one least like those before."""
-    found, asked, again = Survey(), list[Kind](), set[Kind]()
+    asked, again = list[Kind](), set[Kind]()
+    samples: dict[Kind, list[Timing]] = defaultdict(list)
     waiting = list(runs)[:: -(-len(runs) // _MOST_KINDS)]
+    # Runs slow each other, most of all on hyperthreads, so no worker is left idle.
+    waiting = list(islice(cycle(waiting), max(len(waiting), workers)))
     seconds = _SECONDS[len(runs) <= 3 * workers]
     running: dict[Connection, tuple[BaseProcess, Kind]] = {}
     with forking(kernels) as context:
-        found.imports = _start_server(context)
+        imports = _start_server(context)
         deadline = time.monotonic() + PATIENCE
         try:
             while waiting or running:
@@ -76,14 +81,19 @@ def survey(runs: dict[Kind, Run], workers: int, kernels: bool) -> Survey:
                 ready = wait(list(running)) if running else []
                 for pipe in [pipe for pipe in running if pipe in ready]:
                     process, kind = running.pop(pipe)
-                    found.timings[kind] = timing = _answer(pipe, process, runs[kind].config)
-                    if timing.startup > _COMPILING and kernels and kind not in again:
+                    samples[kind].append(_answer(pipe, process, runs[kind].config))
+                    if samples[kind][-1].startup > _COMPILING and kernels and kind not in again:
                         again.add(kind)
                         running |= _start(context, kind, runs[kind], seconds)
         finally:
             for process, _ in running.values():
                 process.kill()
-    return found
+    return Survey({kind: _typical(timings) for kind, timings in samples.items()}, imports)
+
+
+def _typical(timings: Sequence[Timing]) -> Timing:
+    middle = sorted(timings, key=lambda timing: timing.learning)[len(timings) // 2]
+    return replace(middle, startup=min(timing.startup for timing in timings))
 
 
 def _most_unlike(kinds: Sequence[Kind], others: Sequence[Kind]) -> Kind:
@@ -136,7 +146,8 @@ def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None
         with environment(variables_in(data)):
             from acdq.training.timing import measure
 
-            config = Config.parse(data)
+            # A login node may lack the GPU that the jobs will have.
+            config = Config.parse(data | ({"device": "auto"} if data["device"] == "cuda" else {}))
             waited, timing = time.time() - asked_at, Timing(**measure(config, seconds))
         pipe.send(replace(timing, startup=timing.startup + waited))
     except Exception as error:
