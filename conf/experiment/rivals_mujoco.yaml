@@ -1,0 +1,9 @@
+# @package _global_
+# AC-TD3 against its baselines and later rivals, as long as REDQ's and DroQ's papers ran them.
+steps: 300_000
+hydra:
+  sweeper:
+    params:
+      algo: td3,sac,ac_td3,redq,droq,tqc,sd3
+      env: hopper,halfcheetah,walker2d,ant
+      seed: 0-4
