@@ -78,7 +78,7 @@ def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
     if not all(settings.get("algo.initial_std") for settings in together):
         yield (
             "algo.update=simultaneous keeps equal tables equal, so every agent is Q-learning. "
-            "algo.initial_std=1 starts them apart."
+            "algo.initial_std=1 keeps them apart until each action has been tried."
         )
     deep = [config for config in configs if config.algo.family == "deep"]
     if any(config.steps <= getattr(config.algo, "warmup", 0) for config in deep):
