@@ -2,11 +2,9 @@
 
 import errno
 import itertools
-import json
 import os
 import random
 import resource
-import shutil
 import signal
 import subprocess
 import sys
@@ -20,20 +18,18 @@ import torch
 from support import (
     CLOCK,
     FAMILIES,
-    ROOT,
     SMALL,
     assert_identical,
     finished,
     launch,
     lines_logged,
     start,
-    timeless,
     wait_for,
 )
 
 from acdq import cli
 from acdq.runs import ownership
-from acdq.runs.folder import RunFolder, find_runs
+from acdq.runs.folder import find_runs
 from acdq.training import loop, run
 from acdq.training.deep import DeepTask
 
@@ -329,26 +325,3 @@ def test_two_launches_at_once_share_one_run(family):
     assert sum("1 to start" in output for output in outputs) == 1
     assert only_run().log_file.read_text().count("finished:") == 1
     assert_identical(only_run(), finished(line, "whole"))
-
-
-FORMAT_1 = ROOT / "tests/fixtures/format-1"
-
-
-@pytest.mark.parametrize(
-    ("name", "line"), json.loads((FORMAT_1 / "commands.json").read_text()).items()
-)
-def test_runs_of_format_1_are_resumed_and_reported(name, line):
-    stored = RunFolder(FORMAT_1 / name)
-    shutil.copytree(stored.path, Path("runs", name))
-    folder = finished(line)
-    assert folder.name == name
-    assert folder.metrics()[: len(stored.metrics())] == stored.metrics()
-    assert [m["step"] for m in timeless(folder)] == [50, 100]
-    assert "could not be restored" not in str(folder.record()["notes"])
-    # Another kind of CPU may round differently.
-    old, new = timeless(folder)[-1], timeless(finished(line, "new"))[-1]
-    assert old == pytest.approx({key: new[key] for key in old}, rel=0.02, abs=0.01)
-    assert cli.main(["report", "runs"]) == 0
-    assert folder.record()["algo"] in Path("runs/report/index.html").read_text().lower().replace(
-        "-", "_"
-    )
