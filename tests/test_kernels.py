@@ -130,6 +130,13 @@ def test_an_actor_climbs_a_critic(rows, states, actions, hidden, extras):
     assert_same_state(*critics)
 
 
+@pytest.mark.parametrize("weights", [torch.ones(25), torch.arange(25.0)])
+def test_the_slope_of_quantiles_weighted_alike_and_not(weights):
+    x = torch.randn(70, 9, requires_grad=True)
+    networks = twins(Mlp([9, 70, 90, 25]))
+    assert_agree(lambda n: torch.autograd.grad((n.trace(x) @ weights).square().mean(), x), networks)
+
+
 @pytest.mark.parametrize("layer_norm", [False, True])
 @pytest.mark.parametrize("spread", [0.0, 0.05, 0.2, 2.0])
 @pytest.mark.parametrize(
@@ -219,6 +226,17 @@ def test_nan_reaches_the_loss():
             assert np.isnan(network.fit(x, y))
             assert np.isnan(network.fit_actions(x, y.long(), y))
             assert np.isnan(network.fit_quantiles(x, y[None]))
+
+
+def test_one_networks_nan_does_not_reach_the_next():
+    """They share their room for a batch, whose padding must stay zero."""
+    x, targets = torch.randn(4, 3), torch.randn(4, 2)
+    TunedNetwork(Mlp([3, 8, 8, 5]), Adam(0.1)).fit_quantiles(x * torch.nan, targets)
+    networks = twins(Mlp([3, 8, 8, 5]))
+    for network in networks:
+        network.minimise(network.trace(x).sum())
+    assert_agree(methodcaller("fit_quantiles", x, targets), networks)
+    assert_same_state(*networks)
 
 
 def test_a_stale_trace_and_a_wrong_shape_are_refused():

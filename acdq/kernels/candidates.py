@@ -9,7 +9,7 @@ linear, and only the rest are evaluated per candidate.
 import numpy as np
 
 from acdq.kernels.jit import helper, inline, kernel
-from acdq.kernels.panels import WIDTH, Array
+from acdq.kernels.panels import WIDTH, Array, fetch
 from acdq.kernels.simd import (
     count_bits,
     fma,
@@ -163,7 +163,8 @@ def score(
 ) -> bool:
     """Set `scores[state]` to the output less its bias, for `offsets[state, action, candidate]`.
 
-    It gives up, with False, if the first states flip so many units that dense scoring is faster.
+    It gives up, with False, if the first states flip so many units that dense scoring is faster,
+    or if a norm would not be precise.
 
     z1 and z2 are the hidden layers' inputs at the centre, before any norm. `first` and `second`
     are those layers' slopes, before and after their norms, and start with the actions' weights and
@@ -178,8 +179,9 @@ def score(
     was_on = np.zeros(on1.shape[1], np.uint64)
 
     work, allowance = 0, w2.size * count // DENSE_ADVANTAGE
-    for done, s in enumerate(_tour(on1, states)):
-        if done <= TRIAL_STATES and work > TRIAL_STATES * allowance:
+    order, precise = _tour(on1, states), True
+    for done, s in enumerate(order):
+        if not precise or (done <= TRIAL_STATES and work > TRIAL_STATES * allowance):
             return False
         for a in range(actions):
             store(features, (a + 1) * k - LANES, splat(0, LANES))
@@ -193,7 +195,7 @@ def score(
         n = actions + normed
         if normed:
             share, eps, none = settings[1], settings[0], np.int64(-1)
-            normalise(
+            precise &= normalise(
                 centre1, first[0], features, actions, norm1, share, eps, none, slopes1, inputs
             )
         unsure = find_unsure(centre1, slopes1, features, actions, n, units, room)
@@ -201,10 +203,19 @@ def score(
         flips = _add_flips(inputs, units, unsure, on1[s], w2, features, second[0], n) - n
         _move_jacobian(second[0], n, was_on, on1[s], slopes1, w2, units, room)
 
+        following = order[min(done + 1, states - 1)]
+        for at in range(0, actions * count, WIDTH):
+            fetch(offsets, following * actions * count + at)
+        for at in range(0, max(len(centre1), len(centre2)), WIDTH):
+            fetch(z1, following * z1.shape[1] + at)
+            fetch(z2, following * z2.shape[1] + at)
+
         n += flips
         if normed:
             share, eps = settings[2], settings[0]
-            normalise(centre2, second[0], features, n, norm2, share, eps, actions, slopes2, inputs)
+            precise &= normalise(
+                centre2, second[0], features, n, norm2, share, eps, actions, slopes2, inputs
+            )
             work, n = work + n * n * (k + len(w3) // 2), n + 1
         unsure = find_unsure(centre2, slopes2, features, actions, n, units, room)
         evaluate(centre2, slopes2, features, n, units, unsure, inputs)
@@ -212,4 +223,4 @@ def score(
         work += unsure * n * k
         for c in range(k * normed):
             scores[s, c] /= np.float32(1) + features[n - 1, c]
-    return True
+    return precise

@@ -43,9 +43,9 @@ def split(on: Array, e: Array, w: Array, odd: Array, units: Array, rows: int) ->
 
 
 @inline
-def _transpose(source: Array, start: int, rows: int, target: Array) -> None:
-    """The first rows of a 64 × 64 block, as columns."""
-    for i in range(0, min(rows, WIDTH), TILE):
+def _transpose(source: Array, start: int, target: Array) -> None:
+    """A block of 64 × 64 floats."""
+    for i in range(0, WIDTH, TILE):
         for j in range(0, WIDTH, TILE):
             transpose_tile(source, start + i * WIDTH + j, target, j * WIDTH + i, WIDTH)
 
@@ -66,7 +66,7 @@ def backward(
     for p in range(on.shape[1]):
         for q in range(last + 1):
             start, usual = (q * weights.shape[1] + p * WIDTH) * WIDTH, splat(0, WIDTH)
-            _transpose(weights, start, weights.shape[1] - p * WIDTH, block)
+            _transpose(weights, start, block)
             for j in range(WIDTH):
                 path = splat(units[2, q * WIDTH + j], WIDTH) * load(block, j * WIDTH, WIDTH)
                 store(block, j * WIDTH, path)
@@ -131,8 +131,8 @@ def train_weights(
                 if units[1, j]:
                     sums = sums - load(partial, size * WIDTH, WIDTH)
                 store(partial, j * WIDTH, splat(units[2, j], WIDTH) * sums)
-            _transpose(partial, q * WIDTH * WIDTH, WIDTH, block)
-            for i in range(p * WIDTH, min(inputs, (p + 1) * WIDTH)):
+            _transpose(partial, q * WIDTH * WIDTH, block)
+            for i in range(p * WIDTH, (p + 1) * WIDTH):
                 moved, vector = active >> np.uint64(i & 63) & np.uint64(1), (q * inputs + i) * WIDTH
                 if moved or not resting[q, i]:
                     descend_vector(block, (i & 63) * WIDTH, weights, moments, vector, constants)

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from acdq.kernels import descent, frames, norms, panels
 from acdq.kernels.panels import GATE, LINE, WIDTH, Array
-from acdq.kernels.simd import TILE
 
 
 def zeros(*shape: int) -> Array:
@@ -66,8 +65,8 @@ class Layer(ABC):
         target[:] = _pad(self._from_torch(weight, bias)).numpy().reshape(target.shape)
 
 
-def _pad(tensor: Tensor, multiple: int = WIDTH) -> Tensor:
-    return nn.functional.pad(tensor, (0, -tensor.shape[-1] % multiple))
+def _pad(tensor: Tensor) -> Tensor:
+    return nn.functional.pad(tensor, (0, -tensor.shape[-1] % WIDTH))
 
 
 class Linear(Layer):
@@ -116,10 +115,13 @@ class Linear(Layer):
 
 
 class Hidden(Linear):
-    """A wide layer. It keeps a row of weights for each input, and skips the inputs that are off."""
+    """A wide layer. It keeps a row of weights for each input, and skips the inputs that are off.
+
+    The padding has rows too, since a NaN in the layer before spreads to its padding's bits.
+    """
 
     def __init__(self, inputs: int, outputs: int, trainable: bool) -> None:
-        super().__init__(inputs, outputs, (padded(inputs, TILE), outputs), trainable)
+        super().__init__(inputs, outputs, (padded(inputs), outputs), trainable)
 
     def forward(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
         panels.combine(x.values, x.bits, self.weights, bias, y.values, y.bits, rows, ending)
@@ -135,7 +137,7 @@ class Hidden(Linear):
         return weight[: self.inputs].T, bias
 
     def _from_torch(self, weight: Tensor, bias: Tensor) -> Tensor:
-        return super()._from_torch(_pad(weight, TILE).T, bias)
+        return super()._from_torch(_pad(weight).T, bias)
 
 
 class Output(Linear):

@@ -4,7 +4,7 @@ import numpy as np
 
 from acdq.kernels.jit import inline, kernel
 from acdq.kernels.panels import LINE, WIDTH, Array
-from acdq.kernels.simd import fma, load, minimum, nonzero, relu, splat, store, total
+from acdq.kernels.simd import fma, gate, load, minimum, nonzero, relu, splat, store, total
 
 
 @inline
@@ -60,7 +60,7 @@ def quantile_huber(y: Array, targets: Array, weights: Array, dy: Array, bits: Ar
                 up, above = up + rise, fma(rise, fma(half, rise, gap), above)
                 down, below = down + fall, fma(fall, fma(half, fall, zero - gap), below)
             over, under = load(weights, first, LINE), load(weights, size + first, LINE)
-            store(dy, at, under * down - over * up)
+            store(dy, at, gate(under * down - over * up, nonzero(over)))  # no NaN in the padding
             loss += total(over * above + under * below)
         for p in range(bits.shape[1]):
             bits[row, p] = nonzero(load(dy, row * dy.shape[1] + p * WIDTH, WIDTH))

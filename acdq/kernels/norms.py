@@ -1,5 +1,6 @@
 """LayerNorm and dropout on a batch. A norm's parameters are `[gain, shift][unit]`, padded."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,15 @@ def backward(
             g = fma(splat(-level, LANES), load(real, unit, LANES), g)
             g = fma(splat(-tilt, LANES), _less(z, at, mean, real, unit), g)
             store(dy, at + unit, g * splat(scale, LANES))
+
+
+@kernel("(f8[::1], f8, i8)")
+def places(uniform: Array, rate: float, size: int) -> Array:
+    """The tuned twin of `acdq.networks.noise.places`."""
+    found, place, step = np.empty(len(uniform), np.int64), -1, math.log1p(-rate)
+    for i, draw in enumerate(uniform):
+        found[i] = place = place + 1 + int(min(math.log(1 - draw) / step, size))
+    return found
 
 
 @kernel("(F2, I, i8, f4, i8)")

@@ -57,6 +57,17 @@ def fetch(array: Array, at: int) -> None:
         prefetch(array, at + line)
 
 
+@inline
+def _fetch_ahead(
+    x: Array, at: int, y: Array, to: int, weights: Array, block: int, row: int
+) -> None:
+    """Ask for the row after next, and over the first rows for the next block of weights."""
+    fetch(x, at + 2 * x.shape[1])
+    fetch(y, to + 2 * y.shape[1])
+    if row < WIDTH:
+        fetch(weights, block + row * WIDTH)
+
+
 @kernel("(Array(f4, 2, 'A', readonly=True), F2, U2)")
 def pack(matrix: Array, x: Array, bits: Array) -> None:
     """Copy a matrix into a batch, and set the bits of its non-zeros."""
@@ -86,11 +97,10 @@ def combine(
             block = (q * weights.shape[1] + p * WIDTH) * WIDTH
             for row in range(rows):
                 at, to = row * x.shape[1] + p * WIDTH, row * y.shape[1] + q * WIDTH
-                fetch(x, at + 2 * x.shape[1])
-                fetch(y, to + 2 * y.shape[1])
-                if row < WIDTH // 2:  # the next block
-                    fetch(weights, block + (WIDTH + 2 * row) * WIDTH)
-                    fetch(weights, block + (WIDTH + 2 * row + 1) * WIDTH)
+                if 0 < p < last and not x_bits[row, p]:
+                    continue
+                if rows > WIDTH:  # a small batch is in the cache, and reads few of the weights
+                    _fetch_ahead(x, at, y, to, weights, block + WIDTH * WIDTH, row)
                 sums = load(y, to, WIDTH) if p else load(bias, q * WIDTH, WIDTH)
                 sums = accumulate(sums, x_bits[row, p], x, at, 1, weights, block, WIDTH)
                 if p < last:
@@ -123,11 +133,8 @@ def project(x: Array, weights: Array, bias: Array, y: Array, y_bits: Array, rows
             ahead = block + weights.shape[1] * WIDTH if q < last else (p + 1) * WIDTH * WIDTH
             for row in range(rows):
                 at, to = row * x.shape[1] + q * WIDTH, row * y.shape[1] + p * WIDTH
-                fetch(x, at + 2 * x.shape[1])
-                fetch(y, to + 2 * y.shape[1])
-                if row < WIDTH // 2:
-                    fetch(weights, ahead + 2 * row * WIDTH)
-                    fetch(weights, ahead + (2 * row + 1) * WIDTH)
+                if rows > WIDTH:
+                    _fetch_ahead(x, at, y, to, weights, ahead, row)
                 vector, word, n = load(x, at, WIDTH), y_bits[row, p], 0
                 while word:
                     a, word = _next_row(weights, block, word)

@@ -71,8 +71,7 @@ class Stack:
         self.layers: dict[str, Layer] = {"conv": self.conv} if self.conv else {}  # by torch's names
         self.layers |= {f"{prefix}layers.{i}": layer for i, layer in enumerate(self.linear)}
         self.layers |= {f"{prefix}norms.{i}": norm for i, norm in enumerate(self.norms)}
-        self._by_odd_units = len(self.linear) > 2 and self.widths[-1] == 1
-        self._by_odd_units &= not (self.norms or self.dropout)
+        self._by_odd_units = len(self.linear) > 2 and not (self.norms or self.dropout)
         # Among relative frames a gradient of zero comes out near 10⁻⁸, which ε must dwarf.
         self._trains_relative = optimiser is not None and optimiser.eps >= 1e-5
         self._kind = self.shape, self.widths, bool(self.norms)
@@ -107,7 +106,7 @@ class Stack:
                 bias = z.values[rows]
             layer.forward(work.x[i], bias, z, rows, MARK if normed else RECTIFY)
             if hidden and rate:
-                work.dropped.append(dropped(rows * layer.outputs, rate))
+                work.dropped.append(dropped(rows * layer.outputs, rate, norms.places))
                 self._drop(z, work, i)
             if normed:
                 self.norms[i].forward(z.values, work.statistics[i], y, rows, 1 / (1 - rate))
@@ -117,11 +116,12 @@ class Stack:
         norms.drop(batch.values, work.dropped[i], self.widths[i + 1], scale, work.rows)
 
     def _backward_by_odd_units(self, work: Pass, rule: Array | None) -> None:
-        """Through the last two layers."""
+        """Through the last two layers, with one gradient a row for all outputs."""
         (hidden, last), (x, y, _), (dx, dy, e) = self.linear[-2:], work.x[-3:], work.dx[-3:]
         rows, units = work.rows, work.room("units", 3, padded(hidden.outputs))
         block, gradient = work.room("block", (WIDTH + 1) * WIDTH), (dy.bits, e.values, units)
-        last_hidden.split(y.bits, e.values, last.weights, dy.bits, units, rows)
+        paths = last.weights.sum(1, keepdims=True) if last.outputs > 1 else last.weights
+        last_hidden.split(y.bits, e.values, paths, dy.bits, units, rows)
         last_hidden.backward(*gradient, hidden.weights, block, dx.values, x.bits, rows)
         if rule is not None:
             last.train_weights(y, e, rule, rows)
@@ -131,9 +131,15 @@ class Stack:
 
     def backward(self, work: Pass, rule: Array | None) -> None:
         """From the output's gradient, step each layer by `rule`, or else find the input's."""
-        if self._by_odd_units:
+        by_odd_units = self._by_odd_units
+        if (
+            by_odd_units and self.widths[-1] > 1
+        ):  # they are as one to an actor that climbs their mean
+            slopes = work.dx[-1].values[: work.rows, : self.widths[-1]]
+            by_odd_units = rule is None and bool((slopes == slopes[:, :1]).all())
+        if by_odd_units:
             self._backward_by_odd_units(work, rule)
-        for i in reversed(range(len(self.linear) - 2 * self._by_odd_units)):
+        for i in reversed(range(len(self.linear) - 2 * by_odd_units)):
             layer = self.linear[i]
             x, dx, dy, rows = work.x[i], work.dx[i], work.dx[i + 1], work.rows
             if i < len(self.norms):

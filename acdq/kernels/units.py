@@ -112,12 +112,13 @@ def normalise(
     stretched: int,
     scaled: Array,
     inputs: Array,
-) -> None:
+) -> bool:
     """Put a LayerNorm after a layer, as one more feature. Its slopes go to `scaled`.
 
     With z the centred input, σ its deviation, and σ·(1 + t) a candidate's, the norm's output times
     1 + t is gain·z/σ + shift·(1 + t). That is linear in the features over σ and in t, and the
-    factor 1 + t changes no ReLU. σ²(1 + t)² is a quadratic form in the features.
+    factor 1 + t changes no ReLU. σ²(1 + t)² is a quadratic form in the features. Returns
+    whether that is precise, which it isn't if its terms all but cancel for some candidate.
 
     `slopes` are centred already, and `norm` is [gain, shift, 1 for each real unit]. If feature
     `stretched` is the t of an earlier norm, this layer's input has its factor, so ε gets it too.
@@ -137,6 +138,7 @@ def normalise(
             gram[g, f] = gram[f, g]
     evaluate(cross, gram, features, n, np.arange(n), n, inputs)
 
+    precise = True
     for lane in range(0, k, LANES):
         growth, one = splat(0, LANES), splat(1, LANES)
         if stretched >= 0:
@@ -148,9 +150,11 @@ def normalise(
             store(features, at, feature * splat(scale, LANES))
         ratio = fma(growth, splat(share * scale * scale, LANES), one)
         store(features, n * k + lane, sqrt(relu(ratio)) - one)
+        precise &= not nonzero(relu(splat(0.05, LANES) - ratio))
     for j in range(0, size, LANES):
         gain, shift = load(norm, j, LANES), load(norm, size + j, LANES)
         store(centre, j, fma(gain * splat(scale, LANES), load(centre, j, LANES), shift))
         for at in range(j, n * stride, stride):
             store(scaled, at, gain * load(slopes, at, LANES))
         store(scaled, n * stride + j, shift)
+    return precise

@@ -1,6 +1,7 @@
 """Gaussian noise, and the places that dropout zeroes."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -22,18 +23,22 @@ def box_muller(seed: np.uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
     cosines[:], sines[:] = radius * np.cos(angle), radius * np.sin(angle)
 
 
-def dropped(size: int, rate: float) -> np.ndarray:
+def places(uniform: np.ndarray, rate: float, size: int) -> np.ndarray:
+    """Rising places with geometric gaps, one for each draw. No gap is longer than `size`."""
+    gaps = np.minimum(np.log1p(-uniform) / math.log1p(-rate), size).astype(np.int64)
+    return (gaps + 1).cumsum() - 1
+
+
+def dropped(size: int, rate: float, places: Callable[..., np.ndarray] = places) -> np.ndarray:
     """Which of `size` places dropout zeroes, in order, by torch's global generator.
 
-    The gaps between them are geometric, so a rate of 1% takes a hundredth of the draws of a mask.
+    At a rate of 1%, drawing the gaps between them takes a hundredth of the draws of a mask.
     """
     count = int(size * rate + 3 * math.sqrt(size * rate)) + 1
-    uniform = torch.rand(count, dtype=torch.float64).numpy()
-    gaps = np.minimum(np.log1p(-uniform) / math.log1p(-rate), size).astype(np.int64)
-    places = (gaps + 1).cumsum() - 1
-    if (rest := size - 1 - places[-1]) > 0:
-        return np.concatenate([places, places[-1] + 1 + dropped(rest, rate)])
-    return places[: places.searchsorted(size)]
+    found = places(torch.rand(count, dtype=torch.float64).numpy(), rate, size)
+    if (rest := size - 1 - int(found[-1])) > 0:
+        return np.concatenate([found, found[-1] + 1 + dropped(rest, rate, places)])
+    return found[: found.searchsorted(size)]
 
 
 def drop(x: Tensor, rate: float) -> Tensor:
