@@ -1,18 +1,20 @@
-"""One contender of `steps.py`, in a process of its own: told a count, it times that many steps.
+"""One library's agents for `steps.py`, in a process of its own: told to, it times some steps.
 
-python contender.py acdq OVERRIDE...
-python contender.py sb3|sbx td3|sac|dqn
+    python -m benchmarks.contender acdq|sb3|sbx|rltools
+
+Each line of input is a number of steps and then the agent: acdq's overrides, or a peer's algorithm.
+`run=FOLDER` among the overrides goes on from that run's checkpoint, and writes nothing there.
 """
 
 import itertools
 import sys
 import time
-import warnings
-from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-WARMUP = 1000
-Steps = Callable[[int], object]
+from benchmarks import peers
+from benchmarks.peers import WARMUP, Steps
 
 
 def compiled(inputs: tuple[int, ...], outputs: int) -> Any:
@@ -28,14 +30,37 @@ def acdq_task(*overrides: str) -> Any:
     import torch
 
     from acdq.sweep.expand import expand
-    from acdq.sweep.sources import BUILT_IN, searching
+    from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
     from acdq.training.loop import TASKS
 
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
+    add_user_folders(None)
     with searching(BUILT_IN):
         (run,) = expand("launch", ["device=cpu", *overrides], multirun=False).runs.values()
     return TASKS[run.config.algo.family](run.config)
+
+
+def saved_state(folder: Path) -> dict[str, Any]:
+    from acdq.runs import checkpoints
+    from acdq.runs.folder import RunFolder
+
+    run = RunFolder(folder)
+    if (state := checkpoints.whole_state(run)) is None:
+        sys.exit(
+            f"{folder} has no replay buffer. Name a run that is unfinished, "
+            "or one that had checkpoint.keep_state=true."
+        )
+    if (run.config()["algo"]["name"], run.config()["env"]["name"]) != ("ac_td3", "ant"):
+        sys.exit(f"{folder} is not a run of algo=ac_td3 env=ant.")
+    return state
+
+
+def trained_task(folder: Path, *overrides: str) -> Any:
+    """AC-TD3 on Ant with the networks and replay buffer of a run, whatever its k was."""
+    task = acdq_task("algo=ac_td3", "env=ant", "algo.warmup=0", *overrides)
+    task.load_state_dict(saved_state(folder)["task"])
+    return task
 
 
 def stepper(task: Any) -> Steps:
@@ -43,65 +68,27 @@ def stepper(task: Any) -> Steps:
     return lambda count: [task.step(next(counter)) for _ in range(count)]
 
 
-def peer(library: str, algo: str) -> Steps:
-    """With acdq's network sizes, batch, optimiser and one update a step."""
-    import gymnasium
-    import stable_baselines3
-    import torch
-    from stable_baselines3.common.noise import NormalActionNoise
-    from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
-
-    class Convolution(BaseFeaturesExtractor):
-        def __init__(self, space: Any) -> None:
-            super().__init__(space, 1024)
-            self.conv = torch.nn.Conv2d(4, 16, 3)
-
-        def forward(self, frames: torch.Tensor) -> torch.Tensor:
-            return self.conv(frames.permute(0, 3, 1, 2)).relu().flatten(1)
-
-    torch.set_num_threads(1)
-    options: dict[str, Any]
-    if algo == "dqn":
-        import minatar.gym
-
-        minatar.gym.register_envs()
-        warnings.simplefilter("ignore")  # Gymnasium takes v0, with all six actions, for outdated
-        env = gymnasium.make("MinAtar/Breakout-v0")
-        policy = {
-            "features_extractor_class": Convolution,
-            "net_arch": [128],
-            "optimizer_class": torch.optim.RMSprop,
-            "optimizer_kwargs": {"alpha": 0.95, "eps": 0.01, "centered": True},
-        }
-        options = {"batch_size": 32, "buffer_size": 100_000, "learning_rate": 2.5e-4}
-        options |= {"policy_kwargs": policy, "train_freq": 1, "target_update_interval": 1000}
-        options |= {"exploration_initial_eps": 0.1, "exploration_final_eps": 0.1}
+@cache
+def agent(library: str, words: str) -> Steps:
+    """Past its random steps, and its compilation."""
+    overrides, _, folder = words.partition(" run=")
+    if folder:
+        steps = stepper(trained_task(Path(folder), *overrides.split()))
+    elif library == "acdq":
+        steps = stepper(acdq_task(f"algo.warmup={WARMUP}", *words.split()))
     else:
-        env = gymnasium.make("Ant-v5", include_cfrc_ext_in_observation=False, contact_cost_weight=0)
-        options = {"batch_size": 256, "learning_rate": 3e-4}
-        options |= {"policy_kwargs": {"net_arch": [256, 256]}}
-        if algo == "td3":
-            options["action_noise"] = NormalActionNoise(
-                torch.zeros(8).numpy(), torch.full([8], 0.1).numpy()
-            )
-    kind = getattr(stable_baselines3 if library == "sb3" else __import__("sbx"), algo.upper())
-    model = kind("MlpPolicy", env, learning_starts=WARMUP, device="cpu", seed=0, **options)
-    return lambda count: model.learn(count, reset_num_timesteps=False)
+        steps = peers.rltools(words) if library == "rltools" else peers.baselines(library, words)
+    steps(2 if folder else WARMUP + 2)
+    return steps
 
 
-def main(library: str, *words: str) -> None:
-    if library == "acdq":
-        task = acdq_task(f"algo.warmup={WARMUP}", *words)
-        steps = stepper(task)
-    else:
-        steps = peer(library, *words)
+def main(library: str) -> None:
     for line in sys.stdin:
-        count, *k = map(int, line.split())
-        if k:
-            task.agent.k = k[0]
-        started = time.perf_counter()
-        steps(count)
-        print("seconds", time.perf_counter() - started, flush=True)
+        count, words = line.rstrip("\n").split(maxsplit=1)
+        steps = agent(library, words)
+        wall, cpu = time.perf_counter(), time.process_time()
+        steps(int(count))
+        print("\nseconds", time.perf_counter() - wall, time.process_time() - cpu, flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,10 @@
-"""What surrounds the steps, from start-up to checkpoints: python -m benchmarks.overheads"""
+"""What surrounds the steps, from start-up to checkpoints.
 
+python -m benchmarks.overheads [start_up many_runs full_replay evaluation two_cores]
+"""
+
+import cProfile
+import pstats
 import subprocess
 import sys
 import tempfile
@@ -14,6 +19,7 @@ import psutil
 
 from acdq.runs import checkpoints
 from acdq.runs.folder import RunFolder, find_runs
+from acdq.runs.ownership import this_process
 from acdq.sweep.expand import expand
 from acdq.sweep.plan import enqueue
 from acdq.sweep.sources import BUILT_IN, searching
@@ -47,10 +53,10 @@ def many_runs(out: Path) -> None:
         (out / "many").mkdir()
         with searching(BUILT_IN):
             for name, run in expand("launch", line.split(), multirun=True).runs.items():
-                enqueue(RunFolder(out / "many" / name), run, {"host": ""}, None)
+                enqueue(RunFolder(out / "many" / name), run, this_process())
 
     print(f"3,000 runs: expanding them and writing their folders {seconds(plan):.1f} s, ", end="")
-    print(f"dry run {command(f'launch -m {line} --dry-run'):.1f} s, ", end="")
+    print(f"dry run {command(f'launch -m {line} dry_run=list'):.1f} s, ", end="")
     print(f"status {command(f'status {out}/many'):.1f} s")
 
 
@@ -76,6 +82,22 @@ def full_replay(out: Path) -> None:
     print(f"saving a full Ant buffer: {seconds(save):.1f} s")
 
 
+def evaluation(out: Path) -> None:
+    """An untrained Ant stands still, so its episodes run their full length."""
+    task = acdq_task("algo=td3", "env=ant", "algo.warmup=1000", "eval.episodes=10")
+    steps, profile = stepper(task), cProfile.Profile()
+    steps(1000)
+    length = profile.runcall(task.evaluate, 1000)["eval/length"]
+    evaluating, training = seconds(partial(task.evaluate, 1000)), 10 * seconds(partial(steps, 500))
+    calls = pstats.Stats(profile).get_stats_profile().func_profiles
+    physics = sum(call.tottime for name, call in calls.items() if "mujoco._functions" in name)
+    print(
+        f"evaluating 10 episodes of {length:.0f} steps: {evaluating:.1f} s, of which MuJoCo "
+        f"{physics:.1f} s and the networks {calls['predict'].cumtime:.1f} s; "
+        f"5,000 steps of TD3: {training:.0f} s"
+    )
+
+
 def two_cores(out: Path) -> None:
     line = "-m algo=td3 env=ant steps=2000 algo.warmup=500 log.every=500 eval.episodes=1"
     speeds: dict[str, list[float]] = {"0": [], "0-1": []}
@@ -86,11 +108,12 @@ def two_cores(out: Path) -> None:
     print(f"two runs on two cores: {median(speeds['0-1']) / median(speeds['0']):.2f} times one")
 
 
-def main() -> None:
+def main(*names: str) -> None:
     with tempfile.TemporaryDirectory() as out:
-        for measure in (start_up, many_runs, full_replay, two_cores):
-            measure(Path(out))
+        for measure in (start_up, many_runs, full_replay, evaluation, two_cores):
+            if measure.__name__ in names or not names:
+                measure(Path(out))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

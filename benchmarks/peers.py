@@ -1,0 +1,97 @@
+"""Other libraries' agents with acdq's network sizes, batch, optimiser and updates a step.
+
+This file is run by the Python that has `peers.txt`, so it doesn't import acdq.
+"""
+
+import importlib
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+WARMUP = 1000
+Steps = Callable[[int], object]
+
+
+def ant() -> gymnasium.Env:
+    return gymnasium.make("Ant-v5", include_cfrc_ext_in_observation=False, contact_cost_weight=0)
+
+
+def _dqn() -> tuple[gymnasium.Env, dict[str, Any]]:
+    import minatar.gym
+    import torch
+    from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+
+    class Convolution(BaseFeaturesExtractor):
+        def __init__(self, space: Any) -> None:
+            super().__init__(space, 1024)
+            self.conv = torch.nn.Conv2d(4, 16, 3)
+
+        def forward(self, frames: torch.Tensor) -> torch.Tensor:
+            return self.conv(frames.permute(0, 3, 1, 2)).relu().flatten(1)
+
+    minatar.gym.register_envs()
+    warnings.simplefilter("ignore")  # Gymnasium takes v0, with all six actions, for outdated
+    policy = {
+        "features_extractor_class": Convolution,
+        "net_arch": [128],
+        "optimizer_class": torch.optim.RMSprop,
+        "optimizer_kwargs": {"alpha": 0.95, "eps": 0.01, "centered": True},
+    }
+    options = {"batch_size": 32, "buffer_size": 100_000, "learning_rate": 2.5e-4}
+    options |= {"train_freq": 1, "target_update_interval": 1000}
+    options |= {"exploration_initial_eps": 0.1, "exploration_final_eps": 0.1}
+    return gymnasium.make("MinAtar/Breakout-v0"), options | {"policy_kwargs": policy}
+
+
+def _actor_critic(algo: str) -> tuple[gymnasium.Env, dict[str, Any]]:
+    from stable_baselines3.common.noise import NormalActionNoise
+
+    policy: dict[str, Any] = {"net_arch": [256, 256]}
+    options = {"batch_size": 256, "learning_rate": 3e-4, "policy_kwargs": policy}
+    if algo == "td3":
+        options["action_noise"] = NormalActionNoise(np.zeros(8), np.full(8, 0.1))
+    if algo == "droq":
+        options |= {"gradient_steps": 20, "policy_delay": 20}
+        policy |= {"dropout_rate": 0.01, "layer_norm": True}
+    return ant(), options
+
+
+def baselines(library: str, algo: str) -> Steps:
+    """Stable-Baselines3, with TQC from sb3-contrib, or SBX, whose DroQ is a setting of SAC."""
+    import torch
+
+    torch.set_num_threads(1)
+    env, options = _dqn() if algo == "dqn" else _actor_critic(algo)
+    package = {"sb3": "sb3_contrib" if algo == "tqc" else "stable_baselines3"}.get(library, library)
+    kind = getattr(importlib.import_module(package), algo.replace("droq", "sac").upper())
+    model = kind("MlpPolicy", env, learning_starts=WARMUP, device="cpu", seed=0, **options)
+
+    def steps(count: int) -> None:
+        model.learn(count, reset_num_timesteps=False)
+        if library == "sbx":  # or the last update would run on in the next contender's turn
+            importlib.import_module("jax").block_until_ready(model.policy.actor_state)
+
+    return steps
+
+
+def rltools(algo: str) -> Steps:
+    """It compiles each agent with g++, for this CPU, against MKL or else the system's BLAS."""
+    sizes = {
+        f"{role}_{size}": 256
+        for role in ("ACTOR", "CRITIC")
+        for size in ("BATCH_SIZE", "HIDDEN_DIM")
+    }
+    agent = getattr(importlib.import_module("rltools"), algo.upper())(
+        ant,
+        enable_evaluation=False,
+        force_blas=True,
+        interface_name="acdq",
+        N_WARMUP_STEPS=WARMUP,
+        STEP_LIMIT=100_000,
+        OPTIMIZER_ALPHA=3e-4,
+        **sizes,
+    ).State(0)
+    return lambda count: [agent.step() for _ in range(count)]
