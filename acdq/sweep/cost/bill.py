@@ -18,7 +18,7 @@ from acdq.sweep.cost.work import Timing, Work
 from acdq.sweep.settings import Launch
 
 _MIRROR_BYTES = 150 * 2**20
-_MIRROR_IMPORTS = 1.0  # W&B's start and end, as a multiple of the time that our imports take
+_MIRROR_IMPORTS = 0.5  # W&B's start and end, as a multiple of the time that our imports take
 _WORTH_SAYING = 4 / 3
 
 Batches = Sequence[Sequence[Work]]  # each starts when the one before has ended

@@ -20,7 +20,7 @@ from acdq.training.hooks import environment, variables_in
 # Bytes, as measured: a run's small files, a line of metrics of each sort, and W&B's own files.
 _FOLDER, _TRAINING_LINE = 6_000, 190
 _EVALUATION_LINE = {"deep": 700, "tabular": 290, "bandit": 350}
-_WANDB_FOLDER, _WANDB_LINES = 20_000, 1.7  # the latter as a multiple of metrics.jsonl
+_WANDB_FOLDER, _WANDB_LINES = 10_000, 2.7  # the latter as a multiple of metrics.jsonl
 _CHECKPOINTS = 3  # the last, the one before it, and the one that is being written
 
 
