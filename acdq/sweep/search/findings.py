@@ -37,7 +37,8 @@ def conclude(space: Space, ledger: Ledger, flags: Sequence[str]) -> int:
     with figures.look():
         figure = figures.save(_chart(space, ledger.trials), out / "search")[0]
     print()
-    print_table(_table(space, ledger, standing))
+    if standing:
+        print_table(_table(space, ledger, standing))
     print(f"Score against each setting: {figure}, with a PDF, and every trial in a CSV.")
     if not (standing and len(standing[0].figures) > last):
         print("No trial reached the full length, so there is no winner. Try other ranges.")
@@ -130,7 +131,8 @@ def _table(space: Space, ledger: Ledger, standing: list[Trial]) -> Table:
     note = (
         f"{space.objective.name} is the mean ± its standard error over the tuning seeds "
         f"({_seeds(space)}); {'higher' if space.objective.goal == 'max' else 'lower'} is better. "
-        f"The {len(trials)} trials ran for as many steps as {used:.3g} at full length."
+        f"The {len(trials)} trials took {'at most ' * bool(failed)}the steps of {used:.3g} at full "
+        "length."
         + " They are all that the space holds." * ledger.exhausted
         + f" {diverged} diverged." * bool(diverged)
         + f" {failed - diverged} failed or were refused." * (failed > diverged)
