@@ -77,7 +77,7 @@ def repeat(path: Path, exact: bool) -> None:
         for theirs, ours in pairs:
             theirs.data.copy_(ours)
     draws: list[Tensor] = []  # it draws for the actor first, and acdq for the target
-    torch.distributions.Normal.rsample = lambda self, *_: self.loc + self.scale * draws.pop()  # type: ignore[method-assign,assignment]
+    torch.distributions.Normal.rsample = lambda self, *_: self.loc + self.scale * draws.pop()  # type: ignore[method-assign]
 
     if exact:
         model.actor.action_dist.log_prob = partial(_exact_log_prob, model.actor.action_dist)
