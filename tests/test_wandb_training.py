@@ -50,7 +50,7 @@ def test_offline_run_syncs_and_every_panel_has_its_data(server, overrides):
     (run,), (workspace,) = server.runs.values(), server.workspaces()
     assert run.lines == folder.metrics()
     assert workspace.ids == [path.rpartition("/")[2] for path in server.runs]
-    assert len(workspace.curves) == (0 if overrides == BANDIT else 4)
+    assert len(workspace.curves) == {DEEP: 8, TABULAR: 4, BANDIT: 0}[overrides]
     for x, metrics in workspace.curves:
         assert any({x, *metrics} <= line.keys() for line in run.lines), metrics
     assert len(workspace.bars) == len(workspace.scatters) >= 2
