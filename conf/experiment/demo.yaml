@@ -1,5 +1,5 @@
 # @package _global_
-# AC-TD3 against K, with networks and a task so small that two cores need about four minutes.
+# AC-TD3 against K, with networks and a task so small that two cores need about two minutes.
 steps: 8_000
 algo:
   warmup: 1_000
