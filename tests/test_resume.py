@@ -76,7 +76,9 @@ def contents(folder):
         *FAMILIES.values(),
         f"{FAMILIES['actor_critic']} kernels=false",
         f"{FAMILIES['deep_q']} algo=averaged_dqn kernels=false",
-        f"algo=sac {PENDULUM}",
+        *(f"algo={algo} {PENDULUM}" for algo in ("sac", "tqc", "sd3")),
+        f"algo=redq {PENDULUM} algo.utd=2 estimator.n=3",
+        f"algo=droq {PENDULUM} algo.utd=2 algo.dropout=0.1",
         f"algo=td3 {PENDULUM} algo.network=toys:dropout_network",
     ],
 )
