@@ -12,7 +12,7 @@ install: .venv/.installed
 	touch $@
 
 demo: install
-	$(BIN)/python launch.py -m experiment=demo,demo_grid cluster=local out=runs/demo
+	$(BIN)/python launch.py -m experiment=demo_grid,demo cluster=local out=runs/demo
 	$(BIN)/acdq report runs/demo
 
 test: install

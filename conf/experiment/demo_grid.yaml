@@ -1,6 +1,8 @@
 # @package _global_
 # AC-CDQ against K on the grid world, in seconds.
 trials: 500
+eval:
+  every: 200
 hydra:
   sweeper:
     params:
