@@ -61,6 +61,7 @@ FAMILIES = {
 }
 SIGNALS = [signal.SIGTERM, signal.SIGINT, signal.SIGUSR2, signal.SIGHUP]
 MOST_A_RUN = 40  # after which it is left to finish
+NO_ROOM = "Resources", "Priority"  # a pack keeps the core of a killed run, so a node may fill
 FORK = multiprocessing.get_context("fork")
 
 # A plugin that keeps a job's runs going, at no cost, until the file `slowly` is removed.
@@ -190,7 +191,7 @@ class Soak:
         Path("slowly").touch()
         Path("pace.py").write_text(PACE)
         families = self.rng.sample([family for family in FAMILIES if family != "bandit"], 4)
-        lanes = [  # all of which fit the first node
+        lanes = [
             (families[0], [0], "main"),
             (families[1], [0], "dropped"),
             (families[2], [0], "both"),
@@ -281,7 +282,7 @@ def _launcher(out: Path, family: str, seeds: list[int], partition: str) -> subpr
 def _jobs_under_way(
     folders: Sequence[RunFolder], hit: set[Process | None]
 ) -> dict[str, list[Process]]:
-    """Wait until every run trains in a worker that has not been `hit`. Gives each job's workers."""
+    """Wait until each run that has room trains in a worker not yet `hit`. Gives them by job."""
     deadline = time.monotonic() + 900
     while time.monotonic() < deadline:
         time.sleep(2)
@@ -289,7 +290,7 @@ def _jobs_under_way(
             if job.endswith(",1:00"):  # a requeued job keeps the limit that we gave it
                 with suppress(AcdqError):
                     slurm("scontrol", "update", f"JobId={job.split(',')[0]}", "TimeLimit=60")
-        states = [state for state in observe(folders) if state.status != "finished"]
+        states = [s for s in observe(folders) if s.status != "finished" and s.reason not in NO_ROOM]
         if all(_trains(state) and state.process not in hit for state in states):
             jobs: dict[str, list[Process]] = {}
             for state in states:
