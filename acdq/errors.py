@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Iterable
 
+# How somebody else's code fails. Its sys.exit() must not end a launch as if all were well.
+FAILURES = Exception, SystemExit
+
 
 class AcdqError(Exception):
     """A fault whose message says all: the cause, and what to do about it."""

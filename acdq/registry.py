@@ -11,7 +11,7 @@ from acdq.agents import built_in
 from acdq.agents import settings as agents
 from acdq.envs import settings as envs
 from acdq.envs.generators import OwnGenerators
-from acdq.errors import AcdqError, describe
+from acdq.errors import FAILURES, AcdqError, describe
 
 ESTIMATORS: dict[str, type[estimators.Estimator]] = {
     "single": estimators.Single,
@@ -92,7 +92,7 @@ def import_plugin(module: str) -> None:
                 importlib.import_module(module)
     except AcdqError:
         raise
-    except Exception as error:
+    except FAILURES as error:
         raise AcdqError(f"can't import '{module}': {describe(error)}") from None
     finally:
         _importing.pop()

@@ -254,6 +254,8 @@ REFUSED = {
     "env.kwargs.quirk=text": "['goal'] is a Space, not a fixed number of numbers. Keep the rest "
     "with 'env.wrappers=[{FilterObservation:{filter_keys:[x]}}]'",
     "env.kwargs.quirk=mute": "Slider-v0: NotImplementedError\n",
+    "env.kwargs.quirk=exits_when_made": "Slider-v0: SystemExit: no display",
+    "env.kwargs.quirk=exits_at_1": "failed in its first reset and step with SystemExit",
     "env.kwargs.quirk=one_licence": "second copy of the task",
     "env.id=user_tasks:Single-v0": "hands out the same wrapper",
     "env.kwargs.noise=loud": "failed in its first reset and step with KeyError: 'loud'",
@@ -284,6 +286,18 @@ def test_a_nan_is_blamed_on_the_task_which_is_then_closed(quirk, cause, capsys):
     assert launch(f"{SLIDER} env.kwargs.quirk=nan_{quirk}") == 1
     assert f"Slider-v0 gave {cause} at step 5" in capsys.readouterr().err
     assert not Slider.open_copies
+
+
+def test_a_task_that_exits_fails_its_run(capsys):
+    assert launch(f"{SLIDER} env.kwargs.quirk=exits_at_5") == 1
+    assert "SystemExit at step" in capsys.readouterr().err
+    assert not Slider.open_copies
+
+
+def test_a_module_that_exits_as_it_is_imported_is_refused(capsys, tmp_path):
+    (tmp_path / "a_script.py").write_text("raise SystemExit(0)")
+    assert launch(f"{TINY} env.id=a_script:Task-v0") == 2
+    assert "can't import 'a_script': SystemExit: 0" in capsys.readouterr().err
 
 
 def test_every_copy_is_closed():

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import sys
 from functools import cache
 from pathlib import Path
 from typing import ClassVar
@@ -34,6 +35,8 @@ class Slider(gymnasium.Env):
         self.offset = np.random.normal() if noise else 0.0
         if quirk == "mute":
             raise NotImplementedError
+        if quirk == "exits_when_made":
+            sys.exit("no display")
         if quirk == "one_licence" and self.open_copies:
             raise OSError("the licence is in use")
         if quirk == "text":
@@ -58,6 +61,8 @@ class Slider(gymnasium.Env):
         seen = np.array([50 + 10 * self.x, self.offset])
         if self.quirk == "nan_observation" and self.t == 5:
             seen[1] = np.nan
+        if self.quirk == f"exits_at_{self.t}":
+            sys.exit()
         if self.quirk == "data_ends":
             seen[1] = np.arange(LIMIT + 1)[self.t]
         if self.quirk == "text":

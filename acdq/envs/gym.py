@@ -18,7 +18,7 @@ from acdq.envs.settings import Gym
 from acdq.envs.spaces import Actions, Observations, as_reward
 from acdq.envs.statistics import Statistics, Values
 from acdq.envs.time_limits import TimeLimits
-from acdq.errors import AcdqError, describe
+from acdq.errors import FAILURES, AcdqError, describe
 
 _FIVE = "(observation, reward, terminated, truncated, info)"
 
@@ -93,7 +93,7 @@ class Env:
                 if any(self.step(self.random_action(rng))[2:]):
                     break
             self.reset(0)
-        except Exception as error:
+        except FAILURES as error:
             raise failed_trial(self.id, error) from error
         self.statistics.find_normalisers(first, self.statistics.read())
         if scaling := list(filter(self.statistics.scales_rewards, self.statistics.normalisers)):
@@ -150,7 +150,7 @@ class Env:
         self._steps += 1
         try:
             return self._step(action)
-        except Exception as error:
+        except FAILURES as error:
             if self._steps <= self.limit:
                 raise
             log.info("past its time limit the task failed with %s", describe(error))
@@ -194,7 +194,7 @@ class Env:
         """A task that fails to close costs no result."""
         try:
             self.gym.close()
-        except Exception as error:
+        except FAILURES as error:
             log.warning("closing %s failed with %s", self.id, describe(error))
 
     def __enter__(self) -> Self:
@@ -204,7 +204,7 @@ class Env:
         self.close()
 
 
-def failed_trial(task: str, error: Exception) -> AcdqError:
+def failed_trial(task: str, error: BaseException) -> AcdqError:
     """Why a first reset and step failed. Gymnasium's wrappers meet the old API before we do."""
     reason = describe(error).rstrip(".")
     if isinstance(error, AcdqError):

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium
 
 from acdq.envs.settings import Gym, Wrapper, name_and_arguments
-from acdq.errors import AcdqError, describe, unknown
+from acdq.errors import FAILURES, AcdqError, describe, unknown
 
 _MUJOCO = (
     "Ant|HalfCheetah|Hopper|Humanoid|HumanoidStandup|InvertedDoublePendulum|InvertedPendulum|"
@@ -63,7 +63,7 @@ def make(settings: Gym, render_mode: str | None = None) -> gymnasium.Env:
             return gymnasium.make(
                 settings.id, settings.max_episode_steps, disable_env_checker=True, **kwargs
             )
-    except Exception as error:
+    except FAILURES as error:
         reason = describe(error).split(" was raised from")[0]
         if isinstance(error, gymnasium.error.UnregisteredEnv) and ":" not in settings.id:
             reason = f"{reason.rstrip('.')}. If a module registers it, use env.id=MODULE:ID."
@@ -80,7 +80,7 @@ def wrap(env: gymnasium.Env, wrapper: Wrapper) -> gymnasium.Env:
         factory = pkgutil.resolve_name(name if "." in name else f"gymnasium.wrappers:{name}")
         given = {key: _argument(factory, key, value) for key, value in arguments.items()}
         wrapped = factory(env, **given)
-    except Exception as error:
+    except FAILURES as error:
         raise AcdqError(f"env.wrappers: can't apply {name}: {describe(error)}") from error
     if not isinstance(wrapped, gymnasium.Env):
         raise AcdqError(f"env.wrappers: {name} gave a {type(wrapped).__name__}, not a task.")

@@ -7,7 +7,7 @@ import numpy as np
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env, failed_trial
 from acdq.envs.settings import Gym
-from acdq.errors import AcdqError
+from acdq.errors import FAILURES, AcdqError
 
 
 def try_out(settings: Gym, copies: bool = True) -> Env:
@@ -16,7 +16,7 @@ def try_out(settings: Gym, copies: bool = True) -> Env:
         try:
             env.reset(0)
             env.step(env.random_action(np.random.default_rng(0)))
-        except Exception as error:
+        except FAILURES as error:
             raise failed_trial(settings.id, error) from error
         if copies and not env.stock:
             try:
@@ -60,5 +60,5 @@ def relation(env: Env, other: Env) -> Literal["apart", "shared", "unrepeatable"]
             return "apart" if (length, checksum) in alone else "shared"
         again = length not in lengths and _play(env, 0, min(lengths) // 2, other)[0] == length
         return "shared" if again else "unrepeatable"
-    except Exception:  # such as from stepping a simulator whose episode the other has ended
+    except FAILURES:  # such as from stepping a simulator whose episode the other has ended
         return "shared"

@@ -131,5 +131,6 @@ def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
             print(f"STOPPED {state.folder.name}: {state.reason}.", file=sys.stderr)
     if stopped:
         print(f"To resume what was interrupted, give {settings.again}.")
-    print(f"See the results with: acdq report {shlex.quote(str(settings.out))}")
+    if len(failed) < len(states):
+        print(f"See the results with: acdq report {shlex.quote(str(settings.out))}")
     return 1 if failed or stopped else 0

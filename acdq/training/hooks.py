@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from acdq import registry
-from acdq.errors import AcdqError, describe
+from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data, RunFolder
 
 
@@ -49,7 +49,7 @@ class Hooks:
             registry.import_plugin(callback["_target_"].partition(".")[0])
         try:
             self.callbacks = Callbacks(self.config)
-        except Exception as error:
+        except FAILURES as error:
             raise AcdqError(f"can't make hydra.callbacks: {describe(error)}") from None
 
     def outcome(self, folder: RunFolder) -> Any:

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import torch
 
 from acdq.config import Config
-from acdq.errors import AcdqError
+from acdq.errors import FAILURES, AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, find_process, lease, this_process
 from acdq.runs.record import Record
@@ -72,7 +72,7 @@ def train(
                 publish()
             except BusyError:
                 raise
-            except Exception as error:
+            except FAILURES as error:
                 log.exception("failed at step %d", record.step)
                 record.fail(_reason(error, record.step))
                 with suppress(OSError):
@@ -94,7 +94,7 @@ def _record_provenance(config: Config, record: Record) -> None:
     record.versions, record.hardware = now if changed else before, hardware
 
 
-def _reason(error: Exception, step: int) -> str:
+def _reason(error: BaseException, step: int) -> str:
     if isinstance(error, AcdqError):
         return str(error)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -103,7 +103,7 @@ def _reason(error: Exception, step: int) -> str:
             "make room and launch again."
         )
     first_line = str(error).partition("\n")[0]
-    return f"{type(error).__name__} at step {step}: {first_line}"
+    return f"{type(error).__name__} at step {step}" + (f": {first_line}" if first_line else "")
 
 
 @contextmanager

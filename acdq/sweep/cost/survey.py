@@ -13,7 +13,7 @@ from multiprocessing.process import BaseProcess
 
 from acdq.cluster.local import forking
 from acdq.config import Config
-from acdq.errors import AcdqError, describe
+from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data
 from acdq.sweep.cost.work import Timing
 from acdq.sweep.expand import Run
@@ -150,5 +150,5 @@ def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None
             config = Config.parse(data | ({"device": "auto"} if data["device"] == "cuda" else {}))
             waited, timing = time.time() - asked_at, Timing(**measure(config, seconds))
         pipe.send(replace(timing, startup=timing.startup + waited))
-    except Exception as error:
+    except FAILURES as error:
         pipe.send(describe(error))
