@@ -147,3 +147,10 @@ def test_the_time_left_is_steady_while_workers_are_between_runs():
     assert all(abs(told[t] - (120 - t)) <= 7 for t in range(6, 119))
     assert all(abs(told[t] - (120 - t)) <= 0.5 for t in range(60, 119))
     assert all(told[t + 1] <= told[t] for t in range(6, 118))
+
+
+def test_a_queued_run_is_priced_by_its_own_number_of_updates():
+    running, queued = moment(0, now=10), moment(2, now=10)  # with 4,000 and 5,000 steps to learn
+    running.record.settings["algo.utd"], queued.record.group = 20, "another"
+    left = Forecast(now=0).seconds_left([running, queued], now=10)
+    assert left == pytest.approx(4000 * 0.005 + 2 + 1 + 5000 * 0.005 / 20)

@@ -27,13 +27,19 @@ def _likenesses(record: Record) -> list[Hashable]:
     return [record.group, (algo, env, record.k), (algo, env), (algo,), (record.family, None)]
 
 
+def _work(record: Record, phase: str) -> int:
+    """A step that learns costs about as much as its updates. A user's own `utd` may be anything."""
+    utd = record.settings.get("algo.utd")
+    return max(utd, 1) if phase == "learning" and isinstance(utd, int) else 1
+
+
 class _Paces:
     def __init__(self, records: Iterable[Record]) -> None:
         seen = defaultdict(list)
         for record in records:
             for phase in record.pace.keys() & {"warmup", "learning"}:
                 for likeness in _likenesses(record):
-                    seen[phase, likeness].append(record.pace[phase])
+                    seen[phase, likeness].append(record.pace[phase] / _work(record, phase))
         self._means = {key: fmean(values) for key, values in seen.items()}
 
     def seconds(self, record: Record) -> float:
@@ -47,6 +53,7 @@ class _Paces:
     def _of(self, record: Record, phase: str, unknown: float) -> float:
         keys = ((phase, likeness) for likeness in _likenesses(record))
         alike = next((self._means[key] for key in keys if key in self._means), unknown)
+        alike *= _work(record, phase)
         return record.pace.get(phase, alike) if record.status == "running" else alike
 
 
