@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from acdq.errors import AcdqError
     from acdq.estimators import Estimator
     from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
+    from acdq.inference.agent import load_agent
     from acdq.registry import register_agent, register_estimator
     from acdq.report.load.frames import load_metrics, load_runs
-    from acdq.training.trained import load_agent
 
 __all__ = [
     "AcdqError",
@@ -38,7 +38,7 @@ _HOMES = {
     "agents.settings": ("AgentSettings",),
     "registry": ("register_agent", "register_estimator"),
     "report.load.frames": ("load_metrics", "load_runs"),
-    "training.trained": ("load_agent",),
+    "inference.agent": ("load_agent",),
 }
 
 

@@ -82,16 +82,16 @@ def _tune(argv: Sequence[str]) -> int:
     if {"-h", "--help"} & {*argv}:
         print(_TUNE_HELP)
         return 0
-    from acdq.sweep import command
+    from acdq import hydra_cli
 
-    return command.main(argv, tune=True)
+    return hydra_cli.main(argv, tune=True)
 
 
 def _run(argv: Sequence[str]) -> int:
     if argv and argv[0] in ("launch", "-sc", "--shell-completion"):  # Hydra's completion says -sc
-        from acdq.sweep import command
+        from acdq import hydra_cli
 
-        return command.main(argv[1:] if argv[0] == "launch" else argv)
+        return hydra_cli.main(argv[1:] if argv[0] == "launch" else argv)
     if argv and argv[0] == "tune":
         return _tune(argv[1:])
     parser = _parser()
@@ -122,7 +122,7 @@ def _run(argv: Sequence[str]) -> int:
 
             return sync(args.dir, args.project, args.entity)
         case "play":
-            from acdq.training.play import play
+            from acdq.inference.play import play
 
             play(args.dir, args.episodes, args.seed, args.video, args.step)
         case "probe":

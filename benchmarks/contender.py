@@ -31,8 +31,8 @@ def compiled(inputs: tuple[int, ...], outputs: int) -> Any:
 def acdq_task(*overrides: str) -> Any:
     import torch
 
+    from acdq.compose.sources import BUILT_IN, add_user_folders, searching
     from acdq.sweep.expand import expand
-    from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
     from acdq.training.loop import TASKS
 
     torch.set_num_threads(1)

@@ -17,13 +17,13 @@ from pathlib import Path
 from statistics import fmean, harmonic_mean
 from tempfile import TemporaryDirectory
 
+from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.config import Config
 from acdq.report.build import write_report
 from acdq.runs.folder import Data, RunFolder, find_runs
 from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
 from acdq.sweep.expand import expand
-from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 ACDQ = Path(sys.executable).with_name("acdq")
 PRESETS = "full_ant", "full_pusher", "full_breakout"

@@ -17,12 +17,12 @@ from statistics import median
 import numpy as np
 import psutil
 
+from acdq.compose.sources import BUILT_IN, searching
 from acdq.runs import checkpoints
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import this_process
 from acdq.sweep.expand import expand
 from acdq.sweep.plan import enqueue
-from acdq.sweep.sources import BUILT_IN, searching
 from benchmarks.contender import acdq_task, stepper
 
 ACDQ = str(Path(sys.executable).with_name("acdq"))

@@ -34,9 +34,10 @@ import torch
 import acdq.cluster.preload  # noqa: F401
 from acdq import cli
 from acdq.cluster.local import run_here
-from acdq.cluster.squeue import ask, slurm
+from acdq.cluster.slurm.squeue import ask, slurm
 from acdq.cluster.states import State, observe
 from acdq.cluster.workers import Pool
+from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import this_process
@@ -44,7 +45,6 @@ from acdq.runs.record import Process
 from acdq.runs.signals import StopRequest
 from acdq.sweep.expand import Run, expand
 from acdq.sweep.plan import enqueue, make_plan
-from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 from acdq.training.loop import Loop
 
 QUIET = "wandb.mode=disabled device=cpu"

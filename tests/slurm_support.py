@@ -10,7 +10,7 @@ import pytest
 from support import assert_identical, finished, require, wait_for
 
 from acdq import cli
-from acdq.cluster.arrays import job_log
+from acdq.cluster.slurm.arrays import job_log
 from acdq.runs.folder import find_runs
 
 on_slurm = [pytest.mark.slurm, pytest.mark.xdist_group("slurm"), pytest.mark.usefixtures("cluster")]

@@ -11,9 +11,9 @@ import torch
 from torch.testing import assert_close
 
 from acdq import cli
+from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.runs.folder import find_runs
 from acdq.sweep.expand import expand
-from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 ROOT = Path(__file__).parents[1]
 QUIET = ["wandb.mode=disabled", "cluster=local"]

@@ -9,7 +9,7 @@ from twins import ACTIONS, STATES, make
 
 from acdq import Agent
 from acdq.envs.gym import Env
-from acdq.training.evaluation import Rollout, evaluate, visited_bias
+from acdq.evaluation.bias import Rollout, evaluate, visited_bias
 
 
 class Believer(Agent):

@@ -13,10 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import CLOCK, config_of, finished, launch, start, sweep_of, wait_for
 
-from acdq.cluster import feeder, machine, sbatch, squeue, states, workers
+from acdq.cluster import machine, states, workers
 from acdq.cluster.frozen import freeze_plugins
 from acdq.cluster.needs import MIB, Needs, process_bytes
-from acdq.cluster.site import GB, Site
+from acdq.cluster.slurm import feeder, sbatch, squeue
+from acdq.cluster.slurm.site import GB, Site
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import this_process

@@ -13,10 +13,10 @@ from acdq.cluster.forecast import Forecast, makespan
 from acdq.cluster.states import State
 from acdq.runs.folder import RunFolder
 from acdq.runs.record import Record
-from acdq.sweep.cost import bill, survey
+from acdq.sweep.cost import estimate, survey
 from acdq.sweep.cost.survey import Survey, kind_of
 from acdq.sweep.cost.work import Timing, Work
-from acdq.training.pace import Pace
+from acdq.training.throughput import Pace
 
 UNITS = {"kB": 2**10, "MB": 2**20, "GB": 2**30}
 TIMING = Timing(
@@ -31,7 +31,7 @@ def only_run(line):
 
 @pytest.fixture
 def timed_by_hand(monkeypatch):
-    monkeypatch.setattr(bill, "survey", lambda runs, *_: Survey(dict.fromkeys(runs, TIMING)))
+    monkeypatch.setattr(estimate, "survey", lambda runs, *_: Survey(dict.fromkeys(runs, TIMING)))
 
 
 def test_a_runs_seconds_by_hand():
@@ -44,7 +44,7 @@ def test_a_runs_seconds_by_hand():
 
 
 def test_the_bill_by_hand(timed_by_hand, capsys, monkeypatch):
-    monkeypatch.setattr(bill.machine, "cores", lambda: 8)
+    monkeypatch.setattr(estimate.machine, "cores", lambda: 8)
     assert launch("-m algo=td3 seed=0-9 cluster.workers=4 dry_run=true") == 0
     output = capsys.readouterr().out
     assert "29 core-hours" in output  # 10 × 10,320 s

@@ -10,7 +10,7 @@ import torch
 from support import config_of, finished, launch
 
 from acdq.envs.finite import world_of
-from acdq.training.tabular import TabularTask
+from acdq.training.trainers.tabular import TabularTask
 
 # The start value after 10,000 steps and its error, from an independent Monte Carlo of 1,000 trials.
 ONE_STATE = {

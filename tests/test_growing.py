@@ -17,7 +17,7 @@ from acdq.runs import kept
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import this_process
 from acdq.training import loop
-from acdq.training.window import CannotGrowError, FinalRewards
+from acdq.training.trainers.final_rewards import CannotGrowError, FinalRewards
 
 KEEP = "checkpoint.keep_state=true"
 TOY = f"algo=td3 {CLOCK} eval.every=40"

@@ -12,7 +12,7 @@ from twins import ACTIONS, ROWS, make, normal, q, transitions
 
 import acdq
 from acdq import estimators as e
-from acdq.training.lift import measure
+from acdq.evaluation.lift import measure
 
 PAIR = {"symmetric": False}
 # A prefers actions 0, 1, 2, 3 in turn; B prefers 3, 2, 1, 0. In the second state A is far lower.

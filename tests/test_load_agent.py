@@ -13,7 +13,7 @@ from support import FAMILIES, ROOT, SMALL, finished
 import acdq
 from acdq import cli
 from acdq.runs.folder import find_runs
-from acdq.training import deep
+from acdq.training.trainers import deep
 
 # Pendulum's actions are in [−2, 2], and the agent's own in [−1, 1].
 PENDULUM = (

@@ -10,8 +10,8 @@ from support import FAMILIES, ROOT, config_of, finished, require
 
 from acdq import cli
 from acdq.envs.gym import Env
+from acdq.inference.video import follow_the_body
 from acdq.runs.folder import find_runs
-from acdq.training.film import follow_the_body
 
 
 def play(*words, **env):

@@ -15,8 +15,8 @@ from twins import make, transitions
 
 import acdq
 from acdq import registry
-from acdq.training.deep import DeepTask
 from acdq.training.loop import TASKS
+from acdq.training.trainers.deep import DeepTask
 
 CART = f"algo=cddqn env=gym env.id=CartPole-v1 {SMALL} algo.warmup=10 algo.gamma=0.5 steps=40"
 CALLS = 0

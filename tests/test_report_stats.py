@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from acdq.report.sections import compare
-from acdq.report.statistics import contest, estimates, rules
+from acdq.report.statistics import comparison, estimates, rules
 from acdq.report.statistics.estimates import Interval, Measured
 
 MANUAL = Path(__file__).parents[1] / "docs" / "reports.md"
@@ -60,7 +60,7 @@ def test_the_interval_of_an_interquartile_mean_is_yuens():
 
 @pytest.mark.parametrize("paired", [True, False])
 def test_a_difference_agrees_with_scipy(paired):
-    gap = contest.difference(seeds(X), seeds(Y, first=0 if paired else 100))
+    gap = comparison.difference(seeds(X), seeds(Y, first=0 if paired else 100))
     test = (
         scipy.stats.ttest_rel(X[:9], Y) if paired else scipy.stats.ttest_ind(X, Y, equal_var=False)
     )
@@ -75,7 +75,8 @@ def test_a_difference_agrees_with_scipy(paired):
 )
 def test_seeds_are_paired_unless_too_many_would_be_wasted(ours, theirs, count):
     assert (
-        len(contest.pairs(*(dict.fromkeys(range(*ends), 0.0) for ends in (ours, theirs)))) == count
+        len(comparison.pairs(*(dict.fromkeys(range(*ends), 0.0) for ends in (ours, theirs))))
+        == count
     )
 
 
@@ -92,7 +93,7 @@ def test_one_seed_has_no_interval():
     one = [np.array([3.0])]
     assert estimates.mean(one) == estimates.interquartile_mean(one) == Interval(3)
     assert estimates.probability_of_beating(one, [Y]) == Interval(0)
-    assert contest.difference(seeds([3]), seeds(Y)).p is None
+    assert comparison.difference(seeds([3]), seeds(Y)).p is None
 
 
 def test_normalising():
@@ -106,7 +107,10 @@ SCORES = st.lists(st.integers(-1000, 1000), min_size=2, max_size=8)
 
 @given(SCORES, SCORES)
 def test_swapping_two_settings_mirrors_their_comparison(a, b):
-    forth, back = contest.difference(seeds(a), seeds(b)), contest.difference(seeds(b), seeds(a))
+    forth, back = (
+        comparison.difference(seeds(a), seeds(b)),
+        comparison.difference(seeds(b), seeds(a)),
+    )
     assert (forth.value, forth.p) == approx((-back.value, back.p))
     assert (forth.p < 0.05) == (forth.interval.low > 0 or forth.interval.high < 0)
     x, y = [np.array(a)], [np.array(b)]
@@ -147,7 +151,7 @@ def false_winners(shape, count, paired, settings=2):
         scores += 3 * draw(rng, (REPEATS, 1, count))
     apart = 0 if paired else count
     sweeps = ({str(n): seeds(row, n * apart) for n, row in enumerate(sweep)} for sweep in scores)
-    return 100 * np.mean([contest.hold(sweep).winner is not None for sweep in sweeps])
+    return 100 * np.mean([comparison.hold(sweep).winner is not None for sweep in sweeps])
 
 
 @pytest.mark.parametrize("count", [3, 5, 10])

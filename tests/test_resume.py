@@ -31,7 +31,7 @@ from acdq import cli
 from acdq.runs import ownership
 from acdq.runs.folder import find_runs
 from acdq.training import loop, run
-from acdq.training.deep import DeepTask
+from acdq.training.trainers.deep import DeepTask
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
 PENDULUM = f"env=gym env.id=Pendulum-v1 {SMALL} algo.warmup=50 algo.gamma=0.5"

@@ -22,7 +22,7 @@ from twins import (
     transitions,
 )
 
-from acdq.training.deep import DeepTask
+from acdq.training.trainers.deep import DeepTask
 
 both_paths = pytest.mark.parametrize("kernels", [True, False])
 

@@ -19,13 +19,13 @@ from hypothesis import strategies as st
 from support import QUIET, ROOT, assert_identical, config_of, finished
 
 from acdq import cli
+from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.runs.folder import RunFolder, find_runs
-from acdq.sweep.search.dimensions import Interval
-from acdq.sweep.search.ledger import Trial
-from acdq.sweep.search.sampling import proposals
-from acdq.sweep.search.settings import FIGURES, Objective, Tune
-from acdq.sweep.search.space import Space
-from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
+from acdq.tune.dimensions import Interval
+from acdq.tune.ledger import Trial
+from acdq.tune.sampling import proposals
+from acdq.tune.settings import FIGURES, Objective, Tune
+from acdq.tune.space import Space
 
 TABLE = "algo=ac_cdq env.size=2 trials=4 steps=90 eval.every=10"
 RANGES = "algo.lr_power=interval(0.1,1) k=1,2,4"

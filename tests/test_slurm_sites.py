@@ -28,7 +28,7 @@ from slurm_support import (  # noqa: F401
 from support import launch, start, wait_for
 
 from acdq import cli
-from acdq.cluster import sbatch, squeue
+from acdq.cluster.slurm import sbatch, squeue
 from acdq.runs.folder import find_runs
 
 pytestmark = on_slurm

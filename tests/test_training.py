@@ -20,9 +20,9 @@ from support import (
 from torch.testing import assert_close
 
 from acdq.runs.folder import find_runs
-from acdq.training.deep import DeepTask
 from acdq.training.loop import TASKS
 from acdq.training.replay import Replay
+from acdq.training.trainers.deep import DeepTask
 
 ALGOS = sorted(path.stem for path in (ROOT / "conf/algo").glob("*.yaml"))
 ESTIMATORS = sorted(path.stem for path in (ROOT / "conf/estimator").glob("*.yaml"))
@@ -125,7 +125,7 @@ import numpy as np
 from support import config_of
 from acdq.runs import checkpoints
 from acdq.runs.folder import RunFolder
-from acdq.training.deep import DeepTask
+from acdq.training.trainers.deep import DeepTask
 
 task = DeepTask(config_of("algo=ac_td3 env=ant k=128 algo.warmup=0"))
 task.replay._records["reward"], task.replay._added = 1, 10**6

@@ -9,9 +9,9 @@ import pytest
 from support import ROOT, config_of, launch, start, sweep_of
 
 from acdq import cli
+from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.runs.folder import find_runs
 from acdq.sweep.settings import Launch
-from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 EXPERIMENT = """# @package _global_
 # Étude à deux graines

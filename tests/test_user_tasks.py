@@ -16,8 +16,8 @@ from acdq import AcdqError, cli
 from acdq.envs.gym import Env
 from acdq.envs.statistics import packed
 from acdq.envs.units import Units
-from acdq.training.deep import DeepTask
-from acdq.training.stored import StoredRun
+from acdq.inference.stored import StoredRun
+from acdq.training.trainers.deep import DeepTask
 
 TINY = (
     "algo=td3 env=gym algo.hidden=[8] algo.batch_size=8 algo.warmup=20 algo.gamma=0.5 steps=40 "
@@ -309,14 +309,14 @@ def test_every_copy_is_closed():
 def test_more_episodes_than_copies_are_played_in_waves(monkeypatch):
     config = config_of(f"{TINY} env.id=Pendulum-v1 env.max_episode_steps=5 eval.episodes=5")
     expected = trained(config, [1]).evaluate(1)
-    monkeypatch.setattr("acdq.training.copies.SIDE_BY_SIDE", 2)
+    monkeypatch.setattr("acdq.evaluation.eval_envs.SIDE_BY_SIDE", 2)
     task = trained(config, [1])
     assert task.evaluate(1) == pytest.approx(expected, rel=1e-4)
     assert len(task._copies.envs) == 2
 
 
 def test_a_discount_near_one_does_not_roll_on_for_ever(monkeypatch):
-    monkeypatch.setattr("acdq.training.evaluation.LONGEST_HORIZON", 50)
+    monkeypatch.setattr("acdq.evaluation.bias.LONGEST_HORIZON", 50)
     (note,) = finished(f"{SLIDER} algo.gamma=0.999999999").record()["notes"]
     assert "true values are cut short, after 50 steps" in note
 

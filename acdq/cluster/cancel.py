@@ -8,8 +8,8 @@ from pathlib import Path
 
 import psutil
 
-from acdq.cluster.arrays import job_mates
-from acdq.cluster.squeue import slurm
+from acdq.cluster.slurm.arrays import job_mates
+from acdq.cluster.slurm.squeue import slurm
 from acdq.cluster.states import State, observe, recorded
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs

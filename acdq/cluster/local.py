@@ -15,10 +15,10 @@ from acdq.cluster.needs import Needs
 from acdq.cluster.progress import Progress
 from acdq.cluster.workers import Pool, record_failure
 from acdq.errors import AcdqError
-from acdq.runs.environment import environment
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import BusyError
 from acdq.runs.signals import StopRequest
+from acdq.runs.variables import environment
 
 RUNS_PER_GPU = 4  # each holds a CUDA context of its own, and they take turns on the card
 

@@ -9,6 +9,6 @@ from acdq.runs.signals import StopRequest
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the launcher's, if it wasn't exported
     with StopRequest() as stop:
-        from acdq.cluster.job import Job
+        from acdq.cluster.slurm.job import Job
 
         sys.exit(Job(Path(sys.argv[1]), stop).run())

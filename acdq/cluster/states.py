@@ -4,8 +4,8 @@ import signal
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from acdq.cluster.arrays import job_id, job_log
-from acdq.cluster.squeue import Job, Queue, read_queue
+from acdq.cluster.slurm.arrays import job_id, job_log
+from acdq.cluster.slurm.squeue import Job, Queue, read_queue
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import find_process, is_here, lease_is_fresh

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from acdq.agents.networks import NetworkAgent
+from acdq.compose.callbacks import environment
 from acdq.errors import AcdqError
+from acdq.inference.stored import StoredRun
 from acdq.probe.measure import measure, next_states
 from acdq.probe.settings import read_settings
-from acdq.training.hooks import environment
-from acdq.training.stored import StoredRun
 
 _JSON_KEYS = "estimate", "target_lift", "target_lift_se", "candidate_lift", "clip_rate"
 

@@ -15,10 +15,10 @@ from acdq.agents.networks import NetworkAgent
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
 from acdq.estimators.next_state import ContinuousNextState
+from acdq.evaluation import lift
+from acdq.inference.stored import StoredRun
 from acdq.probe.settings import Setting
-from acdq.training import lift
 from acdq.training.replay import Replay
-from acdq.training.stored import StoredRun
 
 BATCHES = 20
 

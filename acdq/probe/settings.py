@@ -11,12 +11,12 @@ from typing import Any
 import hydra
 from omegaconf import OmegaConf
 
+from acdq.compose.overrides import read_axis
+from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.config import Config
 from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
 from acdq.schema import flat
-from acdq.sweep.overrides import read_axis
-from acdq.sweep.sources import BUILT_IN, add_user_folders, searching
 
 MAX_SETTINGS = 1000
 MAX_K = 10_000

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from acdq.inference.stored import StoredRun
 from acdq.probe.settings import Setting
 from acdq.report.render import figures, palette
 from acdq.report.render.tables import Cell, Table
 from acdq.report.render.terminal import print_table
 from acdq.report.statistics.estimates import Measured
 from acdq.report.statistics.rules import next_to_nothing
-from acdq.training.stored import StoredRun
 
 Figures = dict[str, float]
 _LIFTS = {"target_lift": "Target lift", "candidate_lift": "Candidate lift"}

@@ -18,21 +18,21 @@ from omegaconf import OmegaConf
 
 from acdq import registry
 from acdq.agents.settings import NetworkSettings
+from acdq.compose.callbacks import Hooks, environment, has_callbacks, variables_in
+from acdq.compose.sources import BUILT_IN, is_hidden, near_misses
+from acdq.compose.yaml_text import read_yaml
 from acdq.config import Config
+from acdq.envs.check import try_out
 from acdq.envs.finite import TableWorld, World, has_table, world_of
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Gym
-from acdq.envs.trials import try_out
 from acdq.errors import AcdqError
 from acdq.estimators import Estimator
 from acdq.schema import parse
 from acdq.sweep.expand import Run, Sweep
 from acdq.sweep.limits import check_limits, check_memory, check_seed
 from acdq.sweep.settings import Launch
-from acdq.sweep.sources import BUILT_IN, is_hidden, near_misses
-from acdq.sweep.yaml_text import read_yaml
 from acdq.tracking.login import logged_in
-from acdq.training.hooks import Hooks, environment, has_callbacks, variables_in
 
 _ALGOS = {
     "bandit": "bandit",

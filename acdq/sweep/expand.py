@@ -15,17 +15,17 @@ from typing import Any
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from acdq.compose import presets
+from acdq.compose.callbacks import environment
+from acdq.compose.composition import split, unused_keys
+from acdq.compose.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
+from acdq.compose.presets import Composer
+from acdq.compose.resolve import Resolver, known_early, variables_of
+from acdq.compose.sources import hides_built_in
 from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config, added_keys
 from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
 from acdq.schema import flat
-from acdq.sweep import presets
-from acdq.sweep.compose import split, unused_keys
-from acdq.sweep.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
-from acdq.sweep.presets import Composer
-from acdq.sweep.resolve import Resolver, known_early, variables_of
-from acdq.sweep.sources import hides_built_in
-from acdq.training.hooks import environment
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,19 @@ from contextlib import suppress
 from typing import Literal
 
 from acdq.cluster import local
-from acdq.cluster.arrays import job_folder, unique_name
 from acdq.cluster.cancel import mark_interrupted
-from acdq.cluster.feeder import Feeder
 from acdq.cluster.needs import Needs
+from acdq.cluster.slurm.arrays import job_folder, unique_name
+from acdq.cluster.slurm.feeder import Feeder
 from acdq.cluster.states import observe, recorded
 from acdq.cluster.status import tally
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import planning, this_process
+from acdq.sweep.callbacks import launching
 from acdq.sweep.checks import cautions, check
-from acdq.sweep.cost.bill import print_bill, warn_of_the_disk
+from acdq.sweep.cost.estimate import print_bill, warn_of_the_disk
 from acdq.sweep.expand import Sweep
-from acdq.sweep.hooks import launching
 from acdq.sweep.other_launchers import hand_to_hydra
 from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
 from acdq.sweep.settings import Launch

@@ -16,8 +16,8 @@ from acdq.envs.finite import World
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Grid, Gym
 from acdq.errors import AcdqError
+from acdq.evaluation import MAX_EPISODES
 from acdq.sweep.settings import Launch
-from acdq.training.task import MAX_EPISODES
 
 GB = 2**30
 LIMITS = {

@@ -10,8 +10,8 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from acdq.cluster.local import run_here
+from acdq.compose.overrides import quoted
 from acdq.runs.folder import RunFolder
-from acdq.sweep.overrides import quoted
 
 
 def _job(config: DictConfig) -> None:

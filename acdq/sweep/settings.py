@@ -8,7 +8,7 @@ from typing import Any, Literal
 from omegaconf import OmegaConf
 
 from acdq.cluster import machine
-from acdq.cluster.site import Site
+from acdq.cluster.slurm.site import Site
 from acdq.errors import AcdqError
 from acdq.schema import Count, Natural, NonNegative, added, parse
 from acdq.sweep.expand import Sweep

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import urlsplit
 
 from acdq.errors import AcdqError
-from acdq.runs.environment import environment
+from acdq.runs.variables import environment
 
 if TYPE_CHECKING:
     import wandb

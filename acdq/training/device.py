@@ -7,7 +7,7 @@ import torch
 
 from acdq.config import Config
 from acdq.errors import AcdqError
-from acdq.training.runlog import note
+from acdq.runs.log import note
 
 
 def device_of(config: Config) -> str:

@@ -6,9 +6,9 @@ from acdq.config import Config
 from acdq.errors import AcdqError
 from acdq.runs import checkpoints, kept
 from acdq.runs.folder import Data, RunFolder
+from acdq.runs.log import note
 from acdq.runs.record import Record
-from acdq.training.runlog import note
-from acdq.training.window import FINAL_STEPS, IN_THE_WINDOW, CannotGrowError
+from acdq.training.trainers.final_rewards import FINAL_STEPS, IN_THE_WINDOW, CannotGrowError
 
 
 def obstacle(task: Data) -> str | None:

@@ -9,17 +9,17 @@ from functools import partial
 from acdq.config import Config
 from acdq.runs import checkpoints, kept
 from acdq.runs.folder import Data, RunFolder
+from acdq.runs.log import note
+from acdq.runs.metrics import Metrics, MetricsLog
 from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
 from acdq.training import growing
-from acdq.training.bandit import BanditTask
-from acdq.training.deep import DeepTask
-from acdq.training.metrics import MetricsLog
-from acdq.training.pace import Pace
-from acdq.training.runlog import note
-from acdq.training.tabular import TabularTask
-from acdq.training.task import Metrics, Task
-from acdq.training.window import CannotGrowError
+from acdq.training.throughput import Pace
+from acdq.training.trainers.bandit import BanditTask
+from acdq.training.trainers.base import Task
+from acdq.training.trainers.deep import DeepTask
+from acdq.training.trainers.final_rewards import CannotGrowError
+from acdq.training.trainers.tabular import TabularTask
 
 TASKS: dict[str, Callable[[Config], Task]] = {
     "bandit": BanditTask,

@@ -8,18 +8,18 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import torch
 
+from acdq.compose.callbacks import as_hydra_job
 from acdq.config import Config
 from acdq.errors import FAILURES, AcdqError
 from acdq.runs.folder import RunFolder
+from acdq.runs.log import logging_to, note
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, find_process, lease, this_process
 from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
 from acdq.runs.versions import processor, versions
 from acdq.tracking.mirror import mirrored
 from acdq.training.device import device_of
-from acdq.training.hooks import as_hydra_job
 from acdq.training.loop import Loop
-from acdq.training.runlog import logging_to, note
 
 _WRITE_PAUSES = (0.2, 1.0, 3.0)
 

@@ -13,7 +13,7 @@ from acdq.report.load.labels import IGNORED
 from acdq.report.load.logs import Curves, Scores
 from acdq.report.load.records import Run, Unusable
 from acdq.report.statistics import estimates
-from acdq.report.statistics.contest import Sample
+from acdq.report.statistics.comparison import Sample
 from acdq.report.text import listed
 from acdq.runs.folder import Data
 

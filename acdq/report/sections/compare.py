@@ -5,8 +5,8 @@ from dataclasses import replace
 from itertools import combinations
 
 from acdq.report.render.tables import Cell, PValue, Table, texts
-from acdq.report.statistics import contest, estimates
-from acdq.report.statistics.contest import ENOUGH_SEEDS, Contest, Sample
+from acdq.report.statistics import comparison, estimates
+from acdq.report.statistics.comparison import ENOUGH_SEEDS, Contest, Sample
 from acdq.report.statistics.estimates import SIGNIFICANCE, Estimate
 from acdq.report.text import counted, listed
 
@@ -21,12 +21,12 @@ def verdict(samples: Samples, unscored: Sequence[str] = ()) -> str:
     """On a score of which more is better. `unscored` names the settings that have none yet."""
     if len(samples) + len(unscored) < 2:
         return "One setting, so nothing to compare."
-    found, unit = contest.hold(samples), _unit(samples)
-    short = [f"{name} ({contest.mean(samples[name]).units})" for name in found.too_few]
+    found, unit = comparison.hold(samples), _unit(samples)
+    short = [f"{name} ({comparison.mean(samples[name]).units})" for name in found.too_few]
     few = listed([*short, *(f"{name} (0)" for name in unscored)] or [""], most=2 * _MOST_NAMED)
     too_few = f"Too few {unit} to name a winner. A setting needs {ENOUGH_SEEDS}"
     if not found.judged:
-        most = max(contest.mean(sample).units for sample in samples.values())
+        most = max(comparison.mean(sample).units for sample in samples.values())
         return f"{too_few}, and none has more than {most}."
     if len(found.judged) < 2:
         return f"{too_few}, and these have fewer: {few}."
@@ -42,12 +42,12 @@ def verdict(samples: Samples, unscored: Sequence[str] = ()) -> str:
 
 def least_biased(samples: Samples, noun: str) -> str | None:
     """On signed biases. None if fewer than two settings have enough seeds."""
-    sizes = {name: contest.nearness_to_zero(sample) for name, sample in samples.items()}
-    found, unit = contest.hold(sizes), _unit(samples)
+    sizes = {name: comparison.nearness_to_zero(sample) for name, sample in samples.items()}
+    found, unit = comparison.hold(sizes), _unit(samples)
     if len(found.judged) < 2:
         return None
     leader = found.judged[0]
-    (size,) = texts([abs(contest.mean(sizes[leader]).value)])
+    (size,) = texts([abs(comparison.mean(sizes[leader]).value)])
     if found.winner:
         return (
             f"{leader} is the least biased: its {noun} is {size} from zero on average, nearer "
@@ -70,7 +70,7 @@ def comparisons(name: str, samples: Samples, noun: str = "return") -> Table:
 
 
 def bias_comparisons(name: str, samples: Samples, noun: str) -> Table:
-    sizes = {label: contest.nearness_to_zero(sample) for label, sample in samples.items()}
+    sizes = {label: comparison.nearness_to_zero(sample) for label, sample in samples.items()}
     note = f"How much nearer zero the {noun} is under A than under B, and the chance that it is. "
     return _table(
         name, "Differences in the size of the bias", note, sizes, "Nearer by", "P(A nearer)"
@@ -78,7 +78,7 @@ def bias_comparisons(name: str, samples: Samples, noun: str) -> Table:
 
 
 def _table(name: str, title: str, note: str, samples: Samples, gap: str, chance: str) -> Table:
-    ranked = contest.ranked(samples)
+    ranked = comparison.ranked(samples)
     pairs = [
         *combinations(ranked[:_ALL_PAIRS_AMONG], 2),
         *((ranked[0], other) for other in ranked[_ALL_PAIRS_AMONG:]),
@@ -99,11 +99,13 @@ def _table(name: str, title: str, note: str, samples: Samples, gap: str, chance:
 
 
 def _row(ours: Sample, theirs: Sample) -> list[Cell]:
-    gap = contest.difference(ours, theirs)
+    gap = comparison.difference(ours, theirs)
     chance, paired = None, [False]
     if not (isinstance(ours, Estimate) or isinstance(theirs, Estimate)):
-        chance = estimates.probability_of_beating(contest.strata(ours), contest.strata(theirs))
-        paired = [bool(contest.pairs(a, b)) for a, b in zip(ours, theirs, strict=True)]
+        chance = estimates.probability_of_beating(
+            comparison.strata(ours), comparison.strata(theirs)
+        )
+        paired = [bool(comparison.pairs(a, b)) for a, b in zip(ours, theirs, strict=True)]
     if gap.p is None:
         return [chance, None, gap.interval, "none"]
     test = "paired" if all(paired) else "partly paired" if any(paired) else "unpaired"
@@ -127,11 +129,11 @@ def _doubt(found: Contest, unit: str) -> str:
     widest = max(leads, key=lambda lead: abs(lead.value) + lead.reach)
     bound = abs(widest.value) + widest.reach
     text = f"They rule out a difference of more than {texts([bound])[0]}."
-    needs = [need for lead in leads if (need := contest.units_to_settle(lead))]
+    needs = [need for lead in leads if (need := comparison.units_to_settle(lead))]
     if len(needs) == len(leads):
         gaps = "gaps are" if leads[1:] else "gap is"
         return f"{text} If the {gaps} real, about {_about(max(needs))} {unit} each would settle it."
-    need = contest.units_to_settle(replace(widest, value=bound / 2))
+    need = comparison.units_to_settle(replace(widest, value=bound / 2))
     assert need
     return (
         f"{text} About {_about(need)} {unit} each would find one of half that size; the lead seen "

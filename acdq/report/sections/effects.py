@@ -12,8 +12,8 @@ from acdq.report.load.sweeps import Sweep
 from acdq.report.render.tables import texts
 from acdq.report.sections import quantities
 from acdq.report.sections.quantities import CANDIDATE_LIFT, START_VALUE, TARGET_LIFT, Quantity
-from acdq.report.statistics import contest, rules
-from acdq.report.statistics.contest import ENOUGH_SEEDS
+from acdq.report.statistics import comparison, rules
+from acdq.report.statistics.comparison import ENOUGH_SEEDS
 from acdq.report.statistics.estimates import Estimate
 from acdq.report.text import counted
 
@@ -83,7 +83,7 @@ def _k_on_target(line: Sequence[Setting]) -> str:
         )
     if all(_negligible(lift, setting) for setting, lift in lifts.items()):
         return f"K moved the target by next to nothing: {against}.{whole}"
-    if lifts[most].freedom and not contest.is_clear(replace(lifts[most], units=ENOUGH_SEEDS)):
+    if lifts[most].freedom and not comparison.is_clear(replace(lifts[most], units=ENOUGH_SEEDS)):
         return f"K did not clearly move the target: {against}.{whole}"
     text = f"K {'raised' if lifts[most].value > 0 else 'lowered'} the target: {against}.{whole}"
     if len(line) > 1 and _all_alike(line, CANDIDATE_LIFT):
@@ -119,7 +119,7 @@ def _negligible(change: Estimate, setting: Setting) -> bool:
 
 def _gap(ours: Setting, theirs: Setting, quantity: Quantity) -> Estimate | None:
     a, b = ours.sample(quantity.key), theirs.sample(quantity.key)
-    return contest.difference(a, b) if a and b else None
+    return comparison.difference(a, b) if a and b else None
 
 
 def _change(
@@ -134,7 +134,7 @@ def _change(
     a, b, by = *texts([start.value, end.value]), *texts([gap.interval])
     if gap.units < ENOUGH_SEEDS:
         return f"{subject} went from {a} to {b}, on too few seeds to tell."
-    if contest.is_clear(gap):
+    if comparison.is_clear(gap):
         text = f"{subject} {'rose' if gap.value > 0 else 'fell'} from {a} to {b}, a change of {by}."
     else:
         text = f"{subject} did not clearly change: from {a} to {b}, a change of {by}."
@@ -142,6 +142,6 @@ def _change(
     for sign, word in ((1, "highest"), (-1, "lowest")) if means else ():
         turn = max(means, key=lambda setting: sign * means[setting])
         gaps = [_gap(turn, other, quantity) for other in (first, last)]
-        if all(gap and sign * gap.value > 0 and contest.is_clear(gap) for gap in gaps):
+        if all(gap and sign * gap.value > 0 and comparison.is_clear(gap) for gap in gaps):
             text += f" It is {word} in between, at {sweep.pair(turn)} ({texts([means[turn]])[0]})."
     return text

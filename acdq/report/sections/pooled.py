@@ -11,8 +11,8 @@ from acdq.report.render.tables import Cell, Table
 from acdq.report.sections import compare
 from acdq.report.sections.intervals import intervals
 from acdq.report.sections.quantities import RETURN
-from acdq.report.statistics import contest, estimates
-from acdq.report.statistics.contest import Seeds
+from acdq.report.statistics import comparison, estimates
+from acdq.report.statistics.comparison import Seeds
 from acdq.report.text import listed
 
 
@@ -52,7 +52,7 @@ def _section(name: str, tasks: Sequence[Task], methods: Sequence[Method]) -> Sec
                 dict(zip(setting.by_seed(RETURN.key), scaled, strict=True))
             )
             left_out += setting.left_out
-    strata = [contest.strata(sample) for sample in scores.values()]
+    strata = [comparison.strata(sample) for sample in scores.values()]
     means, iqms = ([f(s) for s in strata] for f in (estimates.mean, estimates.interquartile_mean))
     rows: list[list[Cell]] = [
         [label, sum(map(len, sample)), mean, iqm]

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from acdq.report.load.study import Setting
-from acdq.report.statistics import contest
-from acdq.report.statistics.contest import Sample
+from acdq.report.statistics import comparison
+from acdq.report.statistics.comparison import Sample
 from acdq.report.statistics.estimates import Estimate, Interval
 from acdq.report.text import listed
 
@@ -24,7 +24,7 @@ class Quantity:
 
     def estimate(self, setting: Setting) -> Estimate | None:
         sample = setting.sample(self.key)
-        return contest.mean(sample) if sample else None
+        return comparison.mean(sample) if sample else None
 
     def interval(self, setting: Setting) -> Interval | None:
         estimate = self.estimate(setting)
@@ -61,7 +61,7 @@ def bias(family: str, settings: Sequence[Setting]) -> Quantity:
     """Over visited states, which is the steadier measure, if every run has it, pilots aside."""
     if family != "deep":
         return TABULAR_BIAS
-    settings = [s for s in settings if len(s.results) >= contest.ENOUGH_SEEDS] or settings
+    settings = [s for s in settings if len(s.results) >= comparison.ENOUGH_SEEDS] or settings
     everywhere = all(len(s.by_seed(VISITED_BIAS.key)) == len(s.results) for s in settings)
     return VISITED_BIAS if everywhere else START_BIAS
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from acdq.compose.callbacks import environment, variables_in
+from acdq.envs.check import try_out
 from acdq.envs.finite import World, world_of
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
-from acdq.envs.trials import try_out
 from acdq.runs.kept import size
 from acdq.sweep.cost.work import Sizes, Work
 from acdq.sweep.expand import Run
 from acdq.sweep.limits import memory_parts
-from acdq.training.hooks import environment, variables_in
 
 # Bytes, as measured: a run's small files, a line of metrics of each sort, and W&B's own files.
 _FOLDER, _TRAINING_LINE = 6_000, 190

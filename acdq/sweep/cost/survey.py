@@ -12,12 +12,12 @@ from multiprocessing.context import ForkServerContext
 from multiprocessing.process import BaseProcess
 
 from acdq.cluster.local import forking
+from acdq.compose.callbacks import environment, variables_in
 from acdq.config import Config
 from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data
 from acdq.sweep.cost.work import Timing
 from acdq.sweep.expand import Run
-from acdq.training.hooks import environment, variables_in
 
 PATIENCE = 15.0  # seconds, after which only an algo or a task that is still untimed is started
 _SECONDS = 0.4, 1.5  # of learning steps that are timed: with many settings, and with few
@@ -144,7 +144,7 @@ def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     try:
         with environment(variables_in(data)):
-            from acdq.training.timing import measure
+            from acdq.sweep.cost.timing import measure
 
             # A login node may lack the GPU that the jobs will have.
             config = Config.parse(data | ({"device": "auto"} if data["device"] == "cuda" else {}))

@@ -1,0 +1,182 @@
+"""Getting a sweep through a site's queue: submit what fits, feed the rest, replace lost jobs."""
+
+import re
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from acdq.cluster.cancel import mark_interrupted
+from acdq.cluster.frozen import freeze_acdq, freeze_plugins
+from acdq.cluster.needs import Needs
+from acdq.cluster.progress import Progress
+from acdq.cluster.slurm import sbatch
+from acdq.cluster.slurm.arrays import Orders, job_folder, unique_name
+from acdq.cluster.slurm.sbatch import NoAnswerError, QueueFullError
+from acdq.cluster.slurm.site import Site
+from acdq.cluster.slurm.squeue import max_array_size, read_queue, user_has_jobs
+from acdq.cluster.states import State, observe, recorded
+from acdq.errors import AcdqError
+from acdq.runs.folder import RunFolder
+from acdq.runs.ownership import planning, this_process
+from acdq.runs.record import JobName
+
+_POLL_SECONDS = 1, 30  # at first, and after a quarter of an hour
+_PROBE_SECONDS = 60  # between tries at a full queue, while none of our own jobs ends
+_TRIES = 3  # at a controller that doesn't answer, or a limit that no job of the user's explains
+
+Pack = Sequence[RunFolder]  # the runs of one job
+
+
+class Feeder:
+    """Holds runs that this process has queued until SLURM has taken them."""
+
+    def __init__(self, out: Path, site: Site, needs: Needs) -> None:
+        self._out, self._site, self._needs = out, site, needs
+        try:
+            self._array_size = max_array_size(site.cluster)
+        except AcdqError as error:
+            reason = str(error).splitlines()[-1]
+            raise AcdqError(
+                f"SLURM can't be reached ({reason}). cluster=local runs here."
+            ) from None
+        shelf = job_folder(out, "")
+        self._code, self._plugins = freeze_acdq(shelf), freeze_plugins(needs.plugins, shelf)
+        self.held: list[RunFolder] = []
+        self.refusal: AcdqError | None = None  # of the last try; without one, max_jobs holds them
+        self._jobs: set[JobName] = set()  # the sweep's that may still be in the queue
+        self._ceiling: int | None = None  # how many of them the site seems to take
+        self._tried_at, self._unexplained, self._total = 0.0, 0, 0
+
+    def start(self, folders: Sequence[RunFolder], others: Iterable[State]) -> None:
+        """Submit what fits of `folders`. The jobs of its `others` count towards max_jobs."""
+        self.held, self._total = list(folders), len(folders)
+        self._jobs = {state.record.job for state in others if state.record and state.record.job}
+        for _ in range(_TRIES):
+            self._feed(self._room() if self._site.max_jobs else len(folders))
+            if not isinstance(self.refusal, NoAnswerError):
+                break
+
+    @property
+    def stuck(self) -> bool:
+        """Whether waiting would not help the runs that are held."""
+        passing = isinstance(self.refusal, QueueFullError | None)
+        return bool(self.held) and (not passing or self._unexplained >= _TRIES)
+
+    def release(self) -> int:
+        """Leave the runs that are still held to the next launch. Gives their number."""
+        held, self.held = self._still_ours(self.held), []
+        for folder in held:
+            mark_interrupted(folder, "queued")
+        return len(held)
+
+    def wait(self, folders: Sequence[RunFolder]) -> None:
+        """Judge by the run folders, not by the jobs' exits: a preempted job fails, and goes on."""
+        self._total = len(folders)
+        started, (least, most) = time.monotonic(), _POLL_SECONDS
+        with Progress(folders) as progress:
+            while folders:
+                time.sleep(min(most, least + (time.monotonic() - started) / most))
+                with suppress(AcdqError, OSError):  # the controller or the disk may be busy
+                    states = [self._reclaimed(state) for state in observe(folders)]
+                    folders = [state.folder for state in states if state.active]
+                    progress.update(states)
+                    self._feed_more()
+
+    def _reclaimed(self, state: State) -> State:
+        """Take back a run that has lost its job, unless another launcher has just done so."""
+        record = state.record
+        if not (state.lost and record and record.resubmits < self._site.max_resubmits):
+            return state
+        with planning(self._out):
+            if state.folder.read() == record:
+                record.resubmit(this_process())
+                state.folder.write(record)
+                self.held.insert(0, state.folder)
+                print(f"{state.folder.name} has lost its job, and is submitted again.", flush=True)
+        return recorded(state.folder)
+
+    def _feed_more(self) -> None:
+        if not self.held:
+            return
+        room = self._room()
+        # Arrays can't share a throttle, so later ones keep to it by their number.
+        room = min(room, self._site.launcher["array_parallelism"] - len(self._jobs))
+        if self._ceiling is not None:
+            probe = not self._jobs or time.monotonic() - self._tried_at > _PROBE_SECONDS
+            room = min(room, max(self._ceiling - len(self._jobs), int(probe)))
+        if room <= 0:
+            return
+        self._feed(room)
+        if isinstance(self.refusal, QueueFullError) and not self._jobs:
+            shared = re.search("Grp|Account|temporarily", str(self.refusal))  # with other users
+            explained = shared or user_has_jobs(self._site.cluster)
+            self._unexplained = 0 if explained else self._unexplained + 1
+        if self.stuck and not isinstance(self.refusal, NoAnswerError):
+            print(f"{self.refusal}\nNot submitted: {self.release()} of the runs.", flush=True)
+
+    def _room(self) -> int:
+        """How many more jobs max_jobs allows."""
+        queue = read_queue(self._jobs) or {}
+        self._jobs = {name for name, job in queue.items() if not job.ended}
+        return self._site.max_jobs - len(self._jobs) if self._site.max_jobs else len(self.held)
+
+    def _feed(self, room: int) -> None:
+        """Submit up to `room` jobs. A site refuses an array whole, so what fits is bisected for."""
+        with planning(self._out):
+            self.held, self.refusal = self._still_ours(self.held), None
+            size, before = self._site.runs_per_job, len(self._jobs)
+            room = min(room, -(-len(self.held) // size))
+            while room > 0:
+                count = min((room + 1) // 2 if self.refusal else room, self._array_size)
+                runs = self.held[: count * size]
+                packs = [runs[first : first + size] for first in range(0, len(runs), size)]
+                try:
+                    self._submit(packs, planned=len(self._jobs) - before + room)
+                except AcdqError as error:
+                    self.refusal = error
+                    room = count - 1 if isinstance(error, QueueFullError) else 0
+                else:
+                    del self.held[: len(runs)]
+                    room, self._unexplained = room - count, 0
+        self._tried_at = time.monotonic()
+        if isinstance(self.refusal, QueueFullError):
+            self._ceiling = len(self._jobs)
+        elif self._ceiling is not None:  # the user's other jobs may have ended, so try for more
+            self._ceiling = len(self._jobs) + 2 * (len(self._jobs) - before)
+
+    def _submit(self, packs: Sequence[Pack], planned: int) -> None:
+        """Submit one array, which gets its share of the parallelism of all `planned` jobs."""
+        site, needs, name = self._site, self._needs, unique_name(self._site.prefix)
+        jobs = [JobName(name, index, site.cluster) for index in range(len(packs))]
+        for job, pack in zip(jobs, packs, strict=True):
+            for folder in pack:
+                record = folder.read()
+                record.job = job
+                folder.write(record, sync=record.checkpoint_step > 0)
+        parameters = site.parameters(len(packs[0]), needs.memory, needs.threads)
+        parameters["array_parallelism"] = max(
+            1, site.launcher["array_parallelism"] * len(packs) // planned
+        )
+        orders = Orders(
+            [[folder.name for folder in pack] for pack in packs],
+            str(self._plugins) if self._plugins else None,
+            needs.kernels,
+            site.launcher["max_num_timeout"],
+            parameters["signal_delay_s"],
+        )
+        array = sbatch.submit(
+            job_folder(self._out, name), site.cluster, orders, parameters, self._code
+        )
+        self._jobs.update(jobs)
+        print(f"Submitted job {array}: {sum(map(len, packs))} of {self._total} runs.", flush=True)
+
+    @staticmethod
+    def _still_ours(folders: Iterable[RunFolder]) -> list[RunFolder]:
+        """A run may have been cancelled, or taken over by a launcher on another host."""
+        me, states = this_process(), map(recorded, folders)
+        return [
+            s.folder
+            for s in states
+            if s.status == "queued" and s.process == me and not s.folder.cancelled
+        ]

@@ -1,0 +1,156 @@
+"""A SLURM job from within: run its runs, and after a stop see to it that they go on."""
+
+import multiprocessing
+import os
+import re
+import signal
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+from acdq.cluster import machine
+from acdq.cluster.frozen import use_plugins
+from acdq.cluster.slurm.arrays import Orders
+from acdq.cluster.slurm.squeue import slurm
+from acdq.cluster.workers import Pool
+from acdq.errors import AcdqError
+from acdq.runs.folder import RunFolder
+from acdq.runs.ownership import BusyError, amending
+from acdq.runs.signals import StopRequest
+
+_REQUEUE_PAUSES = (0, 1, 2, 4, 8, 12)
+_REQUEUE_IS_FORBIDDEN = re.compile("disabled|denied|not permitted", re.IGNORECASE)
+_EARLY_SECONDS = 90  # SLURM's warning may come up to a minute before it is due
+
+
+@dataclass(frozen=True)
+class _Cause:
+    """Why the job was told to stop. SIGTERM may mean a time limit, a preemption or `scancel`."""
+
+    requeue: bool  # is up to us
+    timed_out: bool = False
+    preempted: bool = False
+
+
+class Job:
+    def __init__(self, home: Path, stop: StopRequest) -> None:
+        self._name, self._orders, self._stop = home.name, Orders.read(home), stop
+        self._index = int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
+        self._id = os.environ["SLURM_JOB_ID"]
+        if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # whose id alone would mean all its jobs
+            self._id = f"{array}_{self._index}"
+        self._folders = [RunFolder(home.parents[1] / run) for run in self._orders.runs[self._index]]
+
+    def run(self) -> int:
+        """The exit code: 0 unless a run failed or is left unfinished."""
+        due = self._due()
+        print(f"Job {self._id} on {os.uname().nodename} has {len(due)} runs to do.")
+        plugins = Path(self._orders.plugins) if self._orders.plugins else None
+        os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")  # no card that SLURM didn't give us
+        if self._stop:
+            print("It was told to stop before it began.")
+        elif len(self._folders) > 1:
+            self._run_side_by_side(due, plugins)
+        elif due:
+            use_plugins(plugins)
+            self._run_here(*due)
+        if self._stop and (left := self._due()):
+            self._go_on_later(left)
+        return int(any(_status(folder) != "finished" and not folder.cancelled for folder in due))
+
+    def _due(self) -> list[RunFolder]:
+        return [folder for folder in self._folders if self._is_due(folder)]
+
+    def _is_due(self, folder: RunFolder) -> bool:
+        """Since we were submitted, the run may have ended, been cancelled or got another job."""
+        try:
+            record = folder.read()
+        except AcdqError as error:
+            print(error)
+            return False
+        ours = record.job and (record.job.name, record.job.index) == (self._name, self._index)
+        return bool(ours) and record.status not in ("finished", "failed") and not folder.cancelled
+
+    def _run_here(self, folder: RunFolder) -> None:
+        from acdq.training.run import train
+
+        try:
+            train(folder, self._stop)
+        except BusyError as error:
+            print(f"Backing off: {error}.")
+        except AcdqError as error:
+            print(f"{folder.name} failed: {error}")
+
+    def _run_side_by_side(self, folders: Sequence[RunFolder], plugins: Path | None) -> None:
+        """Forked from this process, since SLURM's signals would kill a fork server."""
+        if folders:
+            import_module("acdq.cluster.preload")
+            if self._orders.kernels:  # compiled once, and not by every worker
+                import_module("acdq.kernels.tuned")
+            gpus = machine.usable_gpus() if os.environ["CUDA_VISIBLE_DEVICES"] else []
+            pool = Pool(multiprocessing.get_context("fork"), len(folders), gpus, plugins)
+            pool.run(folders, self._stop, self._is_due)
+
+    def _go_on_later(self, folders: Sequence[RunFolder]) -> None:
+        """Requeue the job. First the runs say that they expect it, in case it can't be done."""
+        cause, limit = self._cause(), self._orders.max_num_timeout
+        if not (cause.requeue or cause.preempted):
+            return
+        given_up = []
+        for folder in folders:
+            with suppress(AcdqError, OSError), amending(folder) as record:
+                record.expect_another_job(cause.timed_out)
+                if record.timeouts > limit:
+                    record.give_up(
+                        f"it ran out of time {limit + 1} times (cluster.max_num_timeout)"
+                    )
+                    given_up.append(folder)
+        if cause.requeue and len(given_up) < len(folders):
+            self._requeue()
+
+    def _requeue(self) -> None:
+        for pause in _REQUEUE_PAUSES:
+            time.sleep(pause)
+            # A call that got no answer may have worked, and a cancelled job must not be revived.
+            if pause and not self._cause().requeue:
+                return
+            try:
+                slurm("scontrol", "requeue", self._id)
+            except AcdqError as error:
+                print(error)
+                if _REQUEUE_IS_FORBIDDEN.search(str(error)):
+                    return
+            else:
+                print(f"Requeued job {self._id}.")
+                return
+
+    def _cause(self) -> _Cause:
+        for pause in (1, 2, 0):
+            with suppress(AcdqError):
+                job = dict(re.findall(r"(\w+)=(\S*)", slurm("scontrol", "show", "job", self._id)))
+                state, preempted = job.get("JobState"), job.get("PreemptTime", "")[:1].isdigit()
+                over = state == "TIMEOUT" or job.get("Reason") == "TimeLimit"
+                left = _seconds(job.get("TimeLimit", "")) - _seconds(job.get("RunTime", "0"))
+                warned = state == "RUNNING" and left <= self._orders.signal_delay_s + _EARLY_SECONDS
+                return _Cause(
+                    over or state == "RUNNING", over or (warned and not preempted), preempted
+                )
+            time.sleep(pause)
+        warned = signal.SIGUSR2 in self._stop.signals
+        return _Cause(requeue=warned, timed_out=warned)
+
+
+def _seconds(duration: str) -> float:
+    """Of SLURM's [days-]hours:minutes:seconds, or UNLIMITED."""
+    parts = [int(part) for part in reversed(re.findall(r"\d+", duration))]
+    units = zip(parts, (1, 60, 3600, 86400), strict=False)
+    return sum(part * unit for part, unit in units) if parts else float("inf")
+
+
+def _status(folder: RunFolder) -> str | None:
+    with suppress(AcdqError):
+        return folder.read().status
+    return None

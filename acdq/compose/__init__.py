@@ -1,0 +1,1 @@
+"""All that touches Hydra: finding config files, reading overrides, composing and callbacks."""

@@ -1,0 +1,82 @@
+"""Asking Hydra to compose, and what becomes of each key under `hydra`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from acdq.compose.overrides import Axis, other_sweeper
+from acdq.errors import AcdqError
+from acdq.runs.folder import Data
+
+_SET_BY_HYDRA = ("hydra.runtime.", "hydra.overrides.", "hydra.job.override_dirname")
+
+
+def compose(config_name: str, axes: Sequence[Axis], values: Sequence[str]) -> DictConfig:
+    overrides = [axis.override(value) for axis, value in zip(axes, values, strict=True)]
+    refusal = f"can't compose {' '.join(overrides) or config_name}"
+    try:
+        composed = hydra.compose(config_name, overrides, return_hydra_config=True)
+    except (HydraException, OmegaConfBaseException, ValueError) as error:
+        reason = " ".join(f"{error} {error.__cause__ or ''}".partition("\n\n")[0].split())
+        if "Could not find 'hydra/sweeper/" in reason:
+            raise other_sweeper(reason.partition("'hydra/sweeper/")[2].partition("'")[0]) from None
+        raise AcdqError(f"{refusal}: {reason}") from None
+    except KeyError as error:
+        raise AcdqError(f"hydra.job.env_copy names {error}, which is not set here.") from None
+    except RecursionError:
+        raise AcdqError(
+            f"{refusal}: a file names itself in its defaults. A file that hides a built-in one "
+            "can't build on it, so give yours another name."
+        ) from None
+    sweeper = str(OmegaConf.select(composed, "hydra.sweeper._target_"))
+    if not sweeper.endswith("basic_sweeper.BasicSweeper"):
+        raise other_sweeper(sweeper.rpartition(".")[2])
+    return composed
+
+
+def split(composed: DictConfig) -> tuple[Data, Data]:
+    """The job's config and Hydra's own section, as plain data that is not yet resolved."""
+    data: Any = OmegaConf.to_container(composed)
+    return data, data.pop("hydra")
+
+
+def _default(group: str) -> Any:
+    loader: Any = GlobalHydra.instance().config_loader()
+    return OmegaConf.to_container(loader.repository.load_config(f"hydra/{group}/default").config)
+
+
+def unused_keys(own: Data, preset: Data, multirun: bool) -> Iterator[str]:
+    """A note for whatever is set in Hydra's `own` section and has no effect.
+
+    The rest works: `mode`, `searchpath`, `launcher`, `sweeper.params`, `callbacks`, the help texts,
+    and under `job` the `name`, `env_set`, `env_copy` and `config`.
+    """
+    job, folders = own["job"], _default("output")
+    if any(own[key] != folders[key] for key in folders) or own["output_subdir"] != ".hydra":
+        yield "Hydra's output folders are not used; runs go where out= says."
+    if job["chdir"]:
+        yield "hydra.job.chdir has no effect; runs work in the folder that you launch from."
+    logs = [key for key in ("job_logging", "hydra_logging") if own[key] != _default(key)]
+    for key in logs + ["verbose"] * bool(own["verbose"]):
+        yield f"hydra.{key} has no effect; each run logs to its run.log."
+    if own["sweeper"].get("max_batch_size"):
+        yield (
+            "hydra.sweeper.max_batch_size has no effect; cluster.workers and cluster.max_jobs "
+            "bound what runs at once."
+        )
+    if own["sweeper"].get("params") != preset["sweeper"].get("params"):
+        yield "hydra.sweeper.params has no effect outside of an experiment file."
+    if not multirun and not str(own["launcher"].get("_target_")).endswith("BasicLauncher"):
+        yield "hydra/launcher has no effect without -m."
+    if multirun and own["mode"] == RunMode.RUN:
+        yield "hydra.mode=RUN has no effect with -m."
+    typed = [text.lstrip("+~").partition("=")[0] for text in own["overrides"]["hydra"]]
+    fixed = [key for key in typed if key.startswith((*_SET_BY_HYDRA, "hydra.job.config_name"))]
+    for key in fixed + [f"hydra.job.{key}" for key in ("id", "num") if job[key] != "???"]:
+        yield f"{key} is filled in at launch, so setting it has no effect."

@@ -1,0 +1,162 @@
+"""Where Hydra finds configs: the user's, however their editor saved them, then acdq's own."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+from hydra import initialize_config_dir
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from omegaconf import DictConfig, OmegaConf
+
+from acdq.compose.yaml_text import read_yaml
+from acdq.errors import AcdqError
+from acdq.runs.versions import PACKAGE
+
+# Inside the package once installed from a wheel, and beside it in a checkout.
+BUILT_IN = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+
+
+def _join_lists(params: DictConfig | None) -> None:
+    """Hydra takes a sweep as the text `a,b`, and a YAML list is the natural way to write one."""
+    values: Any = OmegaConf.to_container(params) if isinstance(params, DictConfig) else {}
+    for key, choices in values.items():
+        if params and isinstance(choices, list):
+            params[key] = ",".join("null" if c is None else str(c) for c in choices)
+
+
+class _Files(FileConfigSource):
+    """Every folder is read through this, since in a checkout users' files lie among acdq's."""
+
+    loaded: ClassVar[dict[Path, str]] = {}  # the user's files, each with its name in its folder
+
+    @staticmethod
+    def scheme() -> str:
+        return "user"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        name = self._normalize_file_name(config_path)
+        path = Path(self.path, name)
+        try:
+            text = read_yaml(path)
+            header, config = self._get_header_dict(text), OmegaConf.create(text)
+            if self.provider == "user":
+                self.loaded[path] = name
+                _refuse_slips(text)
+            if isinstance(config, DictConfig):
+                _join_lists(OmegaConf.select(config, "hydra.sweeper.params"))
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line + 1 if error.problem_mark else 1
+            raise AcdqError(f"{path}, line {line}: {error.problem}.") from None
+        except (yaml.YAMLError, ValueError, AssertionError) as error:
+            raise AcdqError(f"{path}: {' '.join(str(error).split())}.") from None
+        sets_top_keys = self.provider == "user" and path.parent.name in ("experiment", "algo")
+        if sets_top_keys and not header["package"]:
+            header["package"] = "_global_"  # the line is easy to lose
+        return ConfigResult(self.provider, self.full_path(), config, header)
+
+
+def _refuse_slips(text: str) -> None:
+    if clock := re.search(r"^[^#\n]*: +(\d+(:\d\d)+)\s*(#.*)?$", text, re.MULTILINE):
+        raise ValueError(f"YAML reads {clock[1]} in base 60. Give minutes, or quote it")
+    if not isinstance(yaml.safe_load(text), dict):
+        raise ValueError("expected lines of the form 'key: value'")
+
+
+class _UserFolders(SearchPathPlugin):
+    folders: ClassVar[list[Path]] = []
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        """Ahead of acdq's own folder, so that a name that acdq adds never takes a user's."""
+        built_in = SearchPathQuery("main", f"user://{BUILT_IN}")
+        for element in search_path.get_path():
+            if element.provider == "main" and "://" not in element.path:
+                element.path = f"user://{element.path}"
+        ours = any(element.path == built_in.path for element in search_path.get_path())
+        for folder in self.folders:
+            if ours:
+                search_path.prepend("user", f"user://{folder}", built_in)
+            else:  # behind the folder of --config-path
+                search_path.append("user", f"user://{folder}")
+
+
+def _folder_of(entry: str) -> Path:
+    """The folder that an entry of `hydra.searchpath` means."""
+    scheme, _, name = entry.rpartition("://")
+    try:
+        folder = Path(str(resources.files(name.replace("/", "."))) if scheme == "pkg" else name)
+    except (ImportError, TypeError, ValueError) as error:
+        raise AcdqError(f"hydra.searchpath: can't import {entry} ({error}).") from None
+    if not folder.is_dir():
+        raise AcdqError(f"hydra.searchpath: {entry} is not a folder.")
+    return folder
+
+
+def add_user_folders(
+    config_dir: str | None, primary: Path = BUILT_IN, searchpath: Sequence[str] = ()
+) -> None:
+    """Make Hydra look in `--config-dir`, ./conf and `hydra.searchpath`, in that order."""
+    for flag, given in ("--config-dir", config_dir), ("--config-path", primary):
+        if given and not Path(given).is_dir():
+            raise AcdqError(f"{flag} {given} is not a folder.")
+    named = [name for name in (config_dir, "conf", *map(_folder_of, searchpath)) if name]
+    folders = dict.fromkeys(Path(name).resolve() for name in named)
+    _UserFolders.folders = [f for f in folders if f.is_dir() and f != primary.resolve()]
+    if _UserFolders not in Plugins.instance().discover(SearchPathPlugin):
+        Plugins.instance().register(_Files)
+        Plugins.instance().register(_UserFolders)
+    OmegaConf.register_new_resolver("product", lambda *factors: math.prod(factors), replace=True)
+    OmegaConf.register_new_resolver(
+        "by_name", lambda name, table, default: table.get(name, default), replace=True
+    )
+
+
+@contextmanager
+def user_files() -> Iterator[dict[Path, str]]:
+    """Collects the user's files that Hydra reads meanwhile, each with its name in its folder."""
+    _Files.loaded = {}
+    yield _Files.loaded
+
+
+def user_options(group: str) -> list[str]:
+    return [file.stem for folder in _UserFolders.folders for file in folder.glob(f"{group}/*.yaml")]
+
+
+def near_misses(choices: Iterable[tuple[str, Any]]) -> Iterator[str]:
+    """A note for each chosen built-in file that a user's differs from only in spelling."""
+    for group, chosen in choices:
+        own = user_options(group)
+        for option in own if chosen not in own else ():
+            if len({re.sub("[-_ ]", "", str(name)).lower() for name in (option, chosen)}) == 1:
+                yield f"{group}={chosen} is the built-in one. For your own, use {group}={option}."
+
+
+def hides_built_in(path: Path, name: str) -> bool:
+    """A copy that is the same to the byte hides nothing."""
+    return (BUILT_IN / name).is_file() and (BUILT_IN / name).read_bytes() != path.read_bytes()
+
+
+def is_hidden(name: str) -> bool:
+    """Whether a user's file stands in for the built-in one of this name, such as env/ant.yaml."""
+    paths = (folder / name for folder in _UserFolders.folders)
+    return any(path.is_file() and hides_built_in(path, name) for path in paths)
+
+
+def refuse_misnamed(group: str, option: str) -> None:
+    for folder in _UserFolders.folders:
+        for path in (folder / group).glob(f"{option}.*"):
+            raise AcdqError(f"{path} must be named {option}.yaml for Hydra to find it.")
+
+
+@contextmanager
+def searching(primary: Path) -> Iterator[None]:
+    with initialize_config_dir(str(primary), job_name="acdq", version_base="1.3"):
+        yield

@@ -1,0 +1,1 @@
+"""Using a trained agent: `acdq.load_agent`, `acdq play` and video."""

@@ -1,0 +1,47 @@
+"""`acdq play`: evaluate a run's agent, and film it."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from acdq.agents.settings import AgentSettings
+from acdq.compose.callbacks import environment
+from acdq.errors import AcdqError
+from acdq.evaluation import MAX_EPISODES
+from acdq.evaluation.bias import evaluate
+from acdq.evaluation.eval_envs import Copies
+from acdq.inference.stored import StoredRun
+from acdq.inference.video import choose_renderer, film, require_renderer
+
+
+def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | None = None) -> None:
+    if not (1 <= episodes <= MAX_EPISODES and seed >= 0):
+        raise AcdqError(
+            f"--episodes must be 1 or more, up to {MAX_EPISODES:,}, and --seed 0 or more."
+        )
+    if video and not (video.suffix.lower() in (".gif", ".mp4") and video.parent.is_dir()):
+        raise AcdqError(f"--video {video}: name a .gif or .mp4 file in a folder that exists.")
+    if video:
+        choose_renderer()
+    run = StoredRun.open(path, step)
+    assert isinstance(run.config.algo, AgentSettings)
+    torch.set_num_threads(1)
+    with environment(run.variables), Copies(run.env, episodes) as copies:
+        if video:
+            require_renderer(copies.envs[0])
+        agent = run.agent(copies.envs[0], np.random.default_rng(seed))
+        result = evaluate(agent, copies.envs, range(seed, seed + episodes), run.config.algo.gamma)
+    success = f", success {result['eval/success']:.0%}" if "eval/success" in result else ""
+    print(
+        f"{run.folder.name} at step {run.saved['step']:,}, over {episodes} episodes:\n"
+        f"return {result['eval/return']:.5g} ± {result['eval/return_std']:.3g} (s.d.){success}\n"
+        f"at the start: value estimate {result['eval/value_estimate']:.5g}, true value "
+        f"{result['eval/value_true']:.5g}\n"
+        f"over visited states: bias {result['eval/visited_bias']:.5g} ± "
+        f"{result['eval/visited_bias_se']:.3g} (s.e.)"
+    )
+    if video:
+        with environment(run.variables), run.env(render_mode="rgb_array") as env:
+            film(agent, env, seed, video)
+        print(f"The first episode is in {video}.")

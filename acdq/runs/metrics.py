@@ -1,0 +1,47 @@
+"""A run's lines of metrics, and metrics.jsonl, which shows them."""
+
+import json
+import logging
+import math
+from pathlib import Path
+
+from acdq.errors import AcdqError
+from acdq.runs.files import write_text
+
+Metrics = dict[str, float]
+
+log = logging.getLogger(__name__)
+
+
+class MetricsLog:
+    """Checkpoints hold the `text`, so that the log and the state can never disagree."""
+
+    def __init__(self, file: Path, text: str) -> None:
+        self._file, self._lines, self._has_gap = file, text.splitlines(keepends=True), False
+        self.sync()
+
+    @property
+    def text(self) -> str:
+        return "".join(self._lines)
+
+    def parsed(self) -> list[Metrics]:
+        return [json.loads(line) for line in self._lines]
+
+    def sync(self) -> None:
+        write_text(self._file, self.text)
+
+    def append(self, step: int, line: Metrics) -> None:
+        for name, value in line.items():
+            if not math.isfinite(value):
+                raise AcdqError(f"{name} became {value} at step {step}")
+        self._lines.append(json.dumps({"step": step} | line) + "\n")
+        try:
+            if self._has_gap:
+                write_text(self._file, self.text, sync=False)
+            else:
+                with self._file.open("a") as file:
+                    file.write(self._lines[-1])
+            self._has_gap = False
+        except OSError as error:  # the lines are safe with the next checkpoint
+            log.warning("metrics.jsonl is behind: %s", error.strerror)
+            self._has_gap = True

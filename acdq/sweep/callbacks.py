@@ -1,0 +1,39 @@
+"""The launcher's side of `hydra.job.env_set` and `hydra.callbacks`."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from acdq.compose.callbacks import Hooks, environment, has_callbacks, variables_in
+from acdq.runs.folder import RunFolder
+from acdq.sweep.expand import Sweep
+
+
+@contextmanager
+def launching(sweep: Sweep) -> Iterator[None]:
+    """Around a launch that has passed its checks.
+
+    Variables that all runs share are set here too, so that workers have them before they import
+    anything. Each set of callbacks is shown the config of the first run that has it.
+    """
+    configs = [run.data for run in sweep.runs.values()]
+    shared = set.intersection(*(set(variables_in(data).items()) for data in configs))
+    firsts = {
+        tuple(data["hydra"]["callbacks"]): data for data in filter(has_callbacks, configs[::-1])
+    }
+    with environment(dict(shared)), ExitStack() as endings:
+        for data in reversed(firsts.values()):
+            endings.enter_context(_notifying(Hooks(data), sweep.multirun))
+        yield
+
+
+@contextmanager
+def _notifying(hooks: Hooks, multirun: bool) -> Iterator[None]:
+    callbacks, own = hooks.callbacks, hooks.config.hydra
+    given = {"config": hooks.config, "config_name": own.job.config_name}
+    (callbacks.on_multirun_start if multirun else callbacks.on_run_start)(**given)
+    yield
+    if multirun:
+        callbacks.on_multirun_end(**given)
+    else:
+        callbacks.on_run_end(**given, job_return=hooks.outcome(RunFolder(Path(own.run.dir))))

@@ -1,0 +1,177 @@
+"""Timing a setting for a dry run: a few of its real steps, in a process of its own, unsaved."""
+
+import io
+import math
+import resource
+import sys
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+
+from acdq.agents.base import Agent
+from acdq.agents.settings import AgentSettings, DeepQSettings
+from acdq.config import Config
+from acdq.envs.gym import Env
+from acdq.envs.settings import Gym
+from acdq.evaluation.bias import NEGLIGIBLE, VISITED
+from acdq.training.loop import TASKS
+from acdq.training.run import arithmetic
+from acdq.training.trainers.base import Task
+from acdq.training.trainers.deep import DeepTask
+
+Figures = dict[str, float]  # the fields of `sweep.cost.work.Timing`
+
+clock = time.perf_counter
+_LONG_EPISODE = 1300  # steps of a trained agent's rollout, where the time limit is far beyond
+_BANDIT_CELLS = 200_000  # trials × ads; more would take seconds, and the cost is in proportion
+
+
+def measure(config: Config, seconds: float) -> Figures:
+    """Each part is repeated for a share of `seconds`."""
+    with arithmetic(config.threads):
+        by_family = {"bandit": _bandit, "tabular": _tabular, "deep": _deep}
+        figures = by_family[config.algo.family](config, seconds)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    memory = peak * (1 if sys.platform == "darwin" else 1024)
+    return figures | {"memory": memory + figures.get("memory", 0)}
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    started = clock()
+    return work(), clock() - started
+
+
+def _each(work: Callable[[], Any], seconds: float, multiple: int = 1) -> float:
+    """The mean time of `work`, over a whole number of its cycles."""
+    started, times = clock(), 0
+    while not times or clock() - started < seconds:
+        for _ in range(multiple):
+            work()
+        times += multiple
+    return (clock() - started) / times
+
+
+def _bytes(state: Any) -> int:
+    torch.save(state, file := io.BytesIO())
+    return file.tell()
+
+
+def _stepper(task: Task, first: int) -> Callable[[], None]:
+    steps = count(first)
+    return lambda: task.step(next(steps))
+
+
+def _bandit(config: Config, seconds: float) -> Figures:
+    trials = min(config.trials, max(1, _BANDIT_CELLS // config.settings["env.ads"]))
+    before, task = (
+        psutil.Process().memory_info().rss,
+        TASKS["bandit"](replace(config, trials=trials)),
+    )
+    _, first = _timed(lambda: task.step(1))
+    each, scale = _each(lambda: task.step(1), seconds / 8), config.trials / trials
+    grown = max(0, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before)
+    memory = grown * (scale - 1) * (sys.platform == "linux")
+    return {"startup": max(0, first - each), "learning": each * scale, "memory": memory}
+
+
+def _tabular(config: Config, seconds: float) -> Figures:
+    task, startup = _timed(lambda: TASKS["tabular"](config))
+    with closing(task):
+        step, evaluations = _stepper(task, 1), count(1)
+        startup += _timed(step)[1]
+        learning = _each(step, seconds / 2)
+        evaluation = _each(lambda: task.evaluate(next(evaluations)), seconds / 20)
+        state = task.state_dict() | {"final": None}
+        sizes = {"state": _bytes(state), "weights": _bytes(task.weights())}
+    return sizes | {"startup": startup, "learning": learning, "evaluation": evaluation}
+
+
+def _deep(config: Config, seconds: float) -> Figures:
+    algo = config.algo
+    assert isinstance(algo, AgentSettings)
+    if isinstance(algo, DeepQSettings):  # a greedy step costs more, so take the run's mean ε
+        decay = min(1, algo.epsilon_steps / max(1, config.steps - algo.warmup))
+        start, end = algo.epsilon_start, algo.epsilon_end
+        mean = end + (start - end) * decay / 2 if decay < 1 else start
+        config = replace(config, algo=replace(algo, epsilon_start=mean, epsilon_end=mean))
+    task, startup = _timed(lambda: DeepTask(config))
+    with closing(task):
+        startup += _timed(lambda: task.step(0))[1]
+        warmup = _each(lambda: task.step(0), seconds / 10)
+        # Two steps, since some agents update their actor at every other one.
+        step = _stepper(task, algo.warmup + 1)
+        first = 2 * _each(step, 0, multiple=2)
+        _each(step, seconds / 4, multiple=2)  # until the allocator and the caches have settled
+        learning = _each(step, seconds, multiple=2)
+        state = task.state_dict() | {"replay": None}
+        figures = {
+            "startup": startup + max(0, first - 2 * learning),
+            "warmup": warmup,
+            "learning": learning,
+            "state": _bytes(state),
+            "weights": _bytes(task.weights()),
+        }
+        evaluation = _evaluation(config, task, seconds)
+    return figures | evaluation | {"startup": figures["startup"] + evaluation["startup"]}
+
+
+def _evaluation(config: Config, task: DeepTask, seconds: float) -> Figures:
+    """A whole evaluation can take many seconds, so then it is worked out from a part of one."""
+    assert isinstance(config.algo, AgentSettings)
+    assert isinstance(config.env, Gym)
+    agent, episodes, gamma, task_settings = (
+        task.agent,
+        config.eval.episodes,
+        config.algo.gamma,
+        config.env,
+    )
+    before = psutil.Process().memory_info().rss
+    env, making = _timed(lambda: Env(task_settings, seed=config.seed))
+    with env:
+        size = psutil.Process().memory_info().rss - before
+        horizon = math.log(NEGLIGIBLE, gamma) if gamma else 1
+        longest = max(env.limit, min(VISITED, env.limit) + horizon)
+        length, stepping, state = _play(agent, env, longest, seconds / 4)
+    states = np.repeat(state[None], episodes, axis=0)
+    acting = _each(lambda: agent.act(states), seconds / 50)
+    valuing = _each(lambda: agent.value(states), seconds / 50)
+    rounds = 1 if type(agent).soft_policy is Agent.soft_policy else 2
+
+    def cost(steps: float) -> float:
+        return rounds * steps * (episodes * stepping + acting) + min(steps, VISITED) * valuing
+
+    now, startup, memory = cost(length), making * episodes, size * (episodes - 1)
+    later = max(0, cost(min(longest, _LONG_EPISODE)) - now)
+    if 2 * now + startup < 2 * seconds:
+        first, now = (_timed(lambda: task.evaluate(1))[1] for _ in range(2))
+        startup, memory = max(0, first - now), 0
+    return {
+        "evaluation": now,
+        "longer_episodes": later,
+        "startup": startup,
+        "memory": memory,
+        "transition": env.transition_dtype().itemsize,
+    }
+
+
+def _play(
+    agent: Agent, env: Env, longest: float, seconds: float
+) -> tuple[float, float, np.ndarray]:
+    """The greedy policy's episode length, the task's seconds a step, and a state."""
+    started, stepping, steps, lengths = clock(), 0.0, 0, list[int]()
+    state, length = env.reset(0), 0
+    while clock() - started < seconds or not steps:
+        action, before = agent.act(state[None])[0], clock()
+        state, _, terminated, truncated = env.step(action)
+        stepping, steps, length = stepping + clock() - before, steps + 1, length + 1
+        if terminated or truncated or length >= longest:
+            lengths.append(length)
+            state, length = env.reset(len(lengths)), 0
+    return sum(lengths) / len(lengths) if lengths else longest, stepping / steps, state

@@ -1,0 +1,61 @@
+"""The bandit's task: all trials in one step."""
+
+from typing import Any
+
+import numpy as np
+
+from acdq.agents.bandit import estimate_best_rate
+from acdq.config import Config
+from acdq.envs.ads import show_ads
+from acdq.envs.generators import seed_globals
+from acdq.envs.settings import Ads
+from acdq.runs.metrics import Metrics
+from acdq.training.estimator_state import Estimation
+from acdq.training.trainers.base import mean_and_error
+
+
+class BanditTask:
+    def __init__(self, config: Config) -> None:
+        assert isinstance(config.env, Ads)
+        self._config, self._ads = config, config.env
+        self._estimation = Estimation(config)
+        seed_globals(config.seed)
+
+    def step(self, step: int) -> None:
+        config, ads, rng = self._config, self._ads, np.random.default_rng(self._config.seed)
+        rates, clicks, visitors = show_ads(ads, config.trials, config.estimator.functions, rng)
+        k = config.candidates(ads.ads)
+        estimator, clock = self._estimation.estimator, self._estimation.clock
+        clock.step = step
+        self._estimates = estimate_best_rate(clicks, visitors, estimator, k, rng, clock)
+        self._best = rates.max(1)
+
+    def training_metrics(self) -> Metrics:
+        return {}
+
+    def evaluate(self, step: int) -> Metrics:
+        errors = self._estimates - self._best
+        return {
+            "eval/value_estimate": float(self._estimates.mean()),
+            "eval/value_true": float(self._best.mean()),
+            **mean_and_error("eval/bias", errors),
+            "eval/bias_squared": float(errors.mean() ** 2),
+            "eval/variance": float(errors.var()),
+            "eval/mse": float(np.mean(errors**2)),
+        } | self._estimation.metrics()
+
+    def summary(self, lines: list[Metrics]) -> Metrics:
+        keys = "bias", "bias_se", "bias_squared", "variance", "mse"
+        return {key: lines[-1][f"eval/{key}"] for key in keys}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+    def weights(self) -> dict[str, Any]:
+        return {}
+
+    def close(self) -> None:
+        pass

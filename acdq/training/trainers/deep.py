@@ -1,0 +1,195 @@
+"""A deep agent's task: act, store, learn from replay."""
+
+import math
+from contextlib import ExitStack
+from functools import partial
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+
+from acdq.agents.base import Agent, Context
+from acdq.agents.networks import NetworkAgent
+from acdq.agents.settings import AgentSettings
+from acdq.config import Config
+from acdq.envs.episode import Episode
+from acdq.envs.generators import OwnGenerators, globals_state, restore_globals, seed_globals
+from acdq.envs.gym import Env
+from acdq.envs.settings import Gym
+from acdq.envs.statistics import packed
+from acdq.errors import AcdqError
+from acdq.evaluation import lift
+from acdq.evaluation.bias import evaluate
+from acdq.evaluation.eval_envs import Copies
+from acdq.runs.log import note
+from acdq.runs.metrics import Metrics
+from acdq.training.device import device_of
+from acdq.training.estimator_state import Estimation
+from acdq.training.replay import Replay
+
+# Keys among a finished run's weights, if it has such state.
+ESTIMATOR_STATE, WRAPPERS_STATE = "acdq.estimator", "acdq.wrappers"
+# Independent streams of the run's seed.
+_AGENT, _WEIGHTS, _EPISODES, _EVALUATION, _LIFT = range(5)
+# The figures whose means over the last 30% of the run are its summary.
+_SUMMARISED = "return", "bias", "visited_bias", "target_lift", "candidate_lift", "clip_rate"
+
+
+def build_agent(
+    config: Config, env: Env, rng: np.random.Generator, device: str, estimation: Estimation
+) -> Agent:
+    assert isinstance(config.algo, AgentSettings)
+    k, shape = config.candidates(env.actions), env.observation_shape
+    estimator, clock = estimation.estimator, estimation.clock
+    context = Context(shape, env.actions, estimator, k, rng, device, config.kernels, clock)
+    return config.algo.build(context)
+
+
+class DeepTask:
+    def __init__(self, config: Config) -> None:
+        assert isinstance(config.algo, AgentSettings)
+        assert isinstance(config.env, Gym)
+        self._config, self._algo, self._device = config, config.algo, device_of(config)
+        make = partial(Env, config.env, seed=config.seed)
+        self._copies = Copies(make, config.eval.episodes)
+        with ExitStack() as opened:
+            self._env = env = opened.enter_context(make())
+            opened.push(self._copies)
+            self._rng = rng = np.random.default_rng(self._stream(_AGENT))
+            torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
+            seed_globals(config.seed)
+            self._estimation, self._updates_a_step = Estimation(config), config.algo.updates_a_step
+            self.agent = build_agent(config, env, rng, self._device, self._estimation)
+            capacity = min(config.algo.replay_size, config.steps)
+            self.replay = Replay(env.transition_dtype(), capacity, self._device)
+            self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
+            self._recent: dict[str, list[float]] = {}
+            self._start_episode(0)
+            self._opened = opened.pop_all()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _stream(self, *key: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self._config.seed, spawn_key=key)
+
+    def _seeds(self, count: int, *key: int) -> list[int]:
+        return self._stream(*key).generate_state(count).tolist()
+
+    def _start_episode(self, number: int) -> None:
+        self._episode = Episode(self._env, *self._seeds(1, _EPISODES, number))
+        self._episodes = number
+
+    def _restore_episode(self, saved: dict[str, Any]) -> bool:
+        """Start the next one if that can't be done exactly."""
+        if episode := Episode.restore(self._env, saved):
+            self._episode = episode
+        else:
+            self._start_episode(self._episodes + 1)
+        return episode is not None
+
+    def step(self, step: int) -> None:
+        episode, learning = self._episode, step > self._algo.warmup
+        state, self._estimation.clock.step = episode.state, step
+        action = self.agent.explore(state) if learning else self._env.random_action(self._rng)
+        if self._env.continuous:
+            action = np.array(action, np.float32)  # as it is stored, and so as it is played again
+            if not np.isfinite(action).all():  # or the task would get the blame for what follows
+                raise AcdqError(f"the agent's action became {action} at step {step}")
+        try:
+            reward = episode.step(action)
+        except AcdqError as error:
+            raise AcdqError(f"{error} at step {step}") from error
+        self.replay.add(state, action, reward, episode.state, not episode.terminated)
+        for _ in range(self._updates_a_step if learning else 0):
+            self._record(self.agent.update(self._sample), step)
+        if episode.over:
+            outcome = {"return": episode.total_reward, "truncated": not episode.terminated}
+            self._record(outcome, step)
+            self._start_episode(self._episodes + 1)
+
+    def _record(self, metrics: Metrics, step: int) -> None:
+        for name, value in dict(metrics).items():
+            if not math.isfinite(value):
+                raise AcdqError(f"train/{name} became {value} at step {step}")
+            self._recent.setdefault(name, []).append(float(value))
+
+    def training_metrics(self) -> Metrics:
+        recent, self._recent = self._recent, {}
+        means = {f"train/{name}": fmean(values) for name, values in recent.items()}
+        return means | {"train/episodes": self._episodes}
+
+    def evaluate(self, step: int) -> Metrics:
+        """Leaves training as it was: its generators, its wrappers and its episode."""
+        seeds = self._seeds(self._config.eval.episodes, _EVALUATION, step)
+        episode, statistics = self._episode.state_dict(), self._env.statistics.state()
+        with torch.random.fork_rng(devices=[0] * (self._device == "cuda")), OwnGenerators(seeds[0]):
+            for env in self._copies.envs:
+                env.freeze(statistics)
+            try:
+                metrics = evaluate(self.agent, self._copies.envs, seeds, self._algo.gamma)
+            except AcdqError as error:
+                raise AcdqError(f"{error} in the evaluation at step {step}") from error
+            metrics |= self._lifts(step) | self._estimation.metrics()
+        if self._copies.share_a_simulator():
+            how = "played again" if self._restore_episode(episode) else "given up"
+            note(
+                "the task's copies share a simulator, so the episode in training is "
+                f"{how} after each evaluation"
+            )
+        return metrics
+
+    def _lifts(self, step: int) -> Metrics:
+        """With one value function there is no clipped double estimate to compare with."""
+        estimator = self._estimation.estimator
+        if not isinstance(self.agent, NetworkAgent) or estimator.functions < 2:
+            return {}
+        rng = np.random.default_rng(self._stream(_LIFT, step))
+        states = lift.next_states(self.replay.sample(lift.BATCH, rng))
+        _, *lifts = lift.measure(estimator, self.agent.next_state(states, rng))._asdict().items()
+        return {f"eval/{name}": values.mean().item() for name, values in lifts}
+
+    def summary(self, lines: list[Metrics]) -> Metrics:
+        late = [line for line in lines if 10 * line["step"] > 7 * self._config.steps]
+        logged = {
+            name: [m[key] for m in late if (key := f"eval/{name}") in m] for name in _SUMMARISED
+        }
+        if any("eval/success" in line for line in lines):  # some tasks name it only when it is true
+            logged["success"] = [m.get("eval/success", 0.0) for m in late if "eval/return" in m]
+        return {f"{name}_last_30pct": fmean(values) for name, values in logged.items() if values}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "agent": self.agent.state_dict(),
+            "estimation": self._estimation.state_dict(),
+            "replay": self.replay.state_dict(),
+            "episode": self._episode.state_dict(),
+            "episodes": self._episodes,
+            "recent": self._recent,
+            "rng": self._rng.bit_generator.state,
+            "global_rngs": globals_state(),
+            "torch_rng": torch.get_rng_state(),  # for users' networks, such as those with dropout
+            "cuda_rng": torch.cuda.get_rng_state() if self._device == "cuda" else None,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> str | None:
+        self.agent.load_state_dict(state["agent"])
+        self._estimation.load_state_dict(state.get("estimation"))
+        self.replay.load_state_dict(state["replay"])
+        self._episodes, self._recent = state["episodes"], state["recent"]
+        self._rng.bit_generator.state = state["rng"]
+        restore_globals(state.get("global_rngs"))
+        torch.set_rng_state(state["torch_rng"].clone())
+        if self._device == "cuda" and state["cuda_rng"] is not None:
+            torch.cuda.set_rng_state(state["cuda_rng"].clone())
+        if self._restore_episode(state["episode"]):
+            return None
+        return "the environment could not be restored exactly, so a new episode was started"
+
+    def weights(self) -> dict[str, Any]:
+        others = {
+            ESTIMATOR_STATE: self._estimation.estimator.state_dict(),
+            WRAPPERS_STATE: packed(self._env.statistics.state()),
+        }
+        return self.agent.weights() | {key: state for key, state in others.items() if state}
