@@ -29,9 +29,9 @@ ESTIMATORS: dict[str, type[estimators.Estimator]] = {
 AGENTS: dict[str, type[agents.Algorithm]] = {
     "bandit": agents.BanditSettings,
     "tabular": agents.TabularSettings,
-    "deep_q": built_in.DeepQ,
-    "actor_critic": built_in.ActorCritic,
-    "sac": built_in.Sac,
+    "deep_q": built_in.BuiltInDeepQ,
+    "actor_critic": built_in.BuiltInActorCritic,
+    "sac": built_in.BuiltInSac,
 }
 ENVS: dict[str, type[envs.EnvSettings]] = envs.KINDS
 

@@ -33,14 +33,14 @@ def acdq_task(*overrides: str) -> Any:
 
     from acdq.compose.sources import BUILT_IN, add_user_folders, searching
     from acdq.sweep.expand import expand
-    from acdq.training.loop import TASKS
+    from acdq.training.loop import TRAINERS
 
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     add_user_folders(None)
     with searching(BUILT_IN):
         (run,) = expand("launch", ["device=cpu", *overrides], multirun=False).runs.values()
-    return TASKS[run.config.algo.family](run.config)
+    return TRAINERS[run.config.algo.family](run.config)
 
 
 def saved_state(folder: Path, algo: str = "ac_td3") -> dict[str, Any]:

@@ -110,7 +110,7 @@ def test_only_a_limit_on_submitted_jobs_is_waited_out(reason, full):
     ],
 )
 def test_which_endings_call_for_another_job(status, retry, ending, number, lost):
-    job = ending and squeue.Job("1", ending, number, "None")
+    job = ending and squeue.ListedJob("1", ending, number, "None")
     assert states._is_lost(record_of(status, retry=retry), job) is lost
 
 
@@ -137,8 +137,8 @@ def test_exactly_what_fits_is_submitted_and_nothing_twice(
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sbatch, "submit", submit)
         patch.setattr(feeder, "max_array_size", lambda cluster: array_size)
-        patch.setattr(feeder, "freeze_acdq", lambda shelf: shelf)
-        patch.setattr(feeder, "freeze_plugins", lambda plugins, shelf: None)
+        patch.setattr(feeder, "freeze_acdq", lambda store: store)
+        patch.setattr(feeder, "freeze_plugins", lambda plugins, store: None)
         fed = feeder.Feeder(
             out, Site(launcher, packed, max_jobs, 0), Needs(GB, 1, False, False, ())
         )

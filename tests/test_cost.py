@@ -16,7 +16,7 @@ from acdq.runs.record import Record
 from acdq.sweep.cost import estimate, survey
 from acdq.sweep.cost.survey import Survey, kind_of
 from acdq.sweep.cost.work import Timing, Work
-from acdq.training.throughput import Pace
+from acdq.training.throughput import Throughput
 
 UNITS = {"kB": 2**10, "MB": 2**20, "GB": 2**30}
 TIMING = Timing(
@@ -111,7 +111,7 @@ def test_makespan():
 
 
 def test_the_pace_keeps_loading_and_warm_up_apart_from_learning():
-    pace = Pace(only_run("algo=td3 algo.warmup=2 eval.every=10").config)
+    pace = Throughput(only_run("algo=td3 algo.warmup=2 eval.every=10").config)
     pace.begin()
     for step in 1, 2:
         pace.stepped(step, 0.001)

@@ -10,7 +10,7 @@ import torch
 from support import config_of, finished, launch
 
 from acdq.envs.finite import world_of
-from acdq.training.trainers.tabular import TabularTask
+from acdq.training.trainers.tabular import TabularTrainer
 
 # The start value after 10,000 steps and its error, from an independent Monte Carlo of 1,000 trials.
 ONE_STATE = {
@@ -23,7 +23,7 @@ GYM = "env=gym env.id="
 
 
 def trained(line, steps):
-    task = TabularTask(config_of(line))
+    task = TabularTrainer(config_of(line))
     for step in range(1, steps + 1):
         task.step(step)
     return task

@@ -50,8 +50,8 @@ def contents(folder):
 
 @pytest.fixture
 def steps_taken(monkeypatch):
-    taken, stepped = [], loop.Pace.stepped
-    monkeypatch.setattr(loop.Pace, "stepped", lambda *a: (taken.append(a[1]), stepped(*a)))
+    taken, stepped = [], loop.Throughput.stepped
+    monkeypatch.setattr(loop.Throughput, "stepped", lambda *a: (taken.append(a[1]), stepped(*a)))
     return taken
 
 

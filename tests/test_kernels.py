@@ -185,9 +185,9 @@ def test_targets_follow():
         target, before = network.frozen_copy(), network(x)
         network.fit(x, torch.ones(9))
         assert torch.equal(target(x), before)
-        target.follow(network, 0.25)
+        target.polyak_update(network, 0.25)
         outputs.append(target(x))
-        target.follow(network)
+        target.polyak_update(network)
         assert torch.equal(target(x), network(x))
     assert_close(*outputs)
 

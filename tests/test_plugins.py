@@ -15,8 +15,8 @@ from twins import make, transitions
 
 import acdq
 from acdq import registry
-from acdq.training.loop import TASKS
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.loop import TRAINERS
+from acdq.training.trainers.deep import DeepTrainer
 
 CART = f"algo=cddqn env=gym env.id=CartPole-v1 {SMALL} algo.warmup=10 algo.gamma=0.5 steps=40"
 CALLS = 0
@@ -72,7 +72,7 @@ def test_a_rule_on_values_that_takes_k_is_asked_about_the_best_candidate():
 @pytest.mark.parametrize("line", [CART, "algo=q trials=5 steps=40"], ids=["deep", "tabular"])
 def test_an_estimators_state_is_its_runs_own_and_is_resumed(examples, line):
     config = config_of(f"{line} estimator=annealed")
-    whole, first, second = (TASKS[config.algo.family](config) for _ in range(3))
+    whole, first, second = (TRAINERS[config.algo.family](config) for _ in range(3))
     saved = copy.deepcopy(train(first, range(1, 21)).state_dict())
     assert saved["estimation"]["length_was_read"]
     second.load_state_dict(saved)
@@ -106,7 +106,7 @@ def test_measuring_the_lift_leaves_an_estimator_as_it_was(where):
     def weights(evaluate_every):
         global CALLS
         CALLS, Counting.calls = 0, []
-        task = DeepTask(replace(config_of(CART), estimator=Counting(where=where)))
+        task = DeepTrainer(replace(config_of(CART), estimator=Counting(where=where)))
         return train(task, range(1, 41), evaluate_every).weights()
 
     assert_close(weights(15), weights(0), rtol=0, atol=0)
@@ -115,9 +115,9 @@ def test_measuring_the_lift_leaves_an_estimator_as_it_was(where):
 @pytest.mark.parametrize("where", ["instance", "class"])
 def test_a_resume_that_resets_an_estimator_says_so(where, caplog):
     config = replace(config_of(CART), estimator=Counting(where=where))
-    DeepTask(config).load_state_dict(train(DeepTask(config), range(1, 5)).state_dict())
+    DeepTrainer(config).load_state_dict(train(DeepTrainer(config), range(1, 5)).state_dict())
     assert not caplog.text
-    DeepTask(config).load_state_dict(train(DeepTask(config), range(1, 15)).state_dict())
+    DeepTrainer(config).load_state_dict(train(DeepTrainer(config), range(1, 15)).state_dict())
     assert "a resume reset it" in caplog.text
 
 
@@ -179,7 +179,7 @@ def normed(inputs, outputs):
     ],
 )
 def test_actors_and_critics_have_networks_of_their_own(line, in_actor, in_critic):
-    networks = DeepTask(config_of(f"algo=td3 {CLOCK} {line}")).weights()["networks"]
+    networks = DeepTrainer(config_of(f"algo=td3 {CLOCK} {line}")).weights()["networks"]
 
     def has_norm(role):
         weights = networks[role][0]["weights"].items()
@@ -209,7 +209,7 @@ def test_a_key_that_is_called_ignored_changes_no_number(line, key, values):
     assert key in two.ignored
     assert one.outcome == two.outcome
     assert one.name != two.name  # as released
-    weights = (train(DeepTask(config), range(1, 41)).weights() for config in (one, two))
+    weights = (train(DeepTrainer(config), range(1, 41)).weights() for config in (one, two))
     assert_close(*weights, rtol=0, atol=0)
 
 

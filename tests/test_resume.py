@@ -31,7 +31,7 @@ from acdq import cli
 from acdq.runs import ownership
 from acdq.runs.folder import find_runs
 from acdq.training import loop, run
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.trainers.deep import DeepTrainer
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
 PENDULUM = f"env=gym env.id=Pendulum-v1 {SMALL} algo.warmup=50 algo.gamma=0.5"
@@ -119,7 +119,7 @@ def test_sigkill_at_random_moments_and_within_a_checkpoint(family):
 @pytest.mark.parametrize("at", [20, 40])
 def test_a_stop_does_not_wait_for_an_evaluation(at, monkeypatch):
     line = f"algo=td3 {CLOCK} algo.network=toys:dropout_network steps=40 eval.every=20 log.every=10"
-    evaluate = DeepTask.evaluate
+    evaluate = DeepTrainer.evaluate
 
     def endless(self, step):
         if step == at:
@@ -129,7 +129,7 @@ def test_a_stop_does_not_wait_for_an_evaluation(at, monkeypatch):
         return evaluate(self, step)
 
     with monkeypatch.context() as patch:
-        patch.setattr(DeepTask, "evaluate", endless)
+        patch.setattr(DeepTrainer, "evaluate", endless)
         for _ in range(2):  # the second time, as the resumed run does it again
             assert launch(line) == 1
             record = only_run().read()

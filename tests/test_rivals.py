@@ -22,7 +22,7 @@ from twins import (
     transitions,
 )
 
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.trainers.deep import DeepTrainer
 
 both_paths = pytest.mark.parametrize("kernels", [True, False])
 
@@ -141,7 +141,7 @@ def test_settings_follow_the_task(line, key, value):
 
 def test_utd_multiplies_the_updates_and_leaves_epsilon_on_the_steps():
     line = f"algo=dqn env=gym env.id=CartPole-v1 {SMALL} algo.warmup=20 algo.epsilon_steps=100"
-    deep_q, td3 = (DeepTask(config_of(f"{s} algo.utd=3")) for s in (line, f"algo=td3 {CLOCK}"))
+    deep_q, td3 = (DeepTrainer(config_of(f"{s} algo.utd=3")) for s in (line, f"algo=td3 {CLOCK}"))
     for step in range(1, 31):
         deep_q.step(step)
         td3.step(step)

@@ -21,8 +21,8 @@ from support import QUIET, ROOT, assert_identical, config_of, finished
 from acdq import cli
 from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.runs.folder import RunFolder, find_runs
-from acdq.tune.dimensions import Interval
-from acdq.tune.ledger import Trial
+from acdq.tune.dimensions import NumericRange
+from acdq.tune.ledger import TuningTrial
 from acdq.tune.sampling import proposals
 from acdq.tune.settings import FIGURES, Objective, Tune
 from acdq.tune.space import Space
@@ -185,7 +185,7 @@ def test_optuna_is_told_the_scores_and_the_failures(goal, best):
     with searching(BUILT_IN):
         space = Space("launch", words(f"{TABLE} algo.lr_power=interval(0,1) tune.goal={goal}")[1:])
     done = [
-        Trial(i, {"algo.lr_power": str(x)}, figures=[[x]], failure="nan" if x > 0.7 else None)
+        TuningTrial(i, {"algo.lr_power": str(x)}, figures=[[x]], failure="nan" if x > 0.7 else None)
         for i, x in enumerate(i / 40 for i in range(41))
     ]
     proposed = [float(point["algo.lr_power"]) for point in islice(proposals(space, done), 7)]
@@ -194,7 +194,7 @@ def test_optuna_is_told_the_scores_and_the_failures(goal, best):
 
 @given(st.floats(1e-9, 1e6), st.floats(1e-6, 1e3), st.floats(0, 1))
 def test_a_rounded_value_stays_in_its_interval_and_near_its_place(low, width, share):
-    interval = Interval("", "x", low, low * (1 + width), log=False, whole=False)
+    interval = NumericRange("", "x", low, low * (1 + width), log=False, whole=False)
     span = interval.high - low
     value = float(interval.text(low + share * span))
     assert low <= value <= interval.high

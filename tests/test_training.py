@@ -20,16 +20,16 @@ from support import (
 from torch.testing import assert_close
 
 from acdq.runs.folder import find_runs
-from acdq.training.loop import TASKS
+from acdq.training.loop import TRAINERS
 from acdq.training.replay import Replay
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.trainers.deep import DeepTrainer
 
 ALGOS = sorted(path.stem for path in (ROOT / "conf/algo").glob("*.yaml"))
 ESTIMATORS = sorted(path.stem for path in (ROOT / "conf/estimator").glob("*.yaml"))
 
 
 def stored(line, steps):
-    task = DeepTask(config_of(f"algo=td3 {CLOCK} {line}"))
+    task = DeepTrainer(config_of(f"algo=td3 {CLOCK} {line}"))
     for step in range(1, steps + 1):
         task.step(step)
     batch = task.replay.sample(300, np.random.default_rng(0))
@@ -85,7 +85,7 @@ def test_every_valid_pairing_trains_and_the_estimator_matters(algo):
     values = {}
     for config in (run.config for run in runs.values()):
         if config.algo.accepts(config.estimator):
-            task = TASKS[first.family](config)
+            task = TRAINERS[first.family](config)
             for step in range(1, config.length + 1):
                 task.step(step)
             values[config.names["estimator"]] = task.evaluate(step)["eval/value_estimate"]

@@ -17,7 +17,7 @@ from acdq.envs.gym import Env
 from acdq.envs.statistics import packed
 from acdq.envs.units import Units
 from acdq.inference.stored import StoredRun
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.trainers.deep import DeepTrainer
 
 TINY = (
     "algo=td3 env=gym algo.hidden=[8] algo.batch_size=8 algo.warmup=20 algo.gamma=0.5 steps=40 "
@@ -48,7 +48,7 @@ def _none_open():
 
 
 def trained(config, steps, evaluating=(), task=None):
-    task = task or DeepTask(config)
+    task = task or DeepTrainer(config)
     for step in steps:
         task.step(step)
         if step in evaluating:
@@ -71,7 +71,7 @@ def test_neither_evaluation_nor_a_resume_changes_training(line, tmp_path):
     expected = whole.evaluate(40)
     np.random.seed(1), random.seed(1)
     torch.save(trained(config, range(1, 30), evaluating=(5, 17)).state_dict(), tmp_path / "saved")
-    resumed = DeepTask(config)
+    resumed = DeepTrainer(config)
     assert resumed.load_state_dict(torch.load(tmp_path / "saved", weights_only=True)) is None
     trained(config, range(30, 41), task=resumed)
     assert torch.equal(seen(resumed), seen(whole))
@@ -84,11 +84,11 @@ def test_a_users_agent_has_seeded_global_generators_that_the_task_leaves_alone()
         return np.random.random(), random.random()
 
     config = config_of(NOISY[1])
-    first = DeepTask(config)
+    first = DeepTrainer(config)
     expected = draws(first, [])
     saved, later = copy.deepcopy(first.state_dict()), draws(first, [])
-    assert draws(DeepTask(config), range(1, 15), evaluating=[7]) == expected
-    assert draws(DeepTask(config_of(f"{NOISY[1]} seed=1")), []) != expected
+    assert draws(DeepTrainer(config), range(1, 15), evaluating=[7]) == expected
+    assert draws(DeepTrainer(config_of(f"{NOISY[1]} seed=1")), []) != expected
     first.load_state_dict(saved)
     assert draws(first, []) == later
 
@@ -110,7 +110,7 @@ def test_evaluation_play_and_a_loaded_agent_use_the_statistics_of_training(line,
         mean, std, within = normaliser.obs_rms.mean, np.sqrt(normaliser.obs_rms.var + 1e-8), 1e-5
     assert 40 < mean[0] < 60
     task.evaluate(40)
-    for env in task._copies.envs[0], StoredRun.open(folder.path).env():
+    for env in task._eval_envs.envs[0], StoredRun.open(folder.path).env():
         env.reset(5)
         for _ in range(LIMIT):
             state = env.step(np.float32([0.1]))[0]
@@ -135,7 +135,7 @@ def test_a_run_without_saved_statistics_plays_with_a_warning():
 
 def test_statistics_outlive_an_episode_that_can_not_be_restored():
     config = config_of(f"{OBSERVATION_NORMALISERS[1]} env.kwargs.noise=entropy")
-    first, second = trained(config, range(1, 31)), DeepTask(config)
+    first, second = trained(config, range(1, 31)), DeepTrainer(config)
     assert "could not be restored" in second.load_state_dict(first.state_dict())
     counts = [task._env.gym.obs_rms.count for task in (first, second)]
     assert counts[1] == pytest.approx(counts[0] + 1)  # the new episode's first observation
@@ -232,7 +232,7 @@ def test_wrappers_are_part_of_the_name_however_they_are_spelt():
 def test_success_is_the_share_of_episodes_that_report_it(key):
     line = f"{SLIDER} eval.episodes=20 algo.warmup=40 env.kwargs.bound=1e-9"
     folder = finished(f"{line} env.kwargs.success=[{key},{LIMIT},0]")
-    seeds = DeepTask(config_of(line))._seeds(20, 3, 40)
+    seeds = DeepTrainer(config_of(line))._seeds(20, 3, 40)
     share = np.mean([gymnasium.utils.seeding.np_random(s)[0].uniform(-1, 1) > 0 for s in seeds])
     assert 0 < share < 1
     assert folder.metrics()[-1]["eval/success"] == share
@@ -312,7 +312,7 @@ def test_more_episodes_than_copies_are_played_in_waves(monkeypatch):
     monkeypatch.setattr("acdq.evaluation.eval_envs.SIDE_BY_SIDE", 2)
     task = trained(config, [1])
     assert task.evaluate(1) == pytest.approx(expected, rel=1e-4)
-    assert len(task._copies.envs) == 2
+    assert len(task._eval_envs.envs) == 2
 
 
 def test_a_discount_near_one_does_not_roll_on_for_ever(monkeypatch):

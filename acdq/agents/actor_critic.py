@@ -84,6 +84,6 @@ class ActorCritic(ContinuousAgent):
 
                 targets = self.target_actors[team] + self.target_critics[team]
                 for target, network in zip(targets, actors + critics, strict=True):
-                    target.follow(network, self.settings.tau)
+                    target.polyak_update(network, self.settings.tau)
         metrics = {"critic_loss": fmean(critic_losses)}
         return metrics | {"actor_loss": fmean(actor_losses)} if actor_losses else metrics

@@ -7,7 +7,7 @@ from acdq.agents.base import Agent, Context
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepQ(settings.DeepQSettings):
+class BuiltInDeepQ(settings.DeepQSettings):
     def build(self, context: Context) -> Agent:
         from acdq.agents import deep_q
 
@@ -15,7 +15,7 @@ class DeepQ(settings.DeepQSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ActorCritic(settings.ActorCriticSettings):
+class BuiltInActorCritic(settings.ActorCriticSettings):
     def build(self, context: Context) -> Agent:
         from acdq.agents import actor_critic
 
@@ -23,7 +23,7 @@ class ActorCritic(settings.ActorCriticSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sac(settings.SacSettings):
+class BuiltInSac(settings.SacSettings):
     def build(self, context: Context) -> Agent:
         from acdq.agents import sac
 

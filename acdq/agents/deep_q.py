@@ -104,5 +104,5 @@ class DeepQ(NetworkAgent):
         if self.targets and self.updates % self.settings.target_every == 0:
             newer = self.online + self.targets  # each target takes the one before it, oldest first
             for i in reversed(range(len(self.targets))):
-                self.targets[i].follow(newer[i])
+                self.targets[i].polyak_update(newer[i])
         return {"loss": loss / len(self.online), "epsilon": self.epsilon}

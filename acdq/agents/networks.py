@@ -67,7 +67,7 @@ class NetworkAgent(Agent):
         for role in self.networks.keys() - state["networks"].keys():  # `weights` has no targets
             online = self.networks["online" if role == "targets" else role.removeprefix("target_")]
             for target, network in zip(self.networks[role], cycle(online)):
-                target.follow(network)
+                target.polyak_update(network)
 
     def weights(self) -> dict[str, Any]:
         state = self.state_dict()

@@ -106,5 +106,5 @@ class Sac(ContinuousAgent):
             self.log_temperature.minimise(self.log_temperature.trace(self.zero)[0, 0] * excess)
 
         for target, critic in zip(self.target_critics, self.critics, strict=True):
-            target.follow(critic, self.settings.tau)
+            target.polyak_update(critic, self.settings.tau)
         return metrics

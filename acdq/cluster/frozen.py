@@ -18,9 +18,9 @@ from acdq.runs.versions import PACKAGE, code_digest
 _INDEX = "originals.json"
 
 
-def freeze_acdq(shelf: Path) -> Path:
-    """A folder on the `shelf` from which to import acdq."""
-    frozen = shelf / f"code-{code_digest()}"
+def freeze_acdq(store: Path) -> Path:
+    """A folder on the `store` from which to import acdq."""
+    frozen = store / f"code-{code_digest()}"
     if not frozen.exists():
         partial = frozen.with_suffix(f".{os.getpid()}")
         shutil.copytree(PACKAGE, partial / "acdq", ignore=shutil.ignore_patterns("__pycache__"))
@@ -28,7 +28,7 @@ def freeze_acdq(shelf: Path) -> Path:
     return frozen
 
 
-def freeze_plugins(plugins: Iterable[str], shelf: Path) -> Path | None:
+def freeze_plugins(plugins: Iterable[str], store: Path) -> Path | None:
     """A folder for `use_plugins`, of these imported modules and those imported from beside them."""
     files = dict(_users_files(plugins))
     if not files:
@@ -36,7 +36,7 @@ def freeze_plugins(plugins: Iterable[str], shelf: Path) -> Path | None:
     sources = {relative: original.read_bytes() for relative, original in sorted(files.items())}
     index = json.dumps({relative.as_posix(): str(files[relative]) for relative in sources})
     digest = hashlib.sha256(b"\0".join([index.encode(), *sources.values()])).hexdigest()[:12]
-    frozen = shelf / f"plugins-{digest}"
+    frozen = store / f"plugins-{digest}"
     if not frozen.exists():
         partial = frozen.with_suffix(f".{os.getpid()}")
         for relative, source in sources.items():

@@ -18,7 +18,7 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import BusyError
 from acdq.runs.signals import StopRequest
-from acdq.runs.variables import environment
+from acdq.runs.variables import only_variables
 
 RUNS_PER_GPU = 4  # each holds a CUDA context of its own, and they take turns on the card
 
@@ -41,12 +41,12 @@ def run_in_processes(folders: Sequence[RunFolder], needs: Needs, workers: int | 
     """Gives whether a stop was asked for."""
     gpus = machine.usable_gpus() if needs.gpu and machine.has_gpu() else []
     with (
-        tempfile.TemporaryDirectory(prefix="acdq-") as shelf,
+        tempfile.TemporaryDirectory(prefix="acdq-") as store,
         forking(needs.kernels) as context,
         StopRequest() as stop,
         Progress(folders) as progress,
     ):
-        plugins = freeze_plugins(needs.plugins, Path(shelf))
+        plugins = freeze_plugins(needs.plugins, Path(store))
         pool = Pool(context, workers or room(needs, len(gpus)), gpus, plugins)
         pool.run(folders, stop, _is_queued, progress.refresh)
     return bool(stop)
@@ -59,7 +59,7 @@ def forking(kernels: bool) -> Iterator[ForkServerContext]:
     context.set_forkserver_preload(["acdq.cluster.preload"] + ["acdq.kernels.tuned"] * kernels)
     # The server must import this very acdq, not one that lies in the working folder.
     imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
-    with environment(os.environ | imports):
+    with only_variables(os.environ | imports):
         yield context
 
 

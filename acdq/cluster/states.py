@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from acdq.cluster.slurm.arrays import job_id, job_log
-from acdq.cluster.slurm.squeue import Job, Queue, read_queue
+from acdq.cluster.slurm.squeue import ListedJob, Queue, read_queue
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import find_process, is_here, lease_is_fresh
@@ -99,7 +99,7 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
     return replace(_left_behind(folder, record, job), lost=lost)
 
 
-def _in_the_queue(state: State, job: Job) -> State:
+def _in_the_queue(state: State, job: ListedJob) -> State:
     if state.status == "running" and job.state != "PENDING":
         return replace(state, job=job.id)
     if state.folder.cancelled:  # its job goes on for other runs, or is about to end
@@ -108,7 +108,7 @@ def _in_the_queue(state: State, job: Job) -> State:
     return State(state.folder, state.record, "queued", True, waiting, job.id)
 
 
-def _is_lost(record: Record, job: Job | None) -> bool:
+def _is_lost(record: Record, job: ListedJob | None) -> bool:
     """In doubt it isn't, since a job that was cancelled must stay so."""
     if job and job.state in _FOR_GOOD:
         return False
@@ -119,7 +119,7 @@ def _is_lost(record: Record, job: Job | None) -> bool:
     return record.status == "running"  # SLURM has forgotten it; scancel would have let it save
 
 
-def _left_behind(folder: RunFolder, record: Record, job: Job | None) -> State:
+def _left_behind(folder: RunFolder, record: Record, job: ListedJob | None) -> State:
     """The state of an unfinished run that nothing is working on."""
     log = job_log(folder, record.job) if record.job else None
     if job and job.state == "OUT_OF_MEMORY":

@@ -1,7 +1,6 @@
 """`hydra.job.env_set` and `hydra.callbacks`, which config.yaml carries in its `hydra` section."""
 
-import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 from acdq import registry
 from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data, RunFolder
+from acdq.runs.variables import extra_variables
 
 
 def variables_in(data: Data) -> dict[str, str]:
@@ -20,19 +20,7 @@ def has_callbacks(data: Data) -> bool:
     return bool(data.get("hydra", {}).get("callbacks"))
 
 
-@contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in variables}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
-
-
-class Hooks:
+class JobCallbacks:
     """A run's callbacks, with the `config` that Hydra would hand them."""
 
     def __init__(self, data: Data) -> None:
@@ -82,13 +70,13 @@ def as_hydra_job(folder: RunFolder, task_function: Callable[..., None]) -> Itera
     data = {}
     with suppress(AcdqError):  # the attempt itself reports a config that can't be read
         data = folder.config()
-    with environment(variables_in(data)):
+    with extra_variables(variables_in(data)):
         if not has_callbacks(data):
             yield
             return
         from hydra.core.hydra_config import HydraConfig
 
-        hooks, current = Hooks(data), HydraConfig.instance()
+        hooks, current = JobCallbacks(data), HydraConfig.instance()
         before = current.cfg
         current.set_config(hooks.config)
         hooks.callbacks.on_job_start(config=hooks.config, task_function=task_function)

@@ -11,7 +11,7 @@ from acdq.runs.log import note
 SIDE_BY_SIDE = 100
 
 
-class Copies(ExitStack):
+class EvalEnvs(ExitStack):
     """Gymnasium's and MinAtar's own tasks get a copy for each episode, which play side by side.
 
     Any other task gets one, which plays them in turn: its copies may drive one simulator.

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from acdq.agents.settings import AgentSettings
-from acdq.compose.callbacks import environment
 from acdq.errors import AcdqError
 from acdq.evaluation import MAX_EPISODES
 from acdq.evaluation.bias import evaluate
-from acdq.evaluation.eval_envs import Copies
+from acdq.evaluation.eval_envs import EvalEnvs
 from acdq.inference.stored import StoredRun
-from acdq.inference.video import choose_renderer, film, require_renderer
+from acdq.inference.video import choose_renderer, record_video, require_renderer
+from acdq.runs.variables import extra_variables
 
 
 def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | None = None) -> None:
@@ -27,11 +27,13 @@ def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | N
     run = StoredRun.open(path, step)
     assert isinstance(run.config.algo, AgentSettings)
     torch.set_num_threads(1)
-    with environment(run.variables), Copies(run.env, episodes) as copies:
+    with extra_variables(run.variables), EvalEnvs(run.env, episodes) as eval_envs:
         if video:
-            require_renderer(copies.envs[0])
-        agent = run.agent(copies.envs[0], np.random.default_rng(seed))
-        result = evaluate(agent, copies.envs, range(seed, seed + episodes), run.config.algo.gamma)
+            require_renderer(eval_envs.envs[0])
+        agent = run.agent(eval_envs.envs[0], np.random.default_rng(seed))
+        result = evaluate(
+            agent, eval_envs.envs, range(seed, seed + episodes), run.config.algo.gamma
+        )
     success = f", success {result['eval/success']:.0%}" if "eval/success" in result else ""
     print(
         f"{run.folder.name} at step {run.saved['step']:,}, over {episodes} episodes:\n"
@@ -42,6 +44,6 @@ def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | N
         f"{result['eval/visited_bias_se']:.3g} (s.e.)"
     )
     if video:
-        with environment(run.variables), run.env(render_mode="rgb_array") as env:
-            film(agent, env, seed, video)
+        with extra_variables(run.variables), run.env(render_mode="rgb_array") as env:
+            record_video(agent, env, seed, video)
         print(f"The first episode is in {video}.")

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from acdq.agents.base import Agent
-from acdq.compose.callbacks import environment, variables_in
+from acdq.compose.callbacks import variables_in
 from acdq.config import Config
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
@@ -16,7 +16,8 @@ from acdq.envs.statistics import unpacked
 from acdq.errors import AcdqError
 from acdq.runs import checkpoints
 from acdq.runs.folder import Data, RunFolder, find_runs
-from acdq.training.estimator_state import Estimation
+from acdq.runs.variables import extra_variables
+from acdq.training.estimator_state import EstimatorState
 from acdq.training.trainers.deep import ESTIMATOR_STATE, WRAPPERS_STATE, build_agent
 
 
@@ -36,7 +37,7 @@ class StoredRun:
             raise AcdqError(f"{path} holds {count} runs. Name one, such as {folder.path}.")
         folder.record()  # refuses a newer format
         data = folder.config()
-        with environment(variables_in(data)):
+        with extra_variables(variables_in(data)):
             config = Config.parse(data)
         if config.algo.family != "deep":
             family = config.algo.family
@@ -46,7 +47,7 @@ class StoredRun:
     def env(self, render_mode: str | None = None) -> Env:
         """A copy of the task for the caller to close, frozen to the statistics of training."""
         assert isinstance(self.config.env, Gym)
-        with environment(self.variables):
+        with extra_variables(self.variables):
             env = Env(self.config.env, render_mode, self.config.seed)
         if "task" in self.saved:
             statistics = self.saved["task"]["episode"].get("statistics", [None])[-1]
@@ -63,9 +64,9 @@ class StoredRun:
         return env
 
     def agent(self, env: Env, rng: np.random.Generator) -> Agent:
-        estimation = Estimation(self.config)
-        estimation.clock.step = self.saved["step"]
-        agent = build_agent(self.config, env, rng, "cpu", estimation)
+        estimator_state = EstimatorState(self.config)
+        estimator_state.clock.step = self.saved["step"]
+        agent = build_agent(self.config, env, rng, "cpu", estimator_state)
         if "task" in self.saved:
             state = self.saved["task"]["agent"]
             own = self.saved["task"].get("estimation", {}).get("state")
@@ -75,5 +76,5 @@ class StoredRun:
             state.pop(WRAPPERS_STATE, None)
         agent.load_state_dict(state)
         if own:
-            estimation.estimator.load_state_dict(own)
+            estimator_state.estimator.load_state_dict(own)
         return agent

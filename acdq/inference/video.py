@@ -68,7 +68,7 @@ def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
         episode.step(agent.act(episode.state[None])[0])
 
 
-def film(agent: Agent, env: Env, seed: int, video: Path) -> None:
+def record_video(agent: Agent, env: Env, seed: int, video: Path) -> None:
     import imageio.v2 as imageio
 
     fps = env.gym.metadata.get("render_fps") or 10

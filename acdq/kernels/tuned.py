@@ -126,11 +126,11 @@ class TunedNetwork:
 
     def frozen_copy(self) -> Self:
         copy = type(self)(self._module, None)
-        copy.follow(self)
+        copy.polyak_update(self)
         return copy
 
-    def follow(self, leader: Self, tau: float = 1.0) -> None:
-        for mine, other in zip(self._values, leader._values, strict=True):
+    def polyak_update(self, online: Self, tau: float = 1.0) -> None:
+        for mine, other in zip(self._values, online._values, strict=True):
             mine.lerp_(other, tau)
 
     def state_dict(self) -> dict[str, Any]:

@@ -57,7 +57,7 @@ class Network(Protocol):
     def frozen_copy(self) -> Self:
         """A target network: the same weights, and no optimiser."""
 
-    def follow(self, leader: Self, tau: float = 1.0) -> None:
+    def polyak_update(self, online: Self, tau: float = 1.0) -> None:
         """θ ← τ·θ_leader + (1 − τ)·θ, for a frozen copy."""
 
     def state_dict(self) -> dict[str, Any]:

@@ -94,8 +94,8 @@ class PlainNetwork:
         return type(self)(copy.deepcopy(self._module), None)
 
     @torch.no_grad()
-    def follow(self, leader: Self, tau: float = 1.0) -> None:
-        ours, theirs = self._module, leader._module
+    def polyak_update(self, online: Self, tau: float = 1.0) -> None:
+        ours, theirs = self._module, online._module
         for mine, other in zip(ours.parameters(), theirs.parameters(), strict=True):
             mine.lerp_(other, tau)
         for statistic, source in zip(ours.buffers(), theirs.buffers(), strict=True):

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from acdq.agents.networks import NetworkAgent
-from acdq.compose.callbacks import environment
 from acdq.errors import AcdqError
 from acdq.inference.stored import StoredRun
 from acdq.probe.measure import measure, next_states
 from acdq.probe.settings import read_settings
+from acdq.runs.variables import extra_variables
 
 _JSON_KEYS = "estimate", "target_lift", "target_lift_se", "candidate_lift", "clip_rate"
 
@@ -27,7 +27,7 @@ def probe(
             "double estimate, which needs two. Probe a run of td3 or cddqn, say."
         )
     torch.set_num_threads(1)
-    with environment(run.variables), run.env() as env:
+    with extra_variables(run.variables), run.env() as env:
         agent = run.agent(env, np.random.default_rng(0))
         if not isinstance(agent, NetworkAgent):
             raise AcdqError(f"{run.folder.name} has your own agent, whose networks acdq can't see.")

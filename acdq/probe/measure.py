@@ -17,7 +17,7 @@ from acdq.envs.gym import Env
 from acdq.estimators.next_state import ContinuousNextState
 from acdq.evaluation import lift
 from acdq.inference.stored import StoredRun
-from acdq.probe.settings import Setting
+from acdq.probe.settings import Variant
 from acdq.training.replay import Replay
 
 BATCHES = 20
@@ -43,7 +43,7 @@ def _explored(agent: NetworkAgent, env: Env) -> Iterator[np.ndarray]:
 
 
 def measure(
-    run: StoredRun, agent: NetworkAgent, batches: Sequence[Tensor], settings: Sequence[Setting]
+    run: StoredRun, agent: NetworkAgent, batches: Sequence[Tensor], settings: Sequence[Variant]
 ) -> Iterator[dict[str, float]]:
     """States that follow each other are alike, so a batch is the unit of the standard errors."""
     most = max(setting.config.candidates(agent.actions) for setting in settings)

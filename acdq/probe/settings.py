@@ -25,12 +25,12 @@ _NOISE_KEYS = "candidate_noise", "clamp_candidates", "smoothing_noise", "smoothi
 
 
 @dataclass(frozen=True)
-class Setting:
+class Variant:
     given: dict[str, Any]  # by typed key, with None for one that this setting ignores
     config: Config
 
 
-def read_settings(own: Data, overrides: Sequence[str], actions: int) -> list[Setting]:
+def read_settings(own: Data, overrides: Sequence[str], actions: int) -> list[Variant]:
     """Every combination laid over the run's config `own`, each distinct one once."""
     run = Config.parse(own)
     add_user_folders(None)
@@ -49,14 +49,14 @@ def read_settings(own: Data, overrides: Sequence[str], actions: int) -> list[Set
     known = {key for base in bases.values() for key in flat(base)}
     for key in axes.keys() - known - {"estimator"}:
         raise unknown("key", key, [name for name in known if name.startswith("estimator.")])
-    settings: dict[str, Setting] = {}
+    settings: dict[str, Variant] = {}
     for values in product(*axes.values()):
         given = dict(zip(axes, values, strict=True))
         config = _config(bases[given.get("estimator", names[0])], given)
         _check(config, run, actions)
         used = {"estimator", *config.settings}
         shown = {key: value if key in used else None for key, value in given.items()}
-        settings.setdefault(config.name, Setting(shown, config))
+        settings.setdefault(config.name, Variant(shown, config))
     for key in axes:
         if all(setting.given[key] is None for setting in settings.values()):
             raise AcdqError(

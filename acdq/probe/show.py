@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from acdq.inference.stored import StoredRun
-from acdq.probe.settings import Setting
+from acdq.probe.settings import Variant
 from acdq.report.render import figures, palette
 from acdq.report.render.tables import Cell, Table
 from acdq.report.render.terminal import print_table
@@ -18,7 +18,7 @@ _LIFTS = {"target_lift": "Target lift", "candidate_lift": "Candidate lift"}
 
 
 def show(
-    run: StoredRun, states: int, settings: Sequence[Setting], measured: Sequence[Figures], to: Path
+    run: StoredRun, states: int, settings: Sequence[Variant], measured: Sequence[Figures], to: Path
 ) -> None:
     print_table(_table(run, states, settings, measured))
     if verdict := _verdict(run, settings, measured):
@@ -28,7 +28,7 @@ def show(
     print(f"Figure: {png}")
 
 
-def _verdict(run: StoredRun, settings: Sequence[Setting], measured: Sequence[Figures]) -> str:
+def _verdict(run: StoredRun, settings: Sequence[Variant], measured: Sequence[Figures]) -> str:
     """Of the settings in which there are candidates to choose from, by the report's own rule."""
     gamma, pairs = run.config.settings["algo.gamma"], zip(settings, measured, strict=True)
     with_k = [(setting, its) for setting, its in pairs if setting.config.k is not None]
@@ -50,7 +50,7 @@ def _verdict(run: StoredRun, settings: Sequence[Setting], measured: Sequence[Fig
 
 
 def _table(
-    run: StoredRun, states: int, settings: Sequence[Setting], measured: Sequence[Figures]
+    run: StoredRun, states: int, settings: Sequence[Variant], measured: Sequence[Figures]
 ) -> Table:
     rows: list[list[Cell]] = [
         [
@@ -72,7 +72,7 @@ def _table(
     )
 
 
-def _chart(settings: Sequence[Setting], measured: Sequence[Figures]) -> figures.Chart:
+def _chart(settings: Sequence[Variant], measured: Sequence[Figures]) -> figures.Chart:
     """Along the key with the most values, with a line for each combination of the others."""
     given = [
         setting.given or {"estimator": setting.config.names["estimator"]} for setting in settings

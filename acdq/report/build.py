@@ -6,7 +6,7 @@ from pathlib import Path
 from acdq.report.load.logs import parse_step
 from acdq.report.load.records import read_runs
 from acdq.report.load.reference import Published, match, read_reference
-from acdq.report.load.study import Study, Task, arrange
+from acdq.report.load.study import Study, TaskResults, arrange
 from acdq.report.load.style import Style, read_style
 from acdq.report.render import figures, output, page, palette, starter
 from acdq.report.render.section import Section
@@ -68,7 +68,7 @@ def _names(study: Study) -> list[str]:
 
 
 def _sections(
-    study: Study, style: Style, published: Mapping[Task, Sequence[Published]]
+    study: Study, style: Style, published: Mapping[TaskResults, Sequence[Published]]
 ) -> Iterator[Section]:
     def by_task(family: str) -> Iterator[Section]:
         yield from tasks.sweeps_of_tasks(family, study.tasks[family])

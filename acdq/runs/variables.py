@@ -1,4 +1,4 @@
-"""Environment variables for libraries that start processes and take no `env`."""
+"""Setting environment variables for a while, for code that takes no `env` argument."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -6,8 +6,21 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
-    """Within the block, these are all the variables that there are."""
+def extra_variables(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set these environment variables within the block, on top of the others."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
+@contextmanager
+def only_variables(variables: Mapping[str, str]) -> Iterator[None]:
+    """Replace all environment variables with these within the block."""
     before = dict(os.environ)
     _become(variables)
     try:

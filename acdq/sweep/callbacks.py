@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from acdq.compose.callbacks import Hooks, environment, has_callbacks, variables_in
+from acdq.compose.callbacks import JobCallbacks, has_callbacks, variables_in
 from acdq.runs.folder import RunFolder
+from acdq.runs.variables import extra_variables
 from acdq.sweep.expand import Sweep
 
 
@@ -21,14 +22,14 @@ def launching(sweep: Sweep) -> Iterator[None]:
     firsts = {
         tuple(data["hydra"]["callbacks"]): data for data in filter(has_callbacks, configs[::-1])
     }
-    with environment(dict(shared)), ExitStack() as endings:
+    with extra_variables(dict(shared)), ExitStack() as endings:
         for data in reversed(firsts.values()):
-            endings.enter_context(_notifying(Hooks(data), sweep.multirun))
+            endings.enter_context(_notifying(JobCallbacks(data), sweep.multirun))
         yield
 
 
 @contextmanager
-def _notifying(hooks: Hooks, multirun: bool) -> Iterator[None]:
+def _notifying(hooks: JobCallbacks, multirun: bool) -> Iterator[None]:
     callbacks, own = hooks.callbacks, hooks.config.hydra
     given = {"config": hooks.config, "config_name": own.job.config_name}
     (callbacks.on_multirun_start if multirun else callbacks.on_run_start)(**given)

@@ -18,7 +18,7 @@ from omegaconf import OmegaConf
 
 from acdq import registry
 from acdq.agents.settings import NetworkSettings
-from acdq.compose.callbacks import Hooks, environment, has_callbacks, variables_in
+from acdq.compose.callbacks import JobCallbacks, has_callbacks, variables_in
 from acdq.compose.sources import BUILT_IN, is_hidden, near_misses
 from acdq.compose.yaml_text import read_yaml
 from acdq.config import Config
@@ -28,8 +28,9 @@ from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Gym
 from acdq.errors import AcdqError
 from acdq.estimators import Estimator
+from acdq.runs.variables import extra_variables
 from acdq.schema import parse
-from acdq.sweep.expand import Run, Sweep
+from acdq.sweep.expand import RunSpec, Sweep
 from acdq.sweep.limits import check_limits, check_memory, check_seed
 from acdq.sweep.settings import Launch
 from acdq.tracking.login import logged_in
@@ -42,13 +43,13 @@ _ALGOS = {
 }
 _WIDE_BOUND = 1e5
 
-Task = Env | World | None  # what a run acts in; the bandit has none
+Simulator = Env | World | None  # what a run acts in; the bandit has none
 
 
-def check(runs: Iterable[Run], launch: Launch) -> float:
+def check(runs: Iterable[RunSpec], launch: Launch) -> float:
     """Raise for the first fault; otherwise give the bytes that the largest run needs."""
-    tasks: dict[str, Task] = {}
-    largest, settings = 0.0, dict[str, Run]()
+    tasks: dict[str, Simulator] = {}
+    largest, settings = 0.0, dict[str, RunSpec]()
     for run in runs:
         check_seed(run.config)
         settings[run.config.group] = run
@@ -58,14 +59,14 @@ def check(runs: Iterable[Run], launch: Launch) -> float:
         _check_env_name(config)
         kind = repr([config.env, config.algo.family, config.algo.continuous, variables])
         if kind not in tasks:
-            with environment(variables):
+            with extra_variables(variables):
                 tasks[kind] = _tried_task(config)
         _check_estimator(config)
         _check_networks(config, tasks[kind])
         _check_k(config, tasks[kind])
         _check_services(run, launch)
         if has_callbacks(run.data):
-            Hooks(run.data)
+            JobCallbacks(run.data)
         largest = max(largest, check_memory(config, tasks[kind], launch))
     _check_destination(launch)
     return largest
@@ -88,7 +89,7 @@ def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
         yield "without -m the run stays in this process; add -m to send it to SLURM."
 
 
-def _tried_task(config: Config) -> Task:
+def _tried_task(config: Config) -> Simulator:
     """The run's task, if it works and the agent can learn it."""
     algo, settings = config.algo, config.env
     if not isinstance(settings, Gym):
@@ -162,7 +163,7 @@ def _check_estimator(config: Config) -> None:
             )
 
 
-def _check_networks(config: Config, task: Task) -> None:
+def _check_networks(config: Config, task: Simulator) -> None:
     if not (isinstance(config.algo, NetworkSettings) and task):
         return
     for key in "network", "actor_network", "critic_network":
@@ -179,7 +180,7 @@ def _check_networks(config: Config, task: Task) -> None:
         )
 
 
-def _check_k(config: Config, task: Task) -> None:
+def _check_k(config: Config, task: Simulator) -> None:
     if config.algo.continuous:
         if not isinstance(config.k, int | None):
             raise AcdqError(f"k={config.k}: among continuous actions k is a positive integer.")
@@ -192,7 +193,7 @@ def _check_k(config: Config, task: Task) -> None:
         )
 
 
-def _check_services(run: Run, launch: Launch) -> None:
+def _check_services(run: RunSpec, launch: Launch) -> None:
     if run.config.device == "cuda" and not launch.has_gpu:
         if launch.backend == "slurm":
             raise AcdqError("device=cuda, but no GPU is asked for. Add cluster.gpus_per_node=1.")

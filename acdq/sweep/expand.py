@@ -16,7 +16,6 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from acdq.compose import presets
-from acdq.compose.callbacks import environment
 from acdq.compose.composition import split, unused_keys
 from acdq.compose.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
 from acdq.compose.presets import Composer
@@ -25,11 +24,12 @@ from acdq.compose.sources import hides_built_in
 from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config, added_keys
 from acdq.errors import AcdqError, unknown
 from acdq.runs.folder import Data
+from acdq.runs.variables import extra_variables
 from acdq.schema import flat
 
 
 @dataclass(frozen=True)
-class Run:
+class RunSpec:
     config: Config
     data: Data  # the resolved config
 
@@ -38,11 +38,11 @@ class Run:
 class Sweep:
     multirun: bool
     hydra: DictConfig  # the config with Hydra's own section, which names the launcher
-    runs: dict[str, Run] = field(default_factory=dict)  # by folder name, so each comes once
+    runs: dict[str, RunSpec] = field(default_factory=dict)  # by folder name, so each comes once
     notes: list[str] = field(default_factory=list)
-    _outcomes: dict[str, Run] = field(default_factory=dict)
+    _outcomes: dict[str, RunSpec] = field(default_factory=dict)
 
-    def add(self, run: Run) -> None:
+    def add(self, run: RunSpec) -> None:
         """A run that would give the same numbers as an earlier one is left out."""
         twin = self._outcomes.setdefault(run.config.outcome, run)
         self.runs.setdefault(twin.config.name, twin)
@@ -106,7 +106,7 @@ class _Expansion:
             settings = [(axis, value) for axis, (_, value) in zip(axes, choice, strict=True)]
             data = copy.deepcopy(base)
             lacking = [(axis, value) for axis, value in settings if not _apply(data, axis, value)]
-            with environment(self._resolve.variables(data, early, own)):
+            with extra_variables(self._resolve.variables(data, early, own)):
                 early_if_used = early if "${hydra" in text else {}
                 data, lacking = self._resolved(data, early_if_used, lacking)
                 for seed in seeds.values if seeds else [data.get("seed")]:
@@ -117,7 +117,7 @@ class _Expansion:
                         number = len(self.sweep.runs)
                         job = self._resolve.for_the_job(final, early, own, config.name, number)
                         final["hydra"] = job
-                    self.sweep.add(Run(config, final))
+                    self.sweep.add(RunSpec(config, final))
             for axis in axes:
                 self.fits.setdefault(axis.key, set()).add(all(axis is not a for a, _ in lacking))
 

@@ -18,7 +18,7 @@ from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import planning, this_process
 from acdq.sweep.callbacks import launching
 from acdq.sweep.checks import cautions, check
-from acdq.sweep.cost.estimate import print_bill, warn_of_the_disk
+from acdq.sweep.cost.estimate import print_estimate, warn_of_the_disk
 from acdq.sweep.expand import Sweep
 from acdq.sweep.other_launchers import hand_to_hydra
 from acdq.sweep.plan import Plan, enqueue, make_plan, set_aside
@@ -110,7 +110,7 @@ def _dry_run(plan: Plan, settings: Launch, memory: float) -> None:
         print(f"{state.status:9}{state.folder.name}")
     print(f"Dry run of {plan.describe()}", *plan.notes(), sep="\nNote: ", flush=True)
     if settings.dry_run != "list":
-        print_bill([plan.works()], settings, memory)
+        print_estimate([plan.works()], settings, memory)
 
 
 def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:

@@ -14,7 +14,7 @@ from acdq.runs import kept
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.record import Record
 from acdq.schema import flat
-from acdq.sweep.expand import Run
+from acdq.sweep.expand import RunSpec
 
 # These leave training as it is, but not the lines that are logged, or not the rounding.
 _MUST_AGREE = ("eval.every", "eval.episodes", "log.every", *ARITHMETIC_KEYS)
@@ -38,7 +38,7 @@ class Origin:
 
 
 class Origins:
-    def __init__(self, out: Path, planned: Mapping[str, Run]) -> None:
+    def __init__(self, out: Path, planned: Mapping[str, RunSpec]) -> None:
         self._out, self._planned = out, planned
         # A name is label-seed-hash, and a longer run differs in the hash alone.
         self._kin: dict[str, list[str]] = defaultdict(list)
@@ -51,7 +51,7 @@ class Origins:
                 self._coming[_stem(name)].append(name)
         self._records = cache(self._read)
 
-    def of(self, run: Run) -> Origin | None:
+    def of(self, run: RunSpec) -> Origin | None:
         """The one that saves the most steps. None if there is no shorter run to speak of."""
         if run.config.algo.family == "bandit":
             return None
@@ -66,7 +66,7 @@ class Origins:
                 by_length[record.steps].append((folder, record))
         return by_length
 
-    def _on_disk(self, run: Run) -> Iterator[Origin]:
+    def _on_disk(self, run: RunSpec) -> Iterator[Origin]:
         by_length = self._records(_stem(run.config.name))
         for steps in sorted((s for s in by_length if s < run.config.steps), reverse=True):
             for folder, record in by_length[steps]:
@@ -74,7 +74,7 @@ class Origins:
                     with suppress(AcdqError):
                         yield from _judge(folder, record, run, tied)
 
-    def _in_the_sweep(self, run: Run) -> Iterator[Origin]:
+    def _in_the_sweep(self, run: RunSpec) -> Iterator[Origin]:
         others = (self._planned[name] for name in self._coming[_stem(run.config.name)])
         shorter = [other for other in others if other.config.steps < run.config.steps]
         for other in sorted(shorter, key=lambda other: -other.config.steps):
@@ -87,7 +87,7 @@ def _stem(name: str) -> str:
     return name.rpartition("-")[0]
 
 
-def _judge(folder: RunFolder, record: Record, run: Run, tied: list[str]) -> Iterator[Origin]:
+def _judge(folder: RunFolder, record: Record, run: RunSpec, tied: list[str]) -> Iterator[Origin]:
     if tied:
         values = ", ".join(f"{key}={record.settings[key]}" for key in tied)
         reason = f"{values} in a shorter run changes with steps. Give it one value for all lengths"
@@ -123,7 +123,7 @@ def _tied_to_length(short: Data, long: Data) -> list[str] | None:
     return tied
 
 
-def _disagreements(short: Data, run: Run) -> str:
+def _disagreements(short: Data, run: RunSpec) -> str:
     """The shorter run's values of the keys that must agree, and don't."""
     deep = run.config.algo.family == "deep"
     keys = _MUST_AGREE if deep else ("eval.every", "threads")

@@ -16,7 +16,7 @@ from acdq.runs.ownership import this_process
 from acdq.runs.record import Process, Record
 from acdq.runs.versions import code_digest, versions
 from acdq.sweep.cost.work import Work
-from acdq.sweep.expand import Run
+from acdq.sweep.expand import RunSpec
 from acdq.sweep.origins import Origin, Origins
 
 _NOT_WRITTEN = ("redo", "dry_run", "tune")  # in config.yaml
@@ -25,7 +25,7 @@ _NOT_WRITTEN = ("redo", "dry_run", "tune")  # in config.yaml
 @dataclass
 class Plan:
     redo: bool
-    todo: dict[RunFolder, Run] = field(default_factory=dict)
+    todo: dict[RunFolder, RunSpec] = field(default_factory=dict)
     earlier: dict[RunFolder, State] = field(default_factory=dict)  # of those in `todo`
     origins: dict[RunFolder, Origin] = field(default_factory=dict)  # likewise
     finished: list[State] = field(default_factory=list)
@@ -74,7 +74,7 @@ class Plan:
             yield f"{self.stateless} of the finished hold no state; only redo=true would keep it."
 
 
-def make_plan(runs: dict[str, Run], out: Path, redo: bool) -> Plan:
+def make_plan(runs: dict[str, RunSpec], out: Path, redo: bool) -> Plan:
     plan = Plan(redo, {RunFolder(out / name): run for name, run in runs.items()})
     for state in observe([folder for folder in plan.todo if folder.record_file.exists()]):
         if (record := state.record) is None:
@@ -103,14 +103,16 @@ def set_aside(folders: Iterable[RunFolder]) -> None:
     """Keep results that are to be redone, in a folder that is itself a folder of runs."""
     stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
     for folder in folders:
-        shelf = folder.path.parent / ".replaced" / stamp
-        if not shelf.exists():
-            shelf.mkdir(parents=True)
-            print(f"The old results are kept in {shelf}.")
-        folder.path.rename(shelf / folder.name)
+        store = folder.path.parent / ".replaced" / stamp
+        if not store.exists():
+            store.mkdir(parents=True)
+            print(f"The old results are kept in {store}.")
+        folder.path.rename(store / folder.name)
 
 
-def enqueue(folder: RunFolder, run: Run, launcher: Process, origin: Origin | None = None) -> None:
+def enqueue(
+    folder: RunFolder, run: RunSpec, launcher: Process, origin: Origin | None = None
+) -> None:
     """Make the folder ready for a worker. The `launcher` answers for it until one starts."""
     folder.path.mkdir(exist_ok=True)
     exists = folder.record_file.exists()
@@ -131,7 +133,7 @@ def enqueue(folder: RunFolder, run: Run, launcher: Process, origin: Origin | Non
     folder.write(record, sync=exists)
 
 
-def _new_record(run: Run) -> Record:
+def _new_record(run: RunSpec) -> Record:
     config = run.config
     return Record(
         status="queued",

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import urlsplit
 
 from acdq.errors import AcdqError
-from acdq.runs.variables import environment
+from acdq.runs.variables import only_variables
 
 if TYPE_CHECKING:
     import wandb
@@ -67,7 +67,7 @@ def session() -> Iterator[None]:
     users = {name: value for name, value in os.environ.items() if name not in inherited}
     with (
         tempfile.TemporaryDirectory(prefix="acdq-wandb-", ignore_cleanup_errors=True) as scratch,
-        environment(_ENVIRONMENT | users | {"WANDB_DIR": scratch, "WANDB_CACHE_DIR": scratch}),
+        only_variables(_ENVIRONMENT | users | {"WANDB_DIR": scratch, "WANDB_CACHE_DIR": scratch}),
     ):
         try:
             yield

@@ -12,7 +12,7 @@ from acdq.runs.log import note
 from acdq.runs.metrics import Metrics
 
 
-class Estimation:
+class EstimatorState:
     def __init__(self, config: Config) -> None:
         self.estimator, self.clock = copy_of(config.estimator), Clock(config.length)
         self._at_first = self._unsaved()

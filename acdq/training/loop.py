@@ -14,17 +14,17 @@ from acdq.runs.metrics import Metrics, MetricsLog
 from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
 from acdq.training import growing
-from acdq.training.throughput import Pace
-from acdq.training.trainers.bandit import BanditTask
-from acdq.training.trainers.base import Task
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.throughput import Throughput
+from acdq.training.trainers.bandit import BanditTrainer
+from acdq.training.trainers.base import Trainer
+from acdq.training.trainers.deep import DeepTrainer
 from acdq.training.trainers.final_rewards import CannotGrowError
-from acdq.training.trainers.tabular import TabularTask
+from acdq.training.trainers.tabular import TabularTrainer
 
-TASKS: dict[str, Callable[[Config], Task]] = {
-    "bandit": BanditTask,
-    "tabular": TabularTask,
-    "deep": DeepTask,
+TRAINERS: dict[str, Callable[[Config], Trainer]] = {
+    "bandit": BanditTrainer,
+    "tabular": TabularTrainer,
+    "deep": DeepTrainer,
 }
 # Between notes of progress: a tenth of the time so far, within these bounds. Thousands of runs may
 # share one file system.
@@ -52,7 +52,7 @@ class Loop:
         check: Callable[[], None],
     ) -> None:
         self._config, self._folder, self._record = config, folder, record
-        self._report, self._check, self._pace = report, check, Pace(config)
+        self._report, self._check, self._throughput = report, check, Throughput(config)
         self._opened = ExitStack()  # closes the task
         own = checkpoints.latest(folder, expected=record.checkpoint_step > 0)
         self._summary: Metrics | None = own.get("summary") if own else None
@@ -62,15 +62,15 @@ class Loop:
         saved = own or self._start()
         self._step: int = saved.get("step", 0)
         self._unlogged = "unlogged" in saved
-        self._pace.since_line = saved.get("unlogged", self._pace.since_line)
+        self._throughput.since_line = saved.get("unlogged", self._throughput.since_line)
         self._metrics = MetricsLog(folder.metrics_file, saved.get("metrics", ""))
         record.step, record.checkpoint_step = self._step, self._step if own else 0
 
     def _load(self, saved: Data) -> None:
         with ExitStack() as unless_loaded:
-            self._task = TASKS[self._config.algo.family](self._config)
-            unless_loaded.callback(self._task.close)
-            if saved and (inexact := self._task.load_state_dict(saved["task"])):
+            self._trainer = TRAINERS[self._config.algo.family](self._config)
+            unless_loaded.callback(self._trainer.close)
+            if saved and (inexact := self._trainer.load_state_dict(saved["task"])):
                 note(f"resumed at step {saved['step']}: {inexact}")
             self._opened = unless_loaded.pop_all()
 
@@ -104,58 +104,58 @@ class Loop:
         config, clock, self._stop = self._config, time.monotonic, stop
         saved_at = started = clock()
         report_at = started + REPORT_SECONDS[0]
-        self._pace.begin()
+        self._throughput.begin()
         if self._unlogged:
             self._keep()
             self._log()
         while self._step < config.length and not stop:
             before = clock()
             self._record.step = self._step = self._step + 1
-            self._task.step(self._step)
+            self._trainer.step(self._step)
             now = clock()
-            self._pace.stepped(self._step, now - before)
+            self._throughput.stepped(self._step, now - before)
             self._keep()
             self._log()
             due = now - saved_at >= config.checkpoint.every_seconds
             if due and self._step < config.length and not stop:
-                self._save(task=self._task.state_dict())
+                self._save(task=self._trainer.state_dict())
                 saved_at = clock()
             if now >= report_at:
-                self._note_pace()
+                self._record_throughput()
                 self._report()
                 least, most = REPORT_SECONDS
                 report_at = now + min(max(least, (now - started) / 10), most)
-        self._note_pace()
+        self._record_throughput()
         if self._step == config.length and not self._unlogged:
             self._finish()
             return
         if not self._unlogged:  # otherwise `_log` has saved
-            self._save(task=self._task.state_dict())
+            self._save(task=self._trainer.state_dict())
         self._record.interrupt()
         log.info("saved at step %d on %s", self._step, stop.signals[0].name)
 
-    def _note_pace(self) -> None:
-        self._record.pace = pace = self._pace.figures()
+    def _record_throughput(self) -> None:
+        self._record.pace = pace = self._throughput.figures()
         self._record.steps_per_second = 1 / pace["learning"] if pace.get("learning") else None
 
     def _keep(self) -> None:
         """Write what `checkpoint.weights_every` and `checkpoint.keep_state` ask of this step."""
-        config, step, wishes = self._config, self._step, self._config.checkpoint
+        config, step, keep = self._config, self._step, self._config.checkpoint
         family = config.algo.family
-        if wishes.weights_every and step % wishes.weights_every == 0 and family == "deep":
+        if keep.weights_every and step % keep.weights_every == 0 and family == "deep":
             self._check()
             file = kept.weights_file(self._folder, step)
             file.parent.mkdir(exist_ok=True)
-            checkpoints.write(file, {"step": step, "weights": self._task.weights()})
+            checkpoints.write(file, {"step": step, "weights": self._trainer.weights()})
         if step == config.length and family != "bandit":
             state = self._before_the_line()
             self._record.cannot_grow = growing.obstacle(state["task"])
-            if wishes.keep_state and not self._record.cannot_grow:
+            if keep.keep_state and not self._record.cannot_grow:
                 self._check()
                 checkpoints.write(kept.state_file(self._folder), self._position() | state)
 
     def _before_the_line(self) -> Data:
-        return {"task": self._task.state_dict(), "unlogged": list(self._pace.since_line)}
+        return {"task": self._trainer.state_dict(), "unlogged": list(self._throughput.since_line)}
 
     def _log(self) -> None:
         """Add this step's line, if it has one.
@@ -168,12 +168,12 @@ class Loop:
         evaluates = step == config.length or step % config.eval.every == 0
         plays = evaluates and config.algo.family == "deep"  # the others only read their totals off
         before = self._before_the_line() if plays else {}
-        line = self._task.training_metrics() if logs else {}
+        line = self._trainer.training_metrics() if logs else {}
         if not (line or evaluates):
             return
-        line["time/steps_per_second"] = self._pace.steps_per_second()
+        line["time/steps_per_second"] = self._throughput.steps_per_second()
         if evaluates:
-            started, evaluate = time.monotonic(), partial(self._task.evaluate, step)
+            started, evaluate = time.monotonic(), partial(self._trainer.evaluate, step)
             figures = self._stop.unless_stopped(evaluate) if plays else evaluate()
             if figures is None:
                 self._unlogged = True
@@ -181,7 +181,7 @@ class Loop:
                 return
             self._record.latest_return = figures.get("eval/return", figures.get("eval/reward"))
             line |= figures | {"time/eval_seconds": time.monotonic() - started}
-            self._pace.evaluated(line["time/eval_seconds"])
+            self._throughput.evaluated(line["time/eval_seconds"])
         self._check()
         self._metrics.append(step, line)
 
@@ -197,8 +197,8 @@ class Loop:
 
     def _finish(self) -> None:
         if self._summary is None:
-            self._summary = self._task.summary(self._metrics.parsed())
-            self._save(weights=self._task.weights(), summary=self._summary)
+            self._summary = self._trainer.summary(self._metrics.parsed())
+            self._save(weights=self._trainer.weights(), summary=self._summary)
             self._metrics.sync()
         checkpoints.drop_previous(self._folder)
         self._record.finish(self._summary)

@@ -7,7 +7,7 @@ from statistics import fmean
 from acdq.config import Config
 
 
-class Pace:
+class Throughput:
     """`figures` is `pace` in run.json.
 
     began      when the first step was taken, by the wall clock

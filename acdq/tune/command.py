@@ -10,7 +10,7 @@ from acdq.errors import AcdqError
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, lease
 from acdq.sweep.callbacks import launching
 from acdq.sweep.checks import cautions
-from acdq.sweep.cost.estimate import print_bill, warn_of_the_disk
+from acdq.sweep.cost.estimate import print_estimate, warn_of_the_disk
 from acdq.sweep.cost.work import Work
 from acdq.sweep.expand import Sweep
 from acdq.tune.halving import Halving
@@ -37,7 +37,7 @@ def search(config_name: str, overrides: Sequence[str], flags: Sequence[str]) -> 
     batches = _batches(space, ledger, sample)
     if launch.dry_run:
         if launch.dry_run != "list":
-            print_bill(batches, launch, memory)
+            print_estimate(batches, launch, memory)
         return 0
     if works := [work for batch in batches for work in batch]:
         warn_of_the_disk(works, launch, Needs.of([work.config for work in works], memory))

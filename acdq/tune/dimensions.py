@@ -17,7 +17,7 @@ from acdq.errors import AcdqError
 
 
 @dataclass(frozen=True)
-class Interval:
+class NumericRange:
     prefix: str
     key: str
     low: float
@@ -78,7 +78,7 @@ class Choice:
         return self.texts.index(text) if self.ordered else text
 
 
-Dimension = Interval | Choice
+Dimension = NumericRange | Choice
 
 
 def read(text: str) -> Dimension | Axis:
@@ -94,7 +94,7 @@ def read(text: str) -> Dimension | Axis:
         assert sweep.start is not None
         assert sweep.end is not None
         low, high, whole = sweep.start, sweep.end, isinstance(sweep.start, int)
-        interval = Interval(element.removesuffix(key), key, low, high, bool(tags), whole)
+        interval = NumericRange(element.removesuffix(key), key, low, high, bool(tags), whole)
         _check(interval, text)
         return interval
     axis = read_axis(text)
@@ -104,7 +104,7 @@ def read(text: str) -> Dimension | Axis:
     return Choice(axis.prefix, axis.key, texts, override.is_range_sweep())
 
 
-def _check(interval: Interval, text: str) -> None:
+def _check(interval: NumericRange, text: str) -> None:
     if interval.key == "seed":
         raise AcdqError(f"{text}: every trial runs on the same seeds. List them, as seed=0-2.")
     if not math.isfinite(interval.high - interval.low):

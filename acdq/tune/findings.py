@@ -20,7 +20,7 @@ from acdq.runs.files import write_text
 from acdq.runs.folder import Data
 from acdq.schema import flat
 from acdq.tune.dimensions import Choice, Dimension
-from acdq.tune.ledger import Ledger, Trial
+from acdq.tune.ledger import Ledger, TuningTrial
 from acdq.tune.space import Space
 
 _ROWS = 10
@@ -31,7 +31,7 @@ _COLUMNS = 3
 def conclude(space: Space, ledger: Ledger, flags: Sequence[str]) -> int:
     """Write and print it all. Gives the exit code."""
     out, last = space.launch.out, len(space.lengths) - 1
-    standing: list[Trial] = []
+    standing: list[TuningTrial] = []
     for rung in reversed(range(len(space.lengths))):
         standing += [t for t in ledger.ranked(rung, ledger.trials) if len(t.figures) == rung + 1]
     with figures.look():
@@ -54,7 +54,7 @@ def conclude(space: Space, ledger: Ledger, flags: Sequence[str]) -> int:
     return 0
 
 
-def _overrides(space: Space, trial: Trial) -> list[Axis]:
+def _overrides(space: Space, trial: TuningTrial) -> list[Axis]:
     """Without the keys that its runs don't have, which a search over algos or estimators meets."""
     keys = flat(next(iter(space.sweep(trial.point)[0].runs.values())).data)
     return [
@@ -81,7 +81,7 @@ def _test_command(space: Space, winner: list[Axis], flags: Sequence[str]) -> str
     return shlex.join(["acdq", "launch", "-m", *flags, *words, *rest])
 
 
-def _best_yaml(space: Space, trial: Trial, winner: list[Axis], command: str) -> str:
+def _best_yaml(space: Space, trial: TuningTrial, winner: list[Axis], command: str) -> str:
     content: Data = {}
     params: Data = {}
     for axis in winner:
@@ -114,13 +114,13 @@ def _seeds(space: Space) -> str:
     return ", ".join(map(str, space.seeds))
 
 
-def _measured(space: Space, trial: Trial, rung: int) -> Measured:
+def _measured(space: Space, trial: TuningTrial, rung: int) -> Measured:
     each = space.objective.each(trial.figures[rung])
     error = stdev(each) / math.sqrt(len(each)) if len(each) > 1 else None
     return Measured(space.objective.score(each), error)
 
 
-def _table(space: Space, ledger: Ledger, standing: list[Trial]) -> Table:
+def _table(space: Space, ledger: Ledger, standing: list[TuningTrial]) -> Table:
     keys, trials = [dimension.key for dimension in space.dimensions], ledger.trials
     rows: list[Any] = [
         [t.number, *t.point.values(), space.lengths[len(t.figures) - 1], _measured(space, t, -1)]
@@ -141,7 +141,7 @@ def _table(space: Space, ledger: Ledger, standing: list[Trial]) -> Table:
     return Table("search", "The best trials", note, columns, rows)
 
 
-def _chart(space: Space, trials: list[Trial]) -> figures.Chart:
+def _chart(space: Space, trials: list[TuningTrial]) -> figures.Chart:
     count = len(space.dimensions)
     columns = min(count, _COLUMNS)
     rows, width = math.ceil(count / columns), max(figures.COLUMN, 2.3 * columns)
@@ -161,18 +161,18 @@ def _chart(space: Space, trials: list[Trial]) -> figures.Chart:
     return figures.Chart("score-by-setting", figure, data)
 
 
-def _outcome(space: Space, trial: Trial, rung: int) -> Data:
+def _outcome(space: Space, trial: TuningTrial, rung: int) -> Data:
     if rung == len(trial.figures):
         return {"score_on_tuning_seeds": None, "se": None, "failure": trial.failure}
     score = _measured(space, trial, rung)
     return {"score_on_tuning_seeds": score.value, "se": score.error, "failure": None}
 
 
-def _draw(space: Space, trials: list[Trial], dimension: Dimension, axes: Axes) -> None:
+def _draw(space: Space, trials: list[TuningTrial], dimension: Dimension, axes: Axes) -> None:
     """A dot for each trial at each rung that it reached, and a cross below for each failure."""
     named = isinstance(dimension, Choice) and not dimension.ordered
 
-    def place(trial: Trial) -> float:
+    def place(trial: TuningTrial) -> float:
         text = trial.point[dimension.key]
         if isinstance(dimension, Choice) and named:  # spread out, so that no dot hides another
             return dimension.texts.index(text) + 0.4 * (trial.number * 0.618 % 1 - 0.5)

@@ -9,9 +9,9 @@ from acdq.cluster.states import State, observe
 from acdq.errors import AcdqError, unknown
 from acdq.runs import kept
 from acdq.runs.folder import RunFolder
-from acdq.sweep.expand import Run, Sweep
+from acdq.sweep.expand import RunSpec, Sweep
 from acdq.sweep.launch import Ending, carry_out
-from acdq.tune.ledger import Ledger, Trial
+from acdq.tune.ledger import Ledger, TuningTrial
 from acdq.tune.sampling import proposals
 from acdq.tune.space import Space
 
@@ -32,7 +32,7 @@ class Halving:
                 return ending
         return "ended"
 
-    def _next_batch(self) -> tuple[int, list[Trial]] | None:
+    def _next_batch(self) -> tuple[int, list[TuningTrial]] | None:
         ledger = self._ledger
         while not ledger.due(0) and len(ledger.trials) < ledger.size:
             self._ask(min(self._space.tune.batch, ledger.size - len(ledger.trials)))
@@ -43,7 +43,7 @@ class Halving:
         trials = self._ledger.trials
         wanted, twins = len(trials) + count, 0
         for point in proposals(self._space, list(trials)):
-            trial = Trial(len(trials), point)
+            trial = TuningTrial(len(trials), point)
             try:
                 config = next(iter(self._sweep(trial)[0].runs.values())).config
                 trial.group, trial.outcome = config.group, config.outcome
@@ -60,16 +60,16 @@ class Halving:
         self._ledger.exhausted = len(trials) < wanted
         self._save()
 
-    def _sweep(self, trial: Trial) -> tuple[Sweep, float]:
+    def _sweep(self, trial: TuningTrial) -> tuple[Sweep, float]:
         if trial.number not in self._sweeps:
             self._sweeps[trial.number] = self._space.sweep(trial.point)
         return self._sweeps[trial.number]
 
-    def _runs(self, trial: Trial, rung: int) -> dict[str, Run]:
+    def _runs(self, trial: TuningTrial, rung: int) -> dict[str, RunSpec]:
         runs = (self._space.at_rung(run, rung) for run in self._sweep(trial)[0].runs.values())
         return {run.config.name: run for run in runs}
 
-    def _advance(self, rung: int, trials: list[Trial]) -> Ending:
+    def _advance(self, rung: int, trials: list[TuningTrial]) -> Ending:
         """Run these trials to this rung's length, and score them."""
         space, numbers = self._space, ", ".join(str(trial.number) for trial in trials)
         print(f"\nTrial{'s' * (len(trials) > 1)} {numbers}, to step {space.lengths[rung]:,}.")
@@ -113,7 +113,7 @@ class Halving:
                     "Once that is put right, the same command goes on with the search."
                 )
 
-    def _score(self, trial: Trial, states: list[State]) -> None:
+    def _score(self, trial: TuningTrial, states: list[State]) -> None:
         objective = self._space.objective
         trial.runs.append([state.folder.name for state in states])
         if failed := next((state for state in states if state.status == "failed"), None):

@@ -12,7 +12,7 @@ from acdq.tune.space import Space
 
 
 @dataclass
-class Trial:
+class TuningTrial:
     number: int
     point: dict[str, str]
     group: str | None = None  # of its full-length runs; None if its settings were refused
@@ -45,7 +45,7 @@ class Ledger:
     def __init__(self, space: Space) -> None:
         self._space, self._identity = space, _identity(space)
         self.file: Path = space.launch.out / "search.json"
-        self.trials: list[Trial] = []
+        self.trials: list[TuningTrial] = []
         self.exhausted = False  # the space has no untried point left
         # Runs whose state the user had kept before the search began, which it leaves alone.
         self.borrowed = sorted(file.parent.name for file in self.file.parent.glob("*/state.pt"))
@@ -57,7 +57,10 @@ class Ledger:
             saved = json.loads(self.file.read_bytes())
             if saved["format"] > FORMAT:
                 raise AcdqError(f"{self.file} has format {saved['format']}. Upgrade acdq.")
-            trials, before = [Trial(**trial) for trial in saved["trials"]], dict(saved["search"])
+            trials, before = (
+                [TuningTrial(**trial) for trial in saved["trials"]],
+                dict(saved["search"]),
+            )
             self.borrowed = list(saved["borrowed"])
         except (ValueError, KeyError, TypeError) as error:
             raise AcdqError(
@@ -92,16 +95,16 @@ class Ledger:
     def quota(self, rung: int) -> int:
         return math.ceil(self.size / self._space.tune.reduction**rung)
 
-    def ranked(self, rung: int, among: list[Trial]) -> list[Trial]:
+    def ranked(self, rung: int, among: list[TuningTrial]) -> list[TuningTrial]:
         """Those with a score at this rung, best first."""
         scored = [trial for trial in among if len(trial.figures) > rung and not trial.failure]
         return sorted(scored, key=lambda trial: self._space.objective.loss(trial.figures[rung]))
 
-    def entitled(self, rung: int) -> list[Trial]:
+    def entitled(self, rung: int) -> list[TuningTrial]:
         """Those that should run at this rung. One that fails leaves its place to the next."""
         if rung == 0:
             return [trial for trial in self.trials if not trial.failure]
         return self.ranked(rung - 1, self.entitled(rung - 1))[: self.quota(rung)]
 
-    def due(self, rung: int) -> list[Trial]:
+    def due(self, rung: int) -> list[TuningTrial]:
         return [trial for trial in self.entitled(rung) if len(trial.figures) == rung]

@@ -7,13 +7,13 @@ import numpy as np
 import optuna
 from optuna.samplers import RandomSampler, TPESampler
 
-from acdq.tune.ledger import Trial
+from acdq.tune.ledger import TuningTrial
 from acdq.tune.space import Space
 
 _REPEATS = 200  # random draws in a row that were all tried before: then the space is used up
 
 
-def proposals(space: Space, trials: Sequence[Trial]) -> Iterator[dict[str, str]]:
+def proposals(space: Space, trials: Sequence[TuningTrial]) -> Iterator[dict[str, str]]:
     """Points that are new, for as long as there are any.
 
     The study lives in memory and is made afresh from the ledger, with a seed from the number of

@@ -9,9 +9,9 @@ from acdq.compose.presets import Composer, preset_overrides
 from acdq.errors import AcdqError
 from acdq.schema import parse
 from acdq.sweep.checks import check
-from acdq.sweep.expand import Run, Sweep, expand_axes
+from acdq.sweep.expand import RunSpec, Sweep, expand_axes
 from acdq.sweep.settings import Launch
-from acdq.tune.dimensions import Choice, Dimension, Interval, read
+from acdq.tune.dimensions import Choice, Dimension, NumericRange, read
 from acdq.tune.settings import Objective, Tune
 
 Point = Mapping[str, str]  # for each searched key, its value as an override would give it
@@ -64,7 +64,7 @@ class Space:
             return expand_axes(self._composer, axes, multirun=True, lenient=groups is None)
         except AcdqError as error:
             for d in self.dimensions:
-                fractional = isinstance(d, Interval) and not d.whole
+                fractional = isinstance(d, NumericRange) and not d.whole
                 if fractional and str(error).startswith(f"{d.key}=") and "integer" in str(error):
                     raise AcdqError(
                         f"{d.key} takes whole numbers. Write its interval as int(interval(…))."
@@ -76,19 +76,19 @@ class Space:
         sweep = self._expand(point)
         return sweep, check(sweep.runs.values(), self.launch)
 
-    def at_rung(self, run: Run, rung: int) -> Run:
+    def at_rung(self, run: RunSpec, rung: int) -> RunSpec:
         """The beginning of a full-length run: whatever refers to `steps` keeps its full value."""
         if rung == len(self.lengths) - 1:
             return run
         steps, checkpoint = self.lengths[rung], replace(run.config.checkpoint, keep_state=True)
         data = {"steps": steps, "checkpoint": run.data["checkpoint"] | {"keep_state": True}}
-        return Run(replace(run.config, steps=steps, checkpoint=checkpoint), run.data | data)
+        return RunSpec(replace(run.config, steps=steps, checkpoint=checkpoint), run.data | data)
 
-    def _checked_samples(self) -> list[tuple[Point, Run]]:
+    def _checked_samples(self) -> list[tuple[Point, RunSpec]]:
         """Each choice and each end must work, and make a difference, with some of the groups."""
-        tried: dict[tuple[tuple[str, str], ...], Run | AcdqError] = {}
+        tried: dict[tuple[tuple[str, str], ...], RunSpec | AcdqError] = {}
 
-        def attempt(point: Point) -> Run | AcdqError:
+        def attempt(point: Point) -> RunSpec | AcdqError:
             if (items := tuple(point.items())) not in tried:
                 try:
                     tried[items] = next(iter(self.sweep(point)[0].runs.values()))
@@ -105,7 +105,7 @@ class Space:
             worked, matters = set[int](), False
             for context in contexts:
                 results = [attempt(context | {dimension.key: t}) for t in dimension.examples]
-                runs = {i: run for i, run in enumerate(results) if isinstance(run, Run)}
+                runs = {i: run for i, run in enumerate(results) if isinstance(run, RunSpec)}
                 _refuse_incomparable(dimension, list(runs.values()))
                 worked |= runs.keys()
                 matters |= len({run.config.outcome for run in runs.values()}) > 1
@@ -116,10 +116,10 @@ class Space:
                     raise result
             if not matters:
                 raise AcdqError(f"{dimension.key} has no effect on these runs. Don't search it.")
-        return [(dict(items), run) for items, run in tried.items() if isinstance(run, Run)]
+        return [(dict(items), run) for items, run in tried.items() if isinstance(run, RunSpec)]
 
 
-def _refuse_incomparable(dimension: Dimension, runs: Sequence[Run]) -> None:
+def _refuse_incomparable(dimension: Dimension, runs: Sequence[RunSpec]) -> None:
     for key in _COMMON:
         if len({run.config.settings.get(key) for run in runs}) > 1:
             key = key.removesuffix(".name")

@@ -22,7 +22,7 @@ def job_folder(out: Path, name: str) -> Path:
 
 
 @dataclass(frozen=True)
-class Orders:
+class ArraySpec:
     """All that an array's jobs need to know. It is on disk before `sbatch` is called."""
 
     runs: list[list[str]]  # of each job, by the names of their folders
@@ -47,7 +47,7 @@ def job_mates(folder: RunFolder, job: JobName) -> list[RunFolder]:
     """The other runs that were given to this run's job."""
     home = _home(folder, job)
     with suppress(FileNotFoundError):  # a job of acdq 0.1 has one run, and no orders
-        names = Orders.read(home).runs[job.index]
+        names = ArraySpec.read(home).runs[job.index]
         return [RunFolder(home.parents[1] / n) for n in names if n != folder.path.resolve().name]
     return []
 

@@ -11,7 +11,7 @@ from acdq.cluster.frozen import freeze_acdq, freeze_plugins
 from acdq.cluster.needs import Needs
 from acdq.cluster.progress import Progress
 from acdq.cluster.slurm import sbatch
-from acdq.cluster.slurm.arrays import Orders, job_folder, unique_name
+from acdq.cluster.slurm.arrays import ArraySpec, job_folder, unique_name
 from acdq.cluster.slurm.sbatch import NoAnswerError, QueueFullError
 from acdq.cluster.slurm.site import Site
 from acdq.cluster.slurm.squeue import max_array_size, read_queue, user_has_jobs
@@ -40,8 +40,8 @@ class Feeder:
             raise AcdqError(
                 f"SLURM can't be reached ({reason}). cluster=local runs here."
             ) from None
-        shelf = job_folder(out, "")
-        self._code, self._plugins = freeze_acdq(shelf), freeze_plugins(needs.plugins, shelf)
+        store = job_folder(out, "")
+        self._code, self._plugins = freeze_acdq(store), freeze_plugins(needs.plugins, store)
         self.held: list[RunFolder] = []
         self.refusal: AcdqError | None = None  # of the last try; without one, max_jobs holds them
         self._jobs: set[JobName] = set()  # the sweep's that may still be in the queue
@@ -158,7 +158,7 @@ class Feeder:
         parameters["array_parallelism"] = max(
             1, site.launcher["array_parallelism"] * len(packs) // planned
         )
-        orders = Orders(
+        spec = ArraySpec(
             [[folder.name for folder in pack] for pack in packs],
             str(self._plugins) if self._plugins else None,
             needs.kernels,
@@ -166,7 +166,7 @@ class Feeder:
             parameters["signal_delay_s"],
         )
         array = sbatch.submit(
-            job_folder(self._out, name), site.cluster, orders, parameters, self._code
+            job_folder(self._out, name), site.cluster, spec, parameters, self._code
         )
         self._jobs.update(jobs)
         print(f"Submitted job {array}: {sum(map(len, packs))} of {self._total} runs.", flush=True)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from acdq.cluster import machine
 from acdq.cluster.frozen import use_plugins
-from acdq.cluster.slurm.arrays import Orders
+from acdq.cluster.slurm.arrays import ArraySpec
 from acdq.cluster.slurm.squeue import slurm
 from acdq.cluster.workers import Pool
 from acdq.errors import AcdqError
@@ -37,18 +37,18 @@ class _Cause:
 
 class Job:
     def __init__(self, home: Path, stop: StopRequest) -> None:
-        self._name, self._orders, self._stop = home.name, Orders.read(home), stop
+        self._name, self._spec, self._stop = home.name, ArraySpec.read(home), stop
         self._index = int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
         self._id = os.environ["SLURM_JOB_ID"]
         if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # whose id alone would mean all its jobs
             self._id = f"{array}_{self._index}"
-        self._folders = [RunFolder(home.parents[1] / run) for run in self._orders.runs[self._index]]
+        self._folders = [RunFolder(home.parents[1] / run) for run in self._spec.runs[self._index]]
 
     def run(self) -> int:
         """The exit code: 0 unless a run failed or is left unfinished."""
         due = self._due()
         print(f"Job {self._id} on {os.uname().nodename} has {len(due)} runs to do.")
-        plugins = Path(self._orders.plugins) if self._orders.plugins else None
+        plugins = Path(self._spec.plugins) if self._spec.plugins else None
         os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")  # no card that SLURM didn't give us
         if self._stop:
             print("It was told to stop before it began.")
@@ -88,7 +88,7 @@ class Job:
         """Forked from this process, since SLURM's signals would kill a fork server."""
         if folders:
             import_module("acdq.cluster.preload")
-            if self._orders.kernels:  # compiled once, and not by every worker
+            if self._spec.kernels:  # compiled once, and not by every worker
                 import_module("acdq.kernels.tuned")
             gpus = machine.usable_gpus() if os.environ["CUDA_VISIBLE_DEVICES"] else []
             pool = Pool(multiprocessing.get_context("fork"), len(folders), gpus, plugins)
@@ -96,7 +96,7 @@ class Job:
 
     def _go_on_later(self, folders: Sequence[RunFolder]) -> None:
         """Requeue the job. First the runs say that they expect it, in case it can't be done."""
-        cause, limit = self._cause(), self._orders.max_num_timeout
+        cause, limit = self._cause(), self._spec.max_num_timeout
         if not (cause.requeue or cause.preempted):
             return
         given_up = []
@@ -134,7 +134,7 @@ class Job:
                 state, preempted = job.get("JobState"), job.get("PreemptTime", "")[:1].isdigit()
                 over = state == "TIMEOUT" or job.get("Reason") == "TimeLimit"
                 left = _seconds(job.get("TimeLimit", "")) - _seconds(job.get("RunTime", "0"))
-                warned = state == "RUNNING" and left <= self._orders.signal_delay_s + _EARLY_SECONDS
+                warned = state == "RUNNING" and left <= self._spec.signal_delay_s + _EARLY_SECONDS
                 return _Cause(
                     over or state == "RUNNING", over or (warned and not preempted), preempted
                 )

@@ -11,7 +11,7 @@ from typing import Any
 
 import submitit
 
-from acdq.cluster.slurm.arrays import Orders
+from acdq.cluster.slurm.arrays import ArraySpec
 from acdq.cluster.slurm.squeue import read_queue, slurm
 from acdq.errors import AcdqError
 from acdq.runs.files import write_text
@@ -64,12 +64,12 @@ class _Executor(submitit.SlurmExecutor):
 
 
 def submit(
-    home: Path, cluster: str | None, orders: Orders, parameters: dict[str, Any], code: Path
+    home: Path, cluster: str | None, spec: ArraySpec, parameters: dict[str, Any], code: Path
 ) -> str:
     """Submit the array that is named after `home`, to run the acdq in `code`. Gives its id."""
     home.mkdir(parents=True)
-    orders.write(home)
-    script = _script(home, len(orders.runs), parameters, code)
+    spec.write(home)
+    script = _script(home, len(spec.runs), parameters, code)
     write_text(home / "job.sh", script)
     try:
         answer = slurm("sbatch", str(home / "job.sh"), env=_environment(script))

@@ -28,7 +28,7 @@ _PAUSES = (1, 3)  # before asking a busy controller again
 _MOST_NAMES = 1000  # that fit a command line
 
 
-class Job(NamedTuple):
+class ListedJob(NamedTuple):
     id: str
     state: str
     signal: int  # that ended it, or 0
@@ -39,7 +39,7 @@ class Job(NamedTuple):
         return self.state in _ENDINGS
 
 
-Queue = dict[JobName, Job]
+Queue = dict[JobName, ListedJob]
 
 
 def slurm(*command: str, cluster: str | None = None, env: Mapping[str, str] | None = None) -> str:
@@ -92,7 +92,7 @@ def read_queue(jobs: Iterable[JobName]) -> Queue | None:
                 name, index, id_, state, exit_code, reason = row[: len(_COLUMNS)]
                 key = JobName(name, int(index) if index.isdecimal() else 0, cluster)
                 if key not in queue or queue[key].ended:
-                    queue[key] = Job(id_, state, _signal(exit_code), reason)
+                    queue[key] = ListedJob(id_, state, _signal(exit_code), reason)
     return queue
 
 

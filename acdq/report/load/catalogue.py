@@ -11,7 +11,7 @@ from typing import Any
 
 from acdq.errors import AcdqError
 from acdq.report.load import labels
-from acdq.report.load.records import Run
+from acdq.report.load.records import LoadedRun
 from acdq.report.text import show
 from acdq.runs.folder import Data
 from acdq.schema import flat
@@ -55,10 +55,10 @@ class Entry:
     title: str
     slug: str
     settings: Data
-    runs: dict[Method, list[Run]] = field(default_factory=dict)
+    runs: dict[Method, list[LoadedRun]] = field(default_factory=dict)
 
 
-def catalogue(runs: Sequence[Run]) -> list[Entry]:
+def catalogue(runs: Sequence[LoadedRun]) -> list[Entry]:
     """Of one family's runs. Two share a task and a method only if they differ in seed alone."""
     runs = _without_ignored(runs)
     by_env = defaultdict(list)
@@ -103,10 +103,10 @@ def _section(settings: Data, prefix: str) -> Data:
     return {key: value for key, value in settings.items() if key.startswith(prefix)}
 
 
-def _without_ignored(runs: Sequence[Run]) -> list[Run]:
+def _without_ignored(runs: Sequence[LoadedRun]) -> list[LoadedRun]:
     """A key that decided nothing tells no runs apart. Older runs learn which from their twins."""
 
-    def masked(run: Run, keys: Sequence[str]) -> Data:
+    def masked(run: LoadedRun, keys: Sequence[str]) -> Data:
         return run.settings | {key: labels.IGNORED for key in keys if key in run.settings}
 
     twins = {show(masked(run, run.ignored)) for run in runs if run.ignored}
@@ -119,7 +119,7 @@ def _without_ignored(runs: Sequence[Run]) -> list[Run]:
     return blanked
 
 
-def _usual(runs: Sequence[Run]) -> Data:
+def _usual(runs: Sequence[LoadedRun]) -> Data:
     """The shared values that most of an environment's runs have. Only the others get a label."""
     usual: Data = {}
     for key in filter(is_shared, runs[0].settings):
@@ -130,7 +130,7 @@ def _usual(runs: Sequence[Run]) -> Data:
     return usual
 
 
-def _set_by_env(runs: Sequence[Run]) -> dict[tuple[str, str], Data]:
+def _set_by_env(runs: Sequence[LoadedRun]) -> dict[tuple[str, str], Data]:
     """By kind of method, the keys that have one value on each environment, with those values.
 
     Such a method is one method on all of them.
@@ -147,7 +147,7 @@ def _set_by_env(runs: Sequence[Run]) -> dict[tuple[str, str], Data]:
     return defaults
 
 
-def _fill_in_defaults(items: dict[str, Data], runs: dict[str, list[Run]]) -> None:
+def _fill_in_defaults(items: dict[str, Data], runs: dict[str, list[LoadedRun]]) -> None:
     """run.json omits a newer key at its default. Where that key is swept, config.yaml is asked."""
 
     def peers(item: Data) -> tuple[Any, ...]:

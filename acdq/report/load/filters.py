@@ -6,14 +6,14 @@ from contextlib import suppress
 from typing import Any
 
 from acdq.errors import AcdqError, unknown
-from acdq.report.load.records import Run
+from acdq.report.load.records import LoadedRun
 from acdq.report.text import show
 
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[(]*[\])])")
 _MOST_CHOICES = 30
 
 
-def select(runs: list[Run], filters: Sequence[str]) -> list[Run]:
+def select(runs: list[LoadedRun], filters: Sequence[str]) -> list[LoadedRun]:
     """The runs that pass every filter. A run without the key has the value `none`."""
     keys = {key.lower(): key for run in runs for key in run.fields}
     for position, text in enumerate(filters):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from acdq.errors import AcdqError
 from acdq.report.load.filters import select
-from acdq.report.load.records import Run, read_lines, read_runs
+from acdq.report.load.records import LoadedRun, read_lines, read_runs
 from acdq.report.text import show
 from acdq.runs.folder import Data
 
@@ -50,7 +50,7 @@ def load_metrics(directory: str | Path, *filters: str) -> pd.DataFrame:
     return metrics.merge(pd.DataFrame(map(_columns, runs)), on="run") if runs else metrics
 
 
-def _columns(run: Run) -> Data:
+def _columns(run: LoadedRun) -> Data:
     """Lists become text, so that every column can be grouped by."""
     return {"run": run.folder.name} | {
         key: show(value) if isinstance(value, list | dict) else value

@@ -8,7 +8,7 @@ from decimal import Decimal
 import numpy as np
 
 from acdq.errors import AcdqError
-from acdq.report.load.records import Run, read_lines
+from acdq.report.load.records import LoadedRun, read_lines
 
 # A run's metrics by name: the steps in row 0, the values in row 1.
 Curves = dict[str, np.ndarray]
@@ -43,7 +43,7 @@ def parse_step(typed: str | int) -> int:
     raise AcdqError(f"--at {typed}: give a whole number of steps, as in 100000, 1e5 or 100k.")
 
 
-def read_curves(run: Run) -> tuple[Curves, int]:
+def read_curves(run: LoadedRun) -> tuple[Curves, int]:
     """The curves that a report draws, and the last step that was logged."""
     lines, points = read_lines(run), defaultdict(list)
     succeeds = any("eval/success" in line for line in lines)
@@ -64,7 +64,7 @@ def until(curves: Curves, step: int) -> Curves:
     return {key: curve[:, curve[0] <= step] for key, curve in curves.items() if curve[0, 0] <= step}
 
 
-def final_scores(run: Run) -> Scores:
+def final_scores(run: LoadedRun) -> Scores:
     scores = {k: v for k, v in run.summary.items() if v is not None and math.isfinite(v)}
     for key in _REQUIRED[run.family]:
         if key not in scores:
@@ -72,7 +72,7 @@ def final_scores(run: Run) -> Scores:
     return _with_bias(scores) if run.family == "tabular" else scores
 
 
-def scores_at(run: Run, curves: Curves, step: int) -> Scores | None:
+def scores_at(run: LoadedRun, curves: Curves, step: int) -> Scores | None:
     """The summary that training would have written at `step`, from the curves until then.
 
     None if there was no evaluation in the last 30% of those steps.

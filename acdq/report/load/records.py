@@ -11,7 +11,7 @@ from acdq.runs.folder import Data, RunFolder, find_runs
 from acdq.schema import flat
 
 
-class Run(BaseModel):
+class LoadedRun(BaseModel):
     """The part of run.json that reports use."""
 
     folder: RunFolder
@@ -47,7 +47,7 @@ class Unusable:
     status: str = "unreadable"
 
 
-def read_runs(directory: Path) -> tuple[list[Run], list[Unusable]]:
+def read_runs(directory: Path) -> tuple[list[LoadedRun], list[Unusable]]:
     runs, unreadable = [], []
     for folder in find_runs(directory):
         try:
@@ -57,7 +57,7 @@ def read_runs(directory: Path) -> tuple[list[Run], list[Unusable]]:
     return runs, unreadable
 
 
-def read_lines(run: Run) -> list[Data]:
+def read_lines(run: LoadedRun) -> list[Data]:
     """The run's metrics, which for a finished run must reach its last step."""
     lines = run.folder.metrics()
     if not all(isinstance(line, dict) and isinstance(line.get("step"), int) for line in lines):
@@ -68,9 +68,9 @@ def read_lines(run: Run) -> list[Data]:
     return lines
 
 
-def _read(folder: RunFolder) -> Run:
+def _read(folder: RunFolder) -> LoadedRun:
     try:
-        run = Run.model_validate(folder.record() | {"folder": folder})
+        run = LoadedRun.model_validate(folder.record() | {"folder": folder})
     except ValidationError as error:
         first = error.errors()[0]
         problem = f"{first['loc'][0]}: {first['msg']}"

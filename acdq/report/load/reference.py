@@ -12,7 +12,7 @@ import numpy as np
 from acdq.errors import AcdqError
 from acdq.report.load import sheets
 from acdq.report.load.sheets import Cell
-from acdq.report.load.study import Study, Task
+from acdq.report.load.study import Study, TaskResults
 from acdq.report.text import listed, printable
 
 # The headings that each column may have, in lower case and without punctuation.
@@ -81,7 +81,7 @@ def read_reference(path: Path, notes: list[str]) -> list[Published]:
 
 def match(
     published: Sequence[Published], study: Study, path: Path, notes: list[str]
-) -> dict[Task, list[Published]]:
+) -> dict[TaskResults, list[Published]]:
     """The curves for each task. A task goes by its name or its id, in any version."""
     tasks = [task for task in study.all_tasks if task.family != "bandit"]
     matched = {
@@ -97,7 +97,7 @@ def match(
     return matched
 
 
-def _names(task: Task) -> set[str]:
+def _names(task: TaskResults) -> set[str]:
     names = (task.slug, task.title, task.settings["env.name"], task.settings.get("env.id", ""))
     return {_plain(str(name).rpartition("/")[2], False) for name in names} - {"gym", ""}
 

@@ -11,7 +11,7 @@ from acdq.report.load.catalogue import Method, catalogue
 from acdq.report.load.filters import select
 from acdq.report.load.labels import IGNORED
 from acdq.report.load.logs import Curves, Scores
-from acdq.report.load.records import Run, Unusable
+from acdq.report.load.records import LoadedRun, Unusable
 from acdq.report.statistics import estimates
 from acdq.report.statistics.comparison import Sample
 from acdq.report.text import listed
@@ -26,7 +26,7 @@ _GRAVEST_FIRST = (
 
 @dataclass(frozen=True)
 class Result:
-    run: Run
+    run: LoadedRun
     scores: Scores
     curves: Curves
 
@@ -72,7 +72,7 @@ class Setting:
 
 
 @dataclass(eq=False)
-class Task:
+class TaskResults:
     title: str
     slug: str
     family: str
@@ -87,16 +87,16 @@ class Task:
 @dataclass
 class Study:
     at: int | None  # the step at which runs are scored, if not their last
-    tasks: dict[str, list[Task]] = field(default_factory=dict)  # by family
+    tasks: dict[str, list[TaskResults]] = field(default_factory=dict)  # by family
     # These two hold what the filters left out too.
-    all_tasks: list[Task] = field(default_factory=list)
+    all_tasks: list[TaskResults] = field(default_factory=list)
     all_methods: dict[str, list[Method]] = field(default_factory=dict)  # by family
-    used: list[Run] = field(default_factory=list)
+    used: list[LoadedRun] = field(default_factory=list)
     left_out: list[Unusable] = field(default_factory=list)
 
 
 def arrange(
-    runs: Sequence[Run],
+    runs: Sequence[LoadedRun],
     unreadable: Sequence[Unusable],
     filters: Sequence[str] = (),
     at: int | None = None,
@@ -113,7 +113,7 @@ def arrange(
         entries = catalogue(members)
         study.all_methods[family] = _in_order(m for entry in entries for m in entry.runs)
         for entry in entries:
-            task = Task(entry.title, entry.slug, family, entry.settings, [])
+            task = TaskResults(entry.title, entry.slug, family, entry.settings, [])
             if any(other.slug == task.slug for other in study.all_tasks):
                 task.slug += f"-{family}"
             study.all_tasks.append(task)
@@ -129,7 +129,7 @@ def arrange(
     return study
 
 
-def methods_of(tasks: Iterable[Task]) -> list[Method]:
+def methods_of(tasks: Iterable[TaskResults]) -> list[Method]:
     return _in_order(setting.method for task in tasks for setting in task.compared)
 
 
@@ -141,7 +141,7 @@ def _gravity(each: Unusable) -> tuple[int, str]:
     return [*_GRAVEST_FIRST, each.status].index(each.status), each.folder.name
 
 
-def _gather(runs: Sequence[Run], setting: Setting, study: Study) -> None:
+def _gather(runs: Sequence[LoadedRun], setting: Setting, study: Study) -> None:
     counted: dict[int, str] = {}
     # Of two runs that could stand for a seed, the one that was meant to end nearest is taken.
     for run in sorted(runs, key=lambda run: (run.seed, run.steps < (study.at or 0), run.steps)):
@@ -163,7 +163,7 @@ def _gather(runs: Sequence[Run], setting: Setting, study: Study) -> None:
             counted[run.seed] = run.folder.name
 
 
-def _add(run: Run, setting: Setting, at: int | None) -> Unusable | None:
+def _add(run: LoadedRun, setting: Setting, at: int | None) -> Unusable | None:
     """Give the setting what the run can offer, and say why if that is no final score."""
     failure = Unusable(run.folder, run.error or f"see {run.folder.log_file}", "failed")
     if run.status == "failed" and at is None:
@@ -189,7 +189,7 @@ def _add(run: Run, setting: Setting, at: int | None) -> Unusable | None:
     return Unusable(run.folder, f"at step {run.step:,} of {run.steps:,}", run.status)
 
 
-def _count_silence_as_failure(task: Task) -> None:
+def _count_silence_as_failure(task: TaskResults) -> None:
     """Some tasks mention success only when it happens, so a run that has none logs nothing."""
     if any(setting.logs("eval/success") for setting in task.compared):
         for result in (result for setting in task.compared for result in setting.results):
@@ -199,7 +199,7 @@ def _count_silence_as_failure(task: Task) -> None:
                 result.curves.setdefault("eval/success", result.curves["eval/return"] * [[1], [0]])
 
 
-def _nothing_at(at: int, left_out: Sequence[Unusable], runs: Sequence[Run]) -> AcdqError:
+def _nothing_at(at: int, left_out: Sequence[Unusable], runs: Sequence[LoadedRun]) -> AcdqError:
     if any(each.status == "unevaluated" for each in left_out):
         every = min(run.settings.get("eval.every", 1) for run in runs if run.family != "bandit")
         return AcdqError(

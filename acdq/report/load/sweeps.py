@@ -7,14 +7,14 @@ from typing import Any
 
 from acdq.report.load import labels
 from acdq.report.load.catalogue import is_shared
-from acdq.report.load.study import Setting, Task
+from acdq.report.load.study import Setting, TaskResults
 from acdq.report.text import show, slug
 
 _NAMES = ("algo.name", "estimator.name", "env.name", "env.id")
 
 
 @dataclass(frozen=True)
-class Sweep:
+class SweptKey:
     key: str
     lines: list[list[Setting]]  # along each, only the key changes, and it rises
 
@@ -46,7 +46,7 @@ class Sweep:
         return setting.values.get(self.key, ...)
 
 
-def method_sweeps(task: Task) -> dict[str, Sweep]:
+def method_sweeps(task: TaskResults) -> dict[str, SweptKey]:
     """The sweeps on one task, K first, by the start of their file names."""
     found = []
     for sweep in _sweeps(task.scored, {key for s in task.scored for key in s.method.settings}):
@@ -55,17 +55,17 @@ def method_sweeps(task: Task) -> dict[str, Sweep]:
         for line in sweep.lines:
             owners[line[0].method.kind[1] * sweep.key.startswith("estimator.")].append(line)
         for owner, lines in owners.items():
-            found.append((f"{owner}-" * (len(owners) > 1), Sweep(sweep.key, lines)))
+            found.append((f"{owner}-" * (len(owners) > 1), SweptKey(sweep.key, lines)))
     names = [slug("k" if s.key == "k" else f"by-{owner}{s.name}") for owner, s in found]
     names = labels.unique(names, [{sweep.key: owner} for owner, sweep in found], "-")
     return {name: sweep for name, (_, sweep) in zip(names, found, strict=True)}
 
 
-def task_sweeps(tasks: Sequence[Task]) -> dict[str, Sweep]:
+def task_sweeps(tasks: Sequence[TaskResults]) -> dict[str, SweptKey]:
     """The sweeps over a key of the environment, such as env.size, by their file names."""
     by_env: dict[str, list[Setting]] = defaultdict(list)
     for task in tasks:
-        by_env[environment(task.settings)] += task.scored
+        by_env[env_name(task.settings)] += task.scored
     return {
         slug(f"by-{sweep.name}-{env}"): sweep
         for env, settings in by_env.items()
@@ -73,7 +73,7 @@ def task_sweeps(tasks: Sequence[Task]) -> dict[str, Sweep]:
     }
 
 
-def environment(settings: dict[str, Any]) -> str:
+def env_name(settings: dict[str, Any]) -> str:
     return show(settings.get("env.id") or settings["env.name"])
 
 
@@ -81,7 +81,7 @@ def _without_pilots(line: list[Setting]) -> list[Setting]:
     return [setting for setting in line if len(setting.results) > 1] or line
 
 
-def _sweeps(settings: Sequence[Setting], keys: Iterable[str]) -> Iterator[Sweep]:
+def _sweeps(settings: Sequence[Setting], keys: Iterable[str]) -> Iterator[SweptKey]:
     # An empty section, such as env.kwargs, says no more than the absence of its keys.
     shown = {s: {k: show(v) for k, v in s.values.items() if v != {}} for s in settings}
     for key in sorted(set(keys) - set(_NAMES), key=labels.key_order):
@@ -94,4 +94,4 @@ def _sweeps(settings: Sequence[Setting], keys: Iterable[str]) -> Iterator[Sweep]
             lines = {k: _without_pilots(line) for k, line in lines.items()}
         swept = [line for line in lines.values() if len({shown[s].get(key) for s in line}) > 1]
         if swept:
-            yield Sweep(key, sorted(swept, key=lambda line: line[0].method.place))
+            yield SweptKey(key, sorted(swept, key=lambda line: line[0].method.place))

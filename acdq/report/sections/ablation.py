@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from acdq.report.load.study import Setting
-from acdq.report.load.sweeps import Sweep
+from acdq.report.load.sweeps import SweptKey
 from acdq.report.render import figures, palette
 from acdq.report.render.figures import Chart, Legend
 from acdq.report.render.tables import texts
@@ -34,7 +34,7 @@ Row = dict[str, Any]
 def ablation(
     name: str,
     title: str,
-    sweep: Sweep,
+    sweep: SweptKey,
     quantities: Sequence[Quantity],
     baselines: Sequence[Setting] = (),
 ) -> Chart:
@@ -71,7 +71,7 @@ def ablation(
 
 
 def heat_maps(
-    stem: str, title: str, sweeps: Sequence[Sweep], quantities: Sequence[Quantity]
+    stem: str, title: str, sweeps: Sequence[SweptKey], quantities: Sequence[Quantity]
 ) -> Iterator[Chart]:
     """One figure, if the first two sweeps cross in a grid with one setting to a cell."""
     if len(sweeps) < 2:
@@ -109,7 +109,7 @@ def heat_maps(
     yield Chart(f"{slug(f'map-{across.name}-{down.name}')}-{stem}", figure, data, caption)
 
 
-def _looks(sweep: Sweep) -> list[dict[str, Any]]:
+def _looks(sweep: SweptKey) -> list[dict[str, Any]]:
     """A line has the colour that its settings share, or else its algorithm's, if no other has."""
     lines = sweep.lines
     colours = [
@@ -128,7 +128,7 @@ def _looks(sweep: Sweep) -> list[dict[str, Any]]:
 
 def _draw_line(
     axes: Axes,
-    sweep: Sweep,
+    sweep: SweptKey,
     line: Sequence[Setting],
     quantity: Quantity,
     dodge: float,
@@ -177,18 +177,18 @@ def _draw_cells(axes: Axes, means: np.ndarray, signed: bool) -> None:
     axes.tick_params(length=0)
 
 
-def _row(setting: Setting, quantity: Quantity, mean: Interval, *sweeps: Sweep) -> Row:
+def _row(setting: Setting, quantity: Quantity, mean: Interval, *sweeps: SweptKey) -> Row:
     where = {sweep.key: show(setting.values.get(sweep.key, "default")) for sweep in sweeps}
     seeds = setting.scores(quantity.key)
     row = {"setting": setting.label, **where, "score": quantity.key, **asdict(mean)}
     return row | {"seeds": len(seeds), "by_seed": " ".join(map(str, seeds))}
 
 
-def _axis_name(sweep: Sweep) -> str:
+def _axis_name(sweep: SweptKey) -> str:
     return _AXIS_NAMES.get(sweep.key, sweep.name)
 
 
-def _key_axis(axes: Axes, sweep: Sweep, panels: int) -> None:
+def _key_axis(axes: Axes, sweep: SweptKey, panels: int) -> None:
     """Evenly spaced, since values may be words, lists or of any scale."""
     ticks = sweep.ticks
     crowded = (max(map(len, ticks)) + 1) * len(ticks) > _TICK_LETTERS / max(2, panels)
@@ -198,7 +198,7 @@ def _key_axis(axes: Axes, sweep: Sweep, panels: int) -> None:
 
 
 def _caption(
-    sweep: Sweep, quantities: Sequence[Quantity], baselines: Sequence[Setting], candidates: bool
+    sweep: SweptKey, quantities: Sequence[Quantity], baselines: Sequence[Setting], candidates: bool
 ) -> str:
     over_trials = sweep.settings[0].trials > 1
     text = f"Final scores against {sweep.name}: means with 95% intervals "

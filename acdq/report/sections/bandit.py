@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.patches import Patch
 
 from acdq.report.load.catalogue import Method
-from acdq.report.load.study import Setting, Task, methods_of
+from acdq.report.load.study import Setting, TaskResults, methods_of
 from acdq.report.load.sweeps import method_sweeps
 from acdq.report.render import figures, palette
 from acdq.report.render.figures import Chart
@@ -25,7 +25,7 @@ _BARS_IN_A_COLUMN = 20
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def bandit_sections(tasks: Sequence[Task]) -> Iterator[Section]:
+def bandit_sections(tasks: Sequence[TaskResults]) -> Iterator[Section]:
     if not tasks:
         return
     section = Section("bandit", "Bandit", ["No run has finished."])
@@ -52,12 +52,12 @@ def _bias(setting: Setting) -> Measured:
     return bias.measured
 
 
-def _contests(tasks: Sequence[Task]) -> list[Task]:
+def _contests(tasks: Sequence[TaskResults]) -> list[TaskResults]:
     """The tasks with several estimators, all of which have a result."""
     return [task for task in tasks if len(task.scored) == len(task.compared) > 1]
 
 
-def _wins(tasks: Sequence[Task]) -> Counter[Method]:
+def _wins(tasks: Sequence[TaskResults]) -> Counter[Method]:
     wins: Counter[Method] = Counter()
     for task in _contests(tasks):
         sizes = {setting.method: abs(_bias(setting).value) for setting in task.scored}
@@ -65,13 +65,13 @@ def _wins(tasks: Sequence[Task]) -> Counter[Method]:
     return wins
 
 
-def _findings(tasks: Sequence[Task]) -> list[str]:
+def _findings(tasks: Sequence[TaskResults]) -> list[str]:
     counts = [f"{method.label} in {count}" for method, count in _wins(tasks).most_common()]
     settings = counted(len(_contests(tasks)), "setting")
     return [f"Least bias² over {settings}: {listed(counts)}."] if counts else []
 
 
-def _least_bias(panels: Sequence[Panel], tasks: Sequence[Task]) -> Table:
+def _least_bias(panels: Sequence[Panel], tasks: Sequence[TaskResults]) -> Table:
     methods = methods_of(tasks)
     groups = [(f"{AXES[panel.axis]} ({panel.fixed})", panel.tasks) for panel in panels]
     if len(panels) > 1:

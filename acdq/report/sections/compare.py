@@ -6,7 +6,7 @@ from itertools import combinations
 
 from acdq.report.render.tables import Cell, PValue, Table, texts
 from acdq.report.statistics import comparison, estimates
-from acdq.report.statistics.comparison import ENOUGH_SEEDS, Contest, Sample
+from acdq.report.statistics.comparison import ENOUGH_SEEDS, Comparison, Sample
 from acdq.report.statistics.estimates import SIGNIFICANCE, Estimate
 from acdq.report.text import counted, listed
 
@@ -116,12 +116,12 @@ def _unit(samples: Samples) -> str:
     return "trials" if any(isinstance(sample, Estimate) for sample in samples.values()) else "seeds"
 
 
-def _rivals(found: Contest) -> str:
+def _rivals(found: Comparison) -> str:
     _, *others = found.judged
     return f"each of the {len(others)} others" if others[1:] else others[0]
 
 
-def _doubt(found: Contest, unit: str) -> str:
+def _doubt(found: Comparison, unit: str) -> str:
     """What the data do rule out, and what would settle the rest."""
     leads = list(found.close.values())
     if not any(lead.value or lead.error for lead in leads):

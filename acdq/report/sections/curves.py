@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from acdq.report.load import labels
 from acdq.report.load.catalogue import is_shared
 from acdq.report.load.reference import Published
-from acdq.report.load.study import Setting, Task
+from acdq.report.load.study import Setting, TaskResults
 from acdq.report.render import figures, palette
 from acdq.report.render.figures import Chart, Legend
 from acdq.report.sections import traces
@@ -25,7 +25,7 @@ _MOST_FACETS = 4
 
 
 @dataclass(frozen=True)
-class Panel:
+class CurvePanel:
     metric: str
     axis: str
     signed: bool = False  # whether it gets a line at zero
@@ -33,14 +33,14 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Plan:
+class CurveLayout:
     name: str
-    panels: Sequence[Panel]
+    panels: Sequence[CurvePanel]
     caption: str
 
 
-def _single(name: str, metric: str, axis: str, caption: str, **more: Any) -> Plan:
-    return Plan(name, [Panel(metric, axis, **more)], caption)
+def _single(name: str, metric: str, axis: str, caption: str, **more: Any) -> CurveLayout:
+    return CurveLayout(name, [CurvePanel(metric, axis, **more)], caption)
 
 
 _PUBLISHED = ("eval/return", "eval/reward")  # the metrics that a reference is drawn beside
@@ -74,22 +74,22 @@ _DEEP = (
         "Estimate minus discounted return, at the start state. Above zero the agent overestimates.",
         signed=True,
     ),
-    Plan(
+    CurveLayout(
         "lift",
         [
-            Panel("eval/target_lift", "Target lift", signed=True),
-            Panel("eval/candidate_lift", "Candidate lift", signed=True),
-            Panel("eval/clip_rate", "Clip rate"),
+            CurvePanel("eval/target_lift", "Target lift", signed=True),
+            CurvePanel("eval/candidate_lift", "Candidate lift", signed=True),
+            CurvePanel("eval/clip_rate", "Clip rate"),
         ],
         "How far the estimator's target lies above the clipped double one on the same networks, "
         "the part of that which is K's doing, and the share of states at which the clip binds.",
     ),
 )
-_TABULAR = Plan(
+_TABULAR = CurveLayout(
     "",
     [
-        Panel("eval/reward", "Mean reward per step"),
-        Panel("eval/value_estimate", "Value of the start state", truth="V*"),
+        CurvePanel("eval/reward", "Mean reward per step"),
+        CurvePanel("eval/value_estimate", "Value of the start state", truth="V*"),
     ],
     "Mean reward per step, and the largest action value at the start state against the optimal "
     "value V*.",
@@ -97,17 +97,17 @@ _TABULAR = Plan(
 
 
 def learning_curves(
-    task: Task, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
+    task: TaskResults, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
 ) -> Iterator[Chart]:
     if task.family == "tabular" and smoothing == "auto":
         smoothing = 1  # its curves are means of many trials
     for plan in (*(_DEEP if task.family == "deep" else [_TABULAR]), *_estimators_own(task)):
         panels = [panel for panel in plan.panels if _logging(task, panel)]
         if panels:
-            yield _chart(task, Plan(plan.name, panels, plan.caption), smoothing, published)
+            yield _chart(task, CurveLayout(plan.name, panels, plan.caption), smoothing, published)
 
 
-def _estimators_own(task: Task) -> Iterator[Plan]:
+def _estimators_own(task: TaskResults) -> Iterator[CurveLayout]:
     runs = [run for s in task.compared for run in (*s.under_way, *(r.curves for r in s.results))]
     metrics = sorted({metric for run in runs for metric in run if metric.startswith("estimator/")})
     names = labels.unique([slug(metric) for metric in metrics], [{m: 0} for m in metrics], "-")
@@ -115,13 +115,15 @@ def _estimators_own(task: Task) -> Iterator[Plan]:
         yield _single(name, metric, printable(metric), "A figure that the estimator logs.")
 
 
-def _logging(task: Task, panel: Panel) -> list[Setting]:
+def _logging(task: TaskResults, panel: CurvePanel) -> list[Setting]:
     """A candidate lift is zero by definition where there is no K."""
     settings = [setting for setting in task.compared if setting.logs(panel.metric)]
     return [s for s in settings if "k" in s.values or panel.metric != "eval/candidate_lift"]
 
 
-def _chart(task: Task, plan: Plan, smoothing: Smoothing, published: Sequence[Published]) -> Chart:
+def _chart(
+    task: TaskResults, plan: CurveLayout, smoothing: Smoothing, published: Sequence[Published]
+) -> Chart:
     shown = [s for s in task.compared if any(s in _logging(task, p) for p in plan.panels)]
     key, facets = _facets(shown)
     figure, grid = _canvas(task, len(plan.panels), len(facets), len(shown))
@@ -154,7 +156,9 @@ def _chart(task: Task, plan: Plan, smoothing: Smoothing, published: Sequence[Pub
     return Chart(name, figure, data, caption, _legend(shown, key, plan, drawn))
 
 
-def _traces(task: Task, setting: Setting, panel: Panel, smoothing: Smoothing) -> list[Trace]:
+def _traces(
+    task: TaskResults, setting: Setting, panel: CurvePanel, smoothing: Smoothing
+) -> list[Trace]:
     own = traces.of_setting(setting, panel.metric, smoothing)
     if panel.truth:
         look = traces.TRUE if task.family == "deep" else traces.OPTIMAL
@@ -183,7 +187,9 @@ def _facets(settings: Sequence[Setting]) -> tuple[str | None, dict[str, list[Set
     return None, {"": list(settings)}
 
 
-def _canvas(task: Task, panels: int, facets: int, settings: int) -> tuple[Figure, list[Axes]]:
+def _canvas(
+    task: TaskResults, panels: int, facets: int, settings: int
+) -> tuple[Figure, list[Axes]]:
     wide = 2 * figures.COLUMN
     if facets > 1:
         height = 0.7 + 1.6 * panels
@@ -209,7 +215,7 @@ def _label(figure: Figure, grid: Sequence[Axes], title: str) -> None:
 
 
 def _legend(
-    shown: Sequence[Setting], key: str | None, plan: Plan, drawn: Sequence[Trace]
+    shown: Sequence[Setting], key: str | None, plan: CurveLayout, drawn: Sequence[Trace]
 ) -> Legend:
     """Under panels that are titled by `key`, settings that look alike share an entry."""
     alike = defaultdict(list)

@@ -7,8 +7,8 @@ import numpy as np
 
 from acdq.report.load import labels
 from acdq.report.load.catalogue import is_shared
-from acdq.report.load.study import Setting, Task
-from acdq.report.load.sweeps import Sweep
+from acdq.report.load.study import Setting, TaskResults
+from acdq.report.load.sweeps import SweptKey
 from acdq.report.render.tables import texts
 from acdq.report.sections import quantities
 from acdq.report.sections.quantities import CANDIDATE_LIFT, START_VALUE, TARGET_LIFT, Quantity
@@ -22,7 +22,7 @@ _MOST_TOLD = 4  # lines of sweeps, on one task
 _UNSELECTED = {"actor_critic": "K=1", "sac": "K=1", "deep_q": "K=all", "tabular": "K=all"}
 
 
-def effects(task: Task, sweeps: Sequence[Sweep]) -> Iterator[str]:
+def effects(task: TaskResults, sweeps: Sequence[SweptKey]) -> Iterator[str]:
     """A paragraph for each line of each sweep, and for a K that was not swept."""
     lines = [(sweep, line) for sweep in sweeps for line in sweep.lines]
     lines = [(sweep, line) for sweep, line in lines if not is_shared(sweep.key)]
@@ -36,7 +36,7 @@ def effects(task: Task, sweeps: Sequence[Sweep]) -> Iterator[str]:
         yield f"{setting.label}: {_k_on_target([setting])}"
 
 
-def _paragraph(task: Task, sweep: Sweep, line: Sequence[Setting]) -> str:
+def _paragraph(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> str:
     score = quantities.performance(task.family)
     sure = [s for s in line if (mean := score.estimate(s)) and mean.units >= ENOUGH_SEEDS]
     line = sure if len(sure) > 1 else line
@@ -51,7 +51,7 @@ def _paragraph(task: Task, sweep: Sweep, line: Sequence[Setting]) -> str:
     return "\n• ".join(filter(None, sentences))
 
 
-def _on_target(task: Task, sweep: Sweep, line: Sequence[Setting]) -> str | None:
+def _on_target(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> str | None:
     if sweep.key == "k" and all(CANDIDATE_LIFT.among([setting]) for setting in line):
         return _k_on_target(line)
     if change := _change(sweep, line, TARGET_LIFT):
@@ -123,7 +123,7 @@ def _gap(ours: Setting, theirs: Setting, quantity: Quantity) -> Estimate | None:
 
 
 def _change(
-    sweep: Sweep, line: Sequence[Setting], quantity: Quantity, noun: str | None = None
+    sweep: SweptKey, line: Sequence[Setting], quantity: Quantity, noun: str | None = None
 ) -> str | None:
     """From the line's first setting to its last, and any turn between them."""
     first, *between, last = line

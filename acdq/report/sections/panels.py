@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from acdq.report.load import labels
-from acdq.report.load.study import Task
+from acdq.report.load.study import TaskResults
 from acdq.report.text import compact, show, slug
 
 AXES = {"env.visitors": "Visitors", "env.ads": "Ads", "env.max_rate": "Highest click rate"}
@@ -16,10 +16,10 @@ class Panel:
     name: str
     axis: str  # the key that varies
     fixed: str  # the rest, in words
-    tasks: list[Task]
+    tasks: list[TaskResults]
 
 
-def find_panels(tasks: Sequence[Task]) -> list[Panel]:
+def find_panels(tasks: Sequence[TaskResults]) -> list[Panel]:
     """Few panels that show every task: each time, the sweep with the most tasks not yet shown.
 
     Sweeps that cross make many chance pairs, but those hold nothing that is not shown by then.
@@ -47,11 +47,11 @@ def find_panels(tasks: Sequence[Task]) -> list[Panel]:
     ]
 
 
-def _rest(task: Task) -> dict[str, object]:
+def _rest(task: TaskResults) -> dict[str, object]:
     return {key: value for key, value in task.settings.items() if key not in AXES}
 
 
-def _sweeps_through(task: Task) -> Iterator[tuple[str, str]]:
+def _sweeps_through(task: TaskResults) -> Iterator[tuple[str, str]]:
     visitors, ads, rate = (task.settings[key] for key in AXES)
     yield "env.visitors", f"{ads} ads, max rate {rate}"
     yield "env.ads", f"{compact(visitors)} visitors, max rate {rate}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from acdq.report.load.study import Task, methods_of
+from acdq.report.load.study import TaskResults, methods_of
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections.quantities import RETURN
 from acdq.report.statistics import estimates
@@ -20,7 +20,7 @@ _TABLE_1: dict[str, tuple[Cell, ...]] = {
 }
 
 
-def table_1(tasks: Sequence[Task]) -> Iterator[Table]:
+def table_1(tasks: Sequence[TaskResults]) -> Iterator[Table]:
     """One table, if any of the paper's environments has a finished run."""
     shown = [t for env in _TABLE_1 for t in tasks if t.settings["env.name"] == env and t.scored]
     if not shown:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from acdq.report.load.catalogue import Method
-from acdq.report.load.study import Task, methods_of
+from acdq.report.load.study import TaskResults, methods_of
 from acdq.report.render.figures import Chart
 from acdq.report.render.section import Section
 from acdq.report.render.tables import Cell, Table
@@ -16,12 +16,12 @@ from acdq.report.statistics.comparison import Seeds
 from acdq.report.text import listed
 
 
-def pooled_sections(tasks: Sequence[Task]) -> Iterator[Section]:
+def pooled_sections(tasks: Sequence[TaskResults]) -> Iterator[Section]:
     for number, (pool, methods) in enumerate(_pools(tasks), start=1):
         yield _section("pooled" if number == 1 else f"pooled-{number}", pool, methods)
 
 
-def _pools(tasks: Sequence[Task]) -> Iterator[tuple[list[Task], list[Method]]]:
+def _pools(tasks: Sequence[TaskResults]) -> Iterator[tuple[list[TaskResults], list[Method]]]:
     """Blocks in which every method has a score on every task: the largest first, then any that
     brings in another method."""
     covered = defaultdict(set)
@@ -41,7 +41,7 @@ def _pools(tasks: Sequence[Task]) -> Iterator[tuple[list[Task], list[Method]]]:
             yield [tasks[index] for index in indices], members
 
 
-def _section(name: str, tasks: Sequence[Task], methods: Sequence[Method]) -> Section:
+def _section(name: str, tasks: Sequence[TaskResults], methods: Sequence[Method]) -> Section:
     scores: dict[str, list[Seeds]] = {method.label: [] for method in methods}
     left_out = 0
     for task in tasks:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from acdq.report.load.study import Setting, Task
+from acdq.report.load.study import Setting, TaskResults
 from acdq.report.render.section import Section
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections import quantities as q
@@ -13,13 +13,13 @@ _DEEP_COLUMNS = {"Success": q.SUCCESS, "Bias": q.START_BIAS, "Visited bias": q.V
 _LIFTS = (q.TARGET_LIFT, q.CANDIDATE_LIFT, q.CLIP_RATE)
 
 
-def deep_scores(tasks: Sequence[Task]) -> Iterator[Section]:
+def deep_scores(tasks: Sequence[TaskResults]) -> Iterator[Section]:
     if any(task.scored for task in tasks):
         printed = [_returns(tasks), *_lifts(tasks)]
         yield Section("scores", "Final scores", parts=[*printed, *table_1(tasks)], printed=printed)
 
 
-def tabular_scores(tasks: Sequence[Task]) -> Iterator[Section]:
+def tabular_scores(tasks: Sequence[TaskResults]) -> Iterator[Section]:
     if rows := [_tabular_row(task, setting) for task in tasks for setting in task.scored]:
         note = (
             "Reward per step over the last 1,000 steps, and the final estimate of the start "
@@ -31,7 +31,7 @@ def tabular_scores(tasks: Sequence[Task]) -> Iterator[Section]:
         yield Section("grid", "Tabular scores", parts=[table], printed=[table])
 
 
-def _returns(tasks: Sequence[Task]) -> Table:
+def _returns(tasks: Sequence[TaskResults]) -> Table:
     scored = [setting for task in tasks for setting in task.scored]
     others = {name: each for name, each in _DEEP_COLUMNS.items() if each.among(scored)}
     rows: list[list[Cell]] = []
@@ -53,7 +53,7 @@ def _returns(tasks: Sequence[Task]) -> Table:
     return Table("scores", "Final return and bias", note + q.entropy_caution(scored), columns, rows)
 
 
-def _lifts(tasks: Sequence[Task]) -> Iterator[Table]:
+def _lifts(tasks: Sequence[TaskResults]) -> Iterator[Table]:
     rows: list[list[Cell]] = [
         [task.title, setting.label, *(lift.interval(setting) for lift in _LIFTS)]
         for task in tasks
@@ -70,7 +70,7 @@ def _lifts(tasks: Sequence[Task]) -> Iterator[Table]:
         yield Table("lifts", "What the estimator did to the target", note, columns, rows)
 
 
-def _tabular_row(task: Task, setting: Setting) -> list[Cell]:
+def _tabular_row(task: TaskResults, setting: Setting) -> list[Cell]:
     reward, value, bias = (e.estimate(setting) for e in (q.REWARD, q.START_VALUE, q.TABULAR_BIAS))
     assert reward and value and bias
     optimal = float(setting.scores("optimal_value")[0])

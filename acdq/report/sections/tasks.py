@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from acdq.report.load.reference import Published
-from acdq.report.load.study import Setting, Task
-from acdq.report.load.sweeps import Sweep, environment, method_sweeps, task_sweeps
+from acdq.report.load.study import Setting, TaskResults
+from acdq.report.load.sweeps import SweptKey, env_name, method_sweeps, task_sweeps
 from acdq.report.render.figures import Chart
 from acdq.report.render.section import Section
 from acdq.report.sections import compare, quantities
@@ -24,7 +24,7 @@ _MOST_BASELINES = 3  # from sweeps of their own; settings that stand alone are a
 
 
 def task_section(
-    task: Task, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
+    task: TaskResults, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
 ) -> Section:
     section = Section(f"env-{task.slug}", task.title, ["No run has finished."])
     curves = list(learning_curves(task, smoothing, published))
@@ -51,11 +51,11 @@ def task_section(
     return section
 
 
-def sweeps_of_tasks(family: str, tasks: Sequence[Task]) -> Iterator[Section]:
+def sweeps_of_tasks(family: str, tasks: Sequence[TaskResults]) -> Iterator[Section]:
     """The figures against a key of the environment, whose values are tasks of their own."""
     for name, sweep in task_sweeps(tasks).items():
         name += "-tabular" * (family == "tabular" and "env.id" in sweep.settings[0].values)
-        title = environment(sweep.settings[0].values)
+        title = env_name(sweep.settings[0].values)
         chart = ablation(name, title, sweep, quantities.headline(family, sweep.settings))
         yield Section(name, f"{title} by {sweep.name}", parts=[chart])
 
@@ -69,7 +69,7 @@ def _is_climbing(setting: Setting) -> bool:
     return rules.still_climbing(steps, estimate.to_numpy(), np.interp(steps, true.index, true))
 
 
-def _on_bias(task: Task, comparable: Sequence[Setting], bias: Quantity) -> Iterator[str]:
+def _on_bias(task: TaskResults, comparable: Sequence[Setting], bias: Quantity) -> Iterator[str]:
     climbing = [setting for setting in task.scored if _is_climbing(setting)]
     if task.family == "tabular" and len(climbing) < len(task.scored):
         climbing = []  # others got there in as many steps, so the lag is the estimator's bias
@@ -88,7 +88,7 @@ def _on_bias(task: Task, comparable: Sequence[Setting], bias: Quantity) -> Itera
         )
 
 
-def _final_figures(task: Task, sweeps: dict[str, Sweep]) -> Iterator[Chart]:
+def _final_figures(task: TaskResults, sweeps: dict[str, SweptKey]) -> Iterator[Chart]:
     shown = quantities.headline(task.family, task.scored)
     for name, sweep in sweeps.items():
         own = quantities.headline(task.family, sweep.settings)
@@ -108,7 +108,7 @@ def _final_figures(task: Task, sweeps: dict[str, Sweep]) -> Iterator[Chart]:
         )
 
 
-def _baselines(task: Task, sweep: Sweep) -> list[Setting]:
+def _baselines(task: TaskResults, sweep: SweptKey) -> list[Setting]:
     swept = {setting.method.kind for setting in sweep.settings}
     others = [setting for setting in task.scored if setting.method.kind not in swept]
     if len(others) <= _MOST_BASELINES:

@@ -72,7 +72,7 @@ def units_to_settle(gap: Estimate) -> int | None:
 
 
 @dataclass(frozen=True)
-class Contest:
+class Comparison:
     """A winner has the highest mean and is clearly ahead of each other setting.
 
     It must pass every one of those tests, so they need no correction for their number.
@@ -91,9 +91,9 @@ def ranked(samples: Mapping[str, Sample]) -> list[str]:
     return sorted(samples, key=lambda name: -mean(samples[name]).value)
 
 
-def hold(samples: Mapping[str, Sample]) -> Contest:
+def hold(samples: Mapping[str, Sample]) -> Comparison:
     too_few = [name for name, sample in samples.items() if mean(sample).units < ENOUGH_SEEDS]
     judged = [name for name in ranked(samples) if name not in too_few]
     leads = {name: difference(samples[judged[0]], samples[name]) for name in judged[1:]}
     close = {name: lead for name, lead in leads.items() if not (lead.value > 0 and is_clear(lead))}
-    return Contest(judged, too_few, close)
+    return Comparison(judged, too_few, close)

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from acdq.compose.callbacks import environment, variables_in
+from acdq.compose.callbacks import variables_in
 from acdq.envs.check import try_out
 from acdq.envs.finite import World, world_of
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
 from acdq.runs.kept import size
+from acdq.runs.variables import extra_variables
 from acdq.sweep.cost.work import Sizes, Work
-from acdq.sweep.expand import Run
+from acdq.sweep.expand import RunSpec
 from acdq.sweep.limits import memory_parts
 
 # Bytes, as measured: a run's small files, a line of metrics of each sort, and W&B's own files.
@@ -41,18 +42,18 @@ class Disk:
         final, held, passing = 0.0, 0.0, []
         for work in works:
             config, own = work.config, sizes(work)
-            wishes, deep = config.checkpoint, config.algo.family == "deep"
+            keep, deep = config.checkpoint, config.algo.family == "deep"
             log = _EVALUATION_LINE[config.algo.family] * -(-config.length // config.eval.every)
             log += _TRAINING_LINE * -(-config.length // config.log.every) * deep
             state = own.state + work.history(own) + log
-            kept = (config.length - work.first) // (wishes.weights_every or config.length + 1)
+            kept = (config.length - work.first) // (keep.weights_every or config.length + 1)
             final += _FOLDER + 2 * log + own.weights * (1 + kept * deep)  # a checkpoint has the log
             if work.dropped is None:
-                final += state * wishes.keep_state
+                final += state * keep.keep_state
             else:
                 held += state * (1 - work.dropped)
             final += (_WANDB_FOLDER + _WANDB_LINES * log) * (config.wandb.mode != "disabled")
-            saves = seconds(work) // max(wishes.every_seconds, 1e-3) if seconds else _CHECKPOINTS
+            saves = seconds(work) // max(keep.every_seconds, 1e-3) if seconds else _CHECKPOINTS
             passing.append(state * min(saves, _CHECKPOINTS))
         return cls(final, final + held + sum(sorted(passing)[-at_once:]))
 
@@ -78,10 +79,10 @@ def rough_sizes() -> Callable[[Work], Sizes]:
     tasks: dict[str, Env | World] = {}
     sizes: dict[str, Sizes] = {}
 
-    def task_of(run: Run) -> Env | World:
+    def task_of(run: RunSpec) -> Env | World:
         settings, deep = run.config.env, run.config.algo.family == "deep"
         if (key := repr([settings, deep])) not in tasks:
-            with environment(variables_in(run.data)):
+            with extra_variables(variables_in(run.data)):
                 gym = isinstance(settings, Gym) and deep and try_out(settings, copies=False)
                 tasks[key] = gym or world_of(settings)
         return tasks[key]

@@ -40,7 +40,7 @@ def warn_of_the_disk(works: Sequence[Work], launch: Launch, needs: Needs) -> Non
         print(warning, flush=True)
 
 
-def print_bill(batches: Batches, launch: Launch, memory: float) -> None:
+def print_estimate(batches: Batches, launch: Launch, memory: float) -> None:
     if not (works := [work for batch in batches for work in batch]):
         return
     needs = Needs.of([work.config for work in works], memory)
@@ -58,18 +58,20 @@ def print_bill(batches: Batches, launch: Launch, memory: float) -> None:
         warn_of_the_disk(works, launch, needs)
         return
     nearest = cache(found.nearest)
-    bill = _Bill(batches, launch, needs, at_once, found, lambda w: nearest(kinds[w.config.group]))
-    print(*bill.lines(min(checking, found.imports)), sep="\n")
+    estimate = _Estimate(
+        batches, launch, needs, at_once, found, lambda w: nearest(kinds[w.config.group])
+    )
+    print(*estimate.lines(min(checking, found.imports)), sep="\n")
     if len(found.timings) < len(examples):
         print(
             f"{len(found.timings)} of {len(examples)} settings were timed. The others are priced "
             "like the most similar one."
         )
-    if warning := bill.disk.warning(launch.out):
+    if warning := estimate.disk.warning(launch.out):
         print(warning)
 
 
-class _Bill:
+class _Estimate:
     def __init__(
         self,
         batches: Batches,

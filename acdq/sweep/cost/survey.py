@@ -12,12 +12,13 @@ from multiprocessing.context import ForkServerContext
 from multiprocessing.process import BaseProcess
 
 from acdq.cluster.local import forking
-from acdq.compose.callbacks import environment, variables_in
+from acdq.compose.callbacks import variables_in
 from acdq.config import Config
 from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data
+from acdq.runs.variables import extra_variables
 from acdq.sweep.cost.work import Timing
-from acdq.sweep.expand import Run
+from acdq.sweep.expand import RunSpec
 
 PATIENCE = 15.0  # seconds, after which only an algo or a task that is still untimed is started
 _SECONDS = 0.4, 1.5  # of learning steps that are timed: with many settings, and with few
@@ -56,7 +57,7 @@ class Survey:
         return self.timings[min(self.timings, key=lambda other: _distance(kind, other))]
 
 
-def survey(runs: dict[Kind, Run], workers: int, kernels: bool) -> Survey:
+def survey(runs: dict[Kind, RunSpec], workers: int, kernels: bool) -> Survey:
     """Time as many kinds as patience allows, each time the one least like those before."""
     asked, again = list[Kind](), set[Kind]()
     samples: dict[Kind, list[Timing]] = defaultdict(list)
@@ -117,7 +118,7 @@ def _start_server(context: ForkServerContext) -> float:
 
 
 def _start(
-    context: ForkServerContext, kind: Kind, run: Run, seconds: float
+    context: ForkServerContext, kind: Kind, run: RunSpec, seconds: float
 ) -> dict[Connection, tuple[BaseProcess, Kind]]:
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_time, args=(run.data, seconds, time.time(), theirs))
@@ -143,7 +144,7 @@ def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     try:
-        with environment(variables_in(data)):
+        with extra_variables(variables_in(data)):
             from acdq.sweep.cost.timing import measure
 
             # A login node may lack the GPU that the jobs will have.

@@ -21,10 +21,10 @@ from acdq.config import Config
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
 from acdq.evaluation.bias import NEGLIGIBLE, VISITED
-from acdq.training.loop import TASKS
+from acdq.training.loop import TRAINERS
 from acdq.training.run import arithmetic
-from acdq.training.trainers.base import Task
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.trainers.base import Trainer
+from acdq.training.trainers.deep import DeepTrainer
 
 Figures = dict[str, float]  # the fields of `sweep.cost.work.Timing`
 
@@ -63,7 +63,7 @@ def _bytes(state: Any) -> int:
     return file.tell()
 
 
-def _stepper(task: Task, first: int) -> Callable[[], None]:
+def _stepper(task: Trainer, first: int) -> Callable[[], None]:
     steps = count(first)
     return lambda: task.step(next(steps))
 
@@ -72,7 +72,7 @@ def _bandit(config: Config, seconds: float) -> Figures:
     trials = min(config.trials, max(1, _BANDIT_CELLS // config.settings["env.ads"]))
     before, task = (
         psutil.Process().memory_info().rss,
-        TASKS["bandit"](replace(config, trials=trials)),
+        TRAINERS["bandit"](replace(config, trials=trials)),
     )
     _, first = _timed(lambda: task.step(1))
     each, scale = _each(lambda: task.step(1), seconds / 8), config.trials / trials
@@ -82,7 +82,7 @@ def _bandit(config: Config, seconds: float) -> Figures:
 
 
 def _tabular(config: Config, seconds: float) -> Figures:
-    task, startup = _timed(lambda: TASKS["tabular"](config))
+    task, startup = _timed(lambda: TRAINERS["tabular"](config))
     with closing(task):
         step, evaluations = _stepper(task, 1), count(1)
         startup += _timed(step)[1]
@@ -101,7 +101,7 @@ def _deep(config: Config, seconds: float) -> Figures:
         start, end = algo.epsilon_start, algo.epsilon_end
         mean = end + (start - end) * decay / 2 if decay < 1 else start
         config = replace(config, algo=replace(algo, epsilon_start=mean, epsilon_end=mean))
-    task, startup = _timed(lambda: DeepTask(config))
+    task, startup = _timed(lambda: DeepTrainer(config))
     with closing(task):
         startup += _timed(lambda: task.step(0))[1]
         warmup = _each(lambda: task.step(0), seconds / 10)
@@ -122,7 +122,7 @@ def _deep(config: Config, seconds: float) -> Figures:
     return figures | evaluation | {"startup": figures["startup"] + evaluation["startup"]}
 
 
-def _evaluation(config: Config, task: DeepTask, seconds: float) -> Figures:
+def _evaluation(config: Config, task: DeepTrainer, seconds: float) -> Figures:
     """A whole evaluation can take many seconds, so then it is worked out from a part of one."""
     assert isinstance(config.algo, AgentSettings)
     assert isinstance(config.env, Gym)

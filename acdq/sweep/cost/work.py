@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from acdq.config import Config
-from acdq.sweep.expand import Run
+from acdq.sweep.expand import RunSpec
 
 # Episodes that an untrained agent ends early are taken to lengthen steadily over so many steps.
 LEARNS_TO_LAST = 300_000
@@ -32,7 +32,7 @@ class Timing(Sizes):
 
 @dataclass(frozen=True)
 class Work:
-    run: Run
+    run: RunSpec
     first: int = 0  # the step that it resumes or grows from
     dropped: float | None = None  # a search drops kept state; this share is gone by the peak
 

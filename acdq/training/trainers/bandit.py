@@ -10,22 +10,22 @@ from acdq.envs.ads import show_ads
 from acdq.envs.generators import seed_globals
 from acdq.envs.settings import Ads
 from acdq.runs.metrics import Metrics
-from acdq.training.estimator_state import Estimation
+from acdq.training.estimator_state import EstimatorState
 from acdq.training.trainers.base import mean_and_error
 
 
-class BanditTask:
+class BanditTrainer:
     def __init__(self, config: Config) -> None:
         assert isinstance(config.env, Ads)
         self._config, self._ads = config, config.env
-        self._estimation = Estimation(config)
+        self._estimator_state = EstimatorState(config)
         seed_globals(config.seed)
 
     def step(self, step: int) -> None:
         config, ads, rng = self._config, self._ads, np.random.default_rng(self._config.seed)
         rates, clicks, visitors = show_ads(ads, config.trials, config.estimator.functions, rng)
         k = config.candidates(ads.ads)
-        estimator, clock = self._estimation.estimator, self._estimation.clock
+        estimator, clock = self._estimator_state.estimator, self._estimator_state.clock
         clock.step = step
         self._estimates = estimate_best_rate(clicks, visitors, estimator, k, rng, clock)
         self._best = rates.max(1)
@@ -42,7 +42,7 @@ class BanditTask:
             "eval/bias_squared": float(errors.mean() ** 2),
             "eval/variance": float(errors.var()),
             "eval/mse": float(np.mean(errors**2)),
-        } | self._estimation.metrics()
+        } | self._estimator_state.metrics()
 
     def summary(self, lines: list[Metrics]) -> Metrics:
         keys = "bias", "bias_se", "bias_squared", "variance", "mse"

@@ -8,7 +8,7 @@ import numpy as np
 from acdq.runs.metrics import Metrics
 
 
-class Task(Protocol):
+class Trainer(Protocol):
     def step(self, step: int) -> None:
         """Take the run's `step`-th step, counting from 1."""
 

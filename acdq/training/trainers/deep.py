@@ -21,11 +21,11 @@ from acdq.envs.statistics import packed
 from acdq.errors import AcdqError
 from acdq.evaluation import lift
 from acdq.evaluation.bias import evaluate
-from acdq.evaluation.eval_envs import Copies
+from acdq.evaluation.eval_envs import EvalEnvs
 from acdq.runs.log import note
 from acdq.runs.metrics import Metrics
 from acdq.training.device import device_of
-from acdq.training.estimator_state import Estimation
+from acdq.training.estimator_state import EstimatorState
 from acdq.training.replay import Replay
 
 # Keys among a finished run's weights, if it has such state.
@@ -37,30 +37,33 @@ _SUMMARISED = "return", "bias", "visited_bias", "target_lift", "candidate_lift",
 
 
 def build_agent(
-    config: Config, env: Env, rng: np.random.Generator, device: str, estimation: Estimation
+    config: Config, env: Env, rng: np.random.Generator, device: str, estimator_state: EstimatorState
 ) -> Agent:
     assert isinstance(config.algo, AgentSettings)
     k, shape = config.candidates(env.actions), env.observation_shape
-    estimator, clock = estimation.estimator, estimation.clock
+    estimator, clock = estimator_state.estimator, estimator_state.clock
     context = Context(shape, env.actions, estimator, k, rng, device, config.kernels, clock)
     return config.algo.build(context)
 
 
-class DeepTask:
+class DeepTrainer:
     def __init__(self, config: Config) -> None:
         assert isinstance(config.algo, AgentSettings)
         assert isinstance(config.env, Gym)
         self._config, self._algo, self._device = config, config.algo, device_of(config)
         make = partial(Env, config.env, seed=config.seed)
-        self._copies = Copies(make, config.eval.episodes)
+        self._eval_envs = EvalEnvs(make, config.eval.episodes)
         with ExitStack() as opened:
             self._env = env = opened.enter_context(make())
-            opened.push(self._copies)
+            opened.push(self._eval_envs)
             self._rng = rng = np.random.default_rng(self._stream(_AGENT))
             torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
             seed_globals(config.seed)
-            self._estimation, self._updates_a_step = Estimation(config), config.algo.updates_a_step
-            self.agent = build_agent(config, env, rng, self._device, self._estimation)
+            self._estimator_state, self._updates_a_step = (
+                EstimatorState(config),
+                config.algo.updates_a_step,
+            )
+            self.agent = build_agent(config, env, rng, self._device, self._estimator_state)
             capacity = min(config.algo.replay_size, config.steps)
             self.replay = Replay(env.transition_dtype(), capacity, self._device)
             self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
@@ -91,7 +94,7 @@ class DeepTask:
 
     def step(self, step: int) -> None:
         episode, learning = self._episode, step > self._algo.warmup
-        state, self._estimation.clock.step = episode.state, step
+        state, self._estimator_state.clock.step = episode.state, step
         action = self.agent.explore(state) if learning else self._env.random_action(self._rng)
         if self._env.continuous:
             action = np.array(action, np.float32)  # as it is stored, and so as it is played again
@@ -125,14 +128,14 @@ class DeepTask:
         seeds = self._seeds(self._config.eval.episodes, _EVALUATION, step)
         episode, statistics = self._episode.state_dict(), self._env.statistics.state()
         with torch.random.fork_rng(devices=[0] * (self._device == "cuda")), OwnGenerators(seeds[0]):
-            for env in self._copies.envs:
+            for env in self._eval_envs.envs:
                 env.freeze(statistics)
             try:
-                metrics = evaluate(self.agent, self._copies.envs, seeds, self._algo.gamma)
+                metrics = evaluate(self.agent, self._eval_envs.envs, seeds, self._algo.gamma)
             except AcdqError as error:
                 raise AcdqError(f"{error} in the evaluation at step {step}") from error
-            metrics |= self._lifts(step) | self._estimation.metrics()
-        if self._copies.share_a_simulator():
+            metrics |= self._lifts(step) | self._estimator_state.metrics()
+        if self._eval_envs.share_a_simulator():
             how = "played again" if self._restore_episode(episode) else "given up"
             note(
                 "the task's copies share a simulator, so the episode in training is "
@@ -142,7 +145,7 @@ class DeepTask:
 
     def _lifts(self, step: int) -> Metrics:
         """With one value function there is no clipped double estimate to compare with."""
-        estimator = self._estimation.estimator
+        estimator = self._estimator_state.estimator
         if not isinstance(self.agent, NetworkAgent) or estimator.functions < 2:
             return {}
         rng = np.random.default_rng(self._stream(_LIFT, step))
@@ -162,7 +165,7 @@ class DeepTask:
     def state_dict(self) -> dict[str, Any]:
         return {
             "agent": self.agent.state_dict(),
-            "estimation": self._estimation.state_dict(),
+            "estimation": self._estimator_state.state_dict(),
             "replay": self.replay.state_dict(),
             "episode": self._episode.state_dict(),
             "episodes": self._episodes,
@@ -175,7 +178,7 @@ class DeepTask:
 
     def load_state_dict(self, state: dict[str, Any]) -> str | None:
         self.agent.load_state_dict(state["agent"])
-        self._estimation.load_state_dict(state.get("estimation"))
+        self._estimator_state.load_state_dict(state.get("estimation"))
         self.replay.load_state_dict(state["replay"])
         self._episodes, self._recent = state["episodes"], state["recent"]
         self._rng.bit_generator.state = state["rng"]
@@ -189,7 +192,7 @@ class DeepTask:
 
     def weights(self) -> dict[str, Any]:
         others = {
-            ESTIMATOR_STATE: self._estimation.estimator.state_dict(),
+            ESTIMATOR_STATE: self._estimator_state.estimator.state_dict(),
             WRAPPERS_STATE: packed(self._env.statistics.state()),
         }
         return self.agent.weights() | {key: state for key, state in others.items() if state}

@@ -13,7 +13,7 @@ from acdq.config import Config
 from acdq.envs.finite import starts, world_of
 from acdq.envs.generators import globals_state, restore_globals, seed_globals
 from acdq.runs.metrics import Metrics
-from acdq.training.estimator_state import Estimation
+from acdq.training.estimator_state import EstimatorState
 from acdq.training.trainers.base import mean_and_error
 from acdq.training.trainers.final_rewards import FinalRewards
 
@@ -48,17 +48,24 @@ class StartValues:
         return np.einsum("ts,s->t", self._maxima.numpy(), self._start)
 
 
-class TabularTask:
+class TabularTrainer:
     def __init__(self, config: Config) -> None:
         assert isinstance(config.algo, TabularSettings)
         seed_globals(config.seed)
         self._rng = np.random.default_rng(config.seed)
         self._world = world = world_of(config.env)
         self._optimal = world.optimal_value(config.algo.gamma)
-        self._estimation = estimation = Estimation(config)
+        self._estimator_state = estimator_state = EstimatorState(config)
         k, shape = config.candidates(world.actions), (world.states,)
         context = Context(
-            shape, world.actions, estimation.estimator, k, self._rng, "cpu", False, estimation.clock
+            shape,
+            world.actions,
+            estimator_state.estimator,
+            k,
+            self._rng,
+            "cpu",
+            False,
+            estimator_state.clock,
         )
         self.agent = Tabular(config.algo, context, config.trials)
         self._start_values = StartValues(self.agent, world.start)
@@ -69,7 +76,7 @@ class TabularTask:
         self._evaluated = 0
 
     def step(self, step: int) -> None:
-        self._estimation.clock.step = step
+        self._estimator_state.clock.step = step
         action = self.agent.explore(self._state, step)
         outcome = self._world.step(self._state.numpy(), action.numpy(), self._rng)
         batch = Batch(self._state, action, *map(torch.from_numpy, outcome))
@@ -98,7 +105,7 @@ class TabularTask:
         self._evaluated = step
         bias = metrics["eval/value_estimate"] - self._optimal
         metrics |= {"eval/value_true": self._optimal, "eval/bias": bias}
-        return metrics | self._estimation.metrics()
+        return metrics | self._estimator_state.metrics()
 
     def summary(self, lines: list[Metrics]) -> Metrics:
         return mean_and_error("reward_last_1000", self._final.means()) | {
@@ -110,7 +117,7 @@ class TabularTask:
     def state_dict(self) -> dict[str, Any]:
         return {
             "agent": self.agent.state_dict(),
-            "estimation": self._estimation.state_dict(),
+            "estimation": self._estimator_state.state_dict(),
             "rng": self._rng.bit_generator.state,
             "global_rngs": globals_state(),
             "trials": [self._state, self._recent, self._final.total],
@@ -121,7 +128,7 @@ class TabularTask:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.agent.load_state_dict(state["agent"])
-        self._estimation.load_state_dict(state.get("estimation"))
+        self._estimator_state.load_state_dict(state.get("estimation"))
         self._rng.bit_generator.state = state["rng"]
         restore_globals(state.get("global_rngs"))
         self._state, self._recent = (tensor.clone() for tensor in state["trials"][:2])
