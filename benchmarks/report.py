@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 fake_runs = importlib.import_module("fake_runs")
 
 ENVS = ("ant", "hopper", "pusher", "reacher", "swimmer", "walker2d")

@@ -1,0 +1,113 @@
+"""The manual's commands, shortened; its links; and the package as a stranger installs it."""
+
+import re
+import shlex
+import shutil
+import site
+import subprocess
+import sys
+import venv
+import zipfile
+from contextlib import nullcontext
+from pathlib import Path
+
+import pytest
+import yaml
+from launching import ROOT
+from wandb_server import serving
+
+import acdq
+from acdq import cli
+from acdq.sweep import expand
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SHORT = (
+    "steps=12 trials=5 algo.warmup=10 eval.episodes=1 seed=0 cluster.backend=local "
+    "wandb.mode=disabled"
+)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda page: page.name)
+def test_the_commands_work(page, monkeypatch, tmp_path):
+    def first_run_only(*arguments, whole=expand.expand):
+        sweep = whole(*arguments)
+        sweep.runs = dict([next(iter(sweep.runs.items()))])
+        return sweep
+
+    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
+    for text in blocks(page, "yaml") + blocks(page, "python"):
+        if name := re.match(r"# (conf/\S+|\w+\.py)", text):
+            Path(name[1]).parent.mkdir(exist_ok=True)
+            Path(name[1]).write_text(text)
+    lines = "".join(blocks(page, "sh")).replace("python launch.py", "acdq launch").splitlines()
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("acdq ")]
+    assert commands
+    online = page.name == "wandb.md"
+    short = [*SHORT.split(), *["wandb.mode=offline"] * online]
+    with serving(tmp_path / "home") if online else nullcontext():
+        for words in commands:
+            if "--cfg" in words:
+                assert subprocess.check_output([sys.executable, ROOT / "launch.py", *words[1:]])
+            elif words[0] == "launch":
+                with monkeypatch.context() as launching:
+                    launching.setattr(expand, "expand", first_run_only)
+                    assert cli.main(words + short) == 0, words
+            else:
+                assert cli.main(words) == 0, words
+    for code in blocks(page, "python"):
+        if code.startswith("import"):  # the others are extracts from examples/
+            exec(code, {})
+    assert list(Path().glob("*/*/checkpoint.pt")) or page.name == "config.md"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+            assert anchor in map(str.lower, slugs)
+
+
+def test_every_key_and_public_name_is_in_the_manual():
+    def keys(node):
+        for key, value in node.items():
+            if key not in ("defaults", "hydra", "name", "kind", "kwargs", "agent"):
+                yield from keys(value) if value and isinstance(value, dict) else [key]
+
+    files = [file for file in ROOT.glob("conf/**/*.yaml") if file.parent.name != "experiment"]
+    names = {key for file in files for key in keys(yaml.safe_load(file.read_text()))}
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [n for n in [*names, *acdq.__all__] if not re.search(rf"[`.]{n}`", manual)] == []
+    assert all(getattr(acdq, name) for name in acdq.__all__)
+
+
+def test_the_wheel_works_in_an_empty_folder(tmp_path):
+    """The new environment borrows this one's libraries, but not its editable acdq."""
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation", "-o", "dist", ROOT], check=True
+    )
+    (wheel,) = Path("dist").glob("*.whl")
+    assert {name.split("/")[0].split("-")[0] for name in zipfile.ZipFile(wheel).namelist()} == {
+        "acdq"
+    }
+    venv.create("env")
+    python = tmp_path / "env/bin/python"
+    pip = [sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", "--no-index"]
+    subprocess.run([*pip, wheel], check=True)
+    (packages,) = Path("env").glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+
+    home = tmp_path / "études de biais"
+    home.mkdir()
+    for line in (f"launch -m algo=ac_td3 env=reacher k=1,32 {SHORT}", "report runs"):
+        subprocess.run([python.with_name("acdq"), *line.split()], cwd=home, check=True)
+    assert "data:image" in (home / "runs/report/index.html").read_text()
+    where = subprocess.check_output([python, "-c", "import acdq; print(acdq.__file__)"], text=True)
+    assert where.startswith(str(tmp_path))

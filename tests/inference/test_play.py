@@ -1,0 +1,71 @@
+import ctypes.util
+import os
+import subprocess
+import sys
+
+import imageio.v2 as imageio
+import numpy as np
+import pytest
+from launching import FAMILIES, ROOT, config_of, finished, require
+
+from acdq import cli
+from acdq.envs.gym import Env
+from acdq.inference.video import follow_the_body
+from acdq.runs.folder import find_runs
+
+
+def play(*words, **env):
+    """In a process of its own, as MuJoCo chooses its renderer on import."""
+    script = "import sys; from acdq.cli import main; sys.exit(main())"
+    inherited = {k: v for k, v in os.environ.items() if k not in ("DISPLAY", "MUJOCO_GL")}
+    command = [sys.executable, "-c", script, "play", *words]
+    return subprocess.run(command, env=inherited | env, capture_output=True, text=True)
+
+
+def test_play_uses_the_trained_weights(capsys):
+    """From one fixed start, so its figures are those of the run's last evaluation."""
+    line = f"{FAMILIES['actor_critic']} steps=90 env.kwargs.reset_noise_scale=0"
+    for kernels in ("true", "false"):
+        last = finished(f"{line} kernels={kernels}", kernels).metrics()[-1]
+        assert cli.main(["play", kernels, "--episodes", "1"]) == 0
+        output = capsys.readouterr().out
+        assert f"return {last['eval/return']:.5g} " in output
+        assert f"estimate {last['eval/value_estimate']:.5g}," in output
+
+
+@pytest.mark.parametrize(("prefix", "video"), [("ac_cddqn", "a.gif"), ("sac", "a.mp4")])
+def test_videos(prefix, video):
+    require(prefix != "sac" or ctypes.util.find_library("OSMesa"), "libosmesa6 is not installed")
+    (run,) = (ROOT / "tests/fixtures/format-1").glob(f"{prefix}-*")
+    assert play(run, "--episodes=1", "--video", video).returncode == 0
+    with imageio.get_reader(video) as reader:
+        first, *_, last = reader.iter_data()
+    assert min(first.shape[:2]) >= 320
+    assert np.abs(first[..., :3].astype(int) - last[..., :3]).max() > 50
+
+
+@pytest.mark.parametrize(("name", "camera"), [("halfcheetah", 0), ("reacher", -1)])
+def test_the_camera_follows_a_body_that_travels(name, camera):
+    env = Env(config_of(f"env={name}").env)
+    follow_the_body(env)
+    assert env.gym.unwrapped.mujoco_renderer.camera_id == camera
+
+
+def test_a_missing_renderer_says_what_to_install():
+    (run,) = (ROOT / "tests/fixtures/format-1").glob("sac-*")
+    result = play(run, "--video", "a.gif", MUJOCO_GL="glfw")
+    assert result.returncode == 2
+    assert "apt install libosmesa6" in result.stderr
+
+
+def test_what_can_not_be_played(capsys):
+    runs = ROOT / "tests/fixtures/format-1"
+    table, *_, deep = (str(folder.path) for folder in find_runs(runs)[1:])
+    for words, message in [
+        ([str(runs)], "Name one"),
+        ([table], "only for deep agents"),
+        ([deep, "--video", "a.avi"], ".gif or .mp4"),
+        ([deep, "--episodes", "0"], "1 or more"),
+    ]:
+        assert cli.main(["play", *words]) == 2
+        assert message in capsys.readouterr().err

@@ -1,0 +1,102 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from launching import ROOT, finished
+
+from acdq import cli
+from acdq.probe import measure
+
+RELEASED = ROOT / "tests/fixtures/format-1"
+UNFINISHED, FINISHED = "ac_td3-*-seed0-*", "ac_td3-*-seed1-*"
+FIGURES = ["estimate", "target_lift", "target_lift_se", "candidate_lift", "clip_rate"]
+
+
+@pytest.fixture(autouse=True)
+def _few_states(monkeypatch):
+    monkeypatch.setattr(measure, "BATCHES", 3)
+
+
+def released(pattern):
+    (run,) = RELEASED.glob(pattern)
+    return str(shutil.copytree(run, run.name))
+
+
+@pytest.fixture
+def probe(capsys):
+    def probe(run, line):
+        capsys.readouterr()
+        assert cli.main(["probe", str(run), "--json", *line.split()]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return probe
+
+
+@pytest.mark.parametrize("pattern", [UNFINISHED, FINISHED])
+def test_k_among_continuous_actions(pattern, probe):
+    rows = probe(released(pattern), "k=1,8,32 algo.candidate_noise=0,0.5")
+    assert [list(row) for row in rows] == [["k", "algo.candidate_noise", *FIGURES]] * 6
+    by = {(row["k"], row["algo.candidate_noise"]): row for row in rows}
+    assert by[1, 0] | {"k": 32} == by[32, 0]
+    assert by[1, 0.5]["candidate_lift"] == 0 != by[32, 0.5]["candidate_lift"]
+    for k in 8, 32:  # every setting has the same states and the same noise
+        gain = by[k, 0.5]["estimate"] - by[1, 0.5]["estimate"]
+        assert by[k, 0.5]["candidate_lift"] == pytest.approx(gain, abs=1e-6)
+
+
+def test_k_among_discrete_actions(probe):
+    rows = probe(released("ac_cddqn-*"), "k=1,2,4,all estimator=action_candidate,clipped_double")
+    clipped = rows.pop(1)
+    assert (clipped["k"], clipped["target_lift"]) == (None, 0)
+    assert [row["k"] for row in rows] == [1, 2, 4, "all"]
+    estimates = [row["estimate"] for row in rows]
+    assert estimates[0] > estimates[1] > estimates[2] > estimates[3] == clipped["estimate"]
+
+
+def test_other_estimators_on_a_finished_runs_trained_networks(probe):
+    line = (
+        "env=gym env.id=Pendulum-v1 algo.hidden=[16] algo.batch_size=8 algo.gamma=0.5 algo.lr=0.03"
+    )
+    run = finished(f"algo=td3 {line} algo.warmup=200 steps=400 eval.episodes=1").path
+    mean, half, least = probe(run, "estimator=convex estimator.beta=0,0.5,1")
+    assert least["estimate"] < -3  # Pendulum pays about -6 a step, and new networks say about 0
+    assert least["target_lift"] == 0 < half["target_lift"]
+    assert half["target_lift"] == pytest.approx(mean["target_lift"] / 2, rel=1e-3)
+    assert len(probe(run, "estimator=action_candidate,softmax_double")) == 2
+
+
+def test_a_rivals_own_knob(probe):
+    line = "env=gym env.id=Pendulum-v1 algo.hidden=[8] algo.warmup=5 steps=8 eval.episodes=1"
+    for algo, knob in ("tqc", "estimator.drop=0,2,5"), ("redq", "estimator.m=1,4,10"):
+        run = finished(f"algo={algo} {line} algo.utd=1 algo.gamma=0.5", algo).path
+        lifts = [row["target_lift"] for row in probe(run, knob)]
+        assert lifts[0] > lifts[1] > lifts[2]
+
+
+def test_the_table_and_the_figure(capsys):
+    run = released(UNFINISHED)
+    assert cli.main(["probe", run, "k=1,32", "algo.candidate_noise=0.05,0.2"]) == 0
+    assert "Candidate lift" in capsys.readouterr().out
+    assert {file.suffix for file in Path(run, "probe").iterdir()} == {".png", ".pdf", ".csv"}
+    assert len(Path(run, "probe/probe.csv").read_text().splitlines()) == 1 + 4
+
+
+@pytest.mark.parametrize(
+    ("pattern", "line", "message"),
+    [
+        (FINISHED, "algo.lr=1", "algo.lr can't be probed on this run. Choose from: k, estimator"),
+        (FINISHED, "k=all", "among continuous actions use 1 to"),
+        (FINISHED, "k=0", "use a positive integer"),
+        (FINISHED, "estimator=averaged", "reads 5 value functions, and this run has 2"),
+        (FINISHED, "estimator=truncated_quantiles", "has no meaning on this ac_td3 run"),
+        (FINISHED, "estimator=singel", "Did you mean 'single'?"),
+        (FINISHED, "estimator.clipp=true", "Did you mean 'estimator.clip'?"),
+        ("sac-*", "k=1,32", "k has no effect under estimator=clipped_double"),
+        ("ac_cddqn-*", "k=7", "more than the 6 actions"),
+        ("ac_cdq-*", "k=1", "is a tabular run"),
+    ],
+)
+def test_what_cannot_be_probed_is_refused(pattern, line, message, capsys):
+    assert cli.main(["probe", released(pattern), line]) == 2
+    assert message in capsys.readouterr().err
