@@ -1,7 +1,5 @@
 """One run's settings, typed, and the identity that follows from them."""
 
-import hashlib
-import json
 import re
 from dataclasses import dataclass, fields
 from fractions import Fraction
@@ -15,6 +13,7 @@ from acdq.agents.settings import Algorithm
 from acdq.envs.settings import EnvSettings, Gym, wrapper_modules
 from acdq.errors import AcdqError, unknown
 from acdq.estimators import ActionCandidate, Estimator
+from acdq.runs.setting import digest, setting_of
 from acdq.schema import Count, Natural, NonNegative, added, deciding, parse
 
 K = int | float | Literal["all"]
@@ -146,8 +145,7 @@ class Config(_Plain):
     @property
     def outcome(self) -> str:
         """What two runs have in common if they differ only in keys that both ignore."""
-        used = {key: value for key, value in self.settings.items() if key not in self.ignored}
-        return _digest(used | {"seed": self.seed})
+        return digest(setting_of(self.settings, self.ignored) | {"seed": self.seed})
 
     @property
     def hidden_names(self) -> list[str]:
@@ -171,16 +169,12 @@ class Config(_Plain):
     @property
     def group(self) -> str:
         """The name that the seeds of one setting share."""
-        return f"{self.label}-{_digest(self.settings)}"
+        return f"{self.label}-{digest(self.settings)}"
 
     @property
     def name(self) -> str:
         """The name of the run's folder."""
-        return f"{self.label}-seed{self.seed}-{_digest(self.settings | {'seed': self.seed})}"
-
-
-def _digest(settings: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:10]
+        return f"{self.label}-seed{self.seed}-{digest(self.settings | {'seed': self.seed})}"
 
 
 def _parse_k(k: object) -> K:

@@ -11,6 +11,10 @@ class AcdqError(Exception):
     """A fault whose message says all: the cause, and what to do about it."""
 
 
+class DivergedError(AcdqError):
+    """The agent's numbers stopped being finite."""
+
+
 def unknown(
     kind: str, given: str, choices: Iterable[str], elsewhere: Iterable[str] = ()
 ) -> AcdqError:

@@ -103,5 +103,5 @@ def record_failure(folder: RunFolder, pid: int | None, reason: str, retry: bool 
         record = folder.read()
         ours = record.status == "running" and record.process and record.process.pid == pid
         if ours or record.status == "queued" or (record.status == "interrupted" and record.job):
-            record.fail(reason, retry)
+            record.fail("killed", reason, retry)
             folder.write(record)

@@ -9,8 +9,8 @@ import numpy as np
 
 from acdq.agents.base import Agent
 from acdq.envs.gym import Env
-from acdq.runs.log import note
 from acdq.runs.metrics import Metrics
+from acdq.runs.warnings import START_BIAS, VISITED_BIAS, warn
 
 NEGLIGIBLE = 1e-3  # the discount at which a true return stops
 LONGEST_HORIZON = 100_000  # the steps that this takes at γ = 0.99993
@@ -95,13 +95,25 @@ def evaluate(agent: Agent, envs: Sequence[Env], seeds: Sequence[int], gamma: flo
             lambda states, _: agent.soft_policy(states, rng), envs, seeds, needed, visited
         )
     if cut := [r.cut_short for r in played if r.cut_short and len(r.rewards) < horizon]:
-        note(f"{cut[0]}, so eval/value_true is cut short and both biases are off")
+        warn(
+            "no_true_value",
+            f"{cut[0]}, so eval/value_true is cut short and both biases are off",
+            START_BIAS + VISITED_BIAS,
+        )
     elif cut := [
         r.cut_short for r in own if r.cut_short and len(r.rewards) < len(r.values) - 1 + horizon
     ]:
-        note(f"{cut[0]}, so the true values in eval/visited_bias are cut short")
+        warn(
+            "no_true_value",
+            f"{cut[0]}, so the true values in eval/visited_bias are cut short",
+            VISITED_BIAS,
+        )
     elif horizon < wanted and not all(rollout.terminated for rollout in played):
-        note(f"γ is so near 1 that true values are cut short, after {horizon:,} steps")
+        warn(
+            "no_true_value",
+            f"γ is so near 1 that true values are cut short, after {horizon:,} steps",
+            START_BIAS + VISITED_BIAS,
+        )
     return (
         _earnings(played, limit)
         | _start_bias(played, gamma, max(limit, horizon))

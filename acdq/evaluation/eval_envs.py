@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from acdq.envs.check import relation
 from acdq.envs.gym import Env
 from acdq.errors import AcdqError
-from acdq.runs.log import note
+from acdq.runs.warnings import warn
 
 SIDE_BY_SIDE = 100
 
@@ -47,8 +47,9 @@ class EvalEnvs(ExitStack):
             found = relation(env, other)
             self._shared = found == "shared"
             if found == "unrepeatable":
-                note(
+                warn(
+                    "unrepeatable_task",
                     "the task doesn't repeat itself from a seed: either it has unseeded chance, or "
-                    "it remembers earlier episodes, which are others in evaluation than in training"
+                    "it remembers earlier episodes, which differ between evaluation and training",
                 )
         return bool(self._shared)

@@ -5,7 +5,7 @@ import logging
 import math
 from pathlib import Path
 
-from acdq.errors import AcdqError
+from acdq.errors import DivergedError
 from acdq.runs.files import write_text
 
 Metrics = dict[str, float]
@@ -33,7 +33,7 @@ class MetricsLog:
     def append(self, step: int, line: Metrics) -> None:
         for name, value in line.items():
             if not math.isfinite(value):
-                raise AcdqError(f"{name} became {value} at step {step}")
+                raise DivergedError(f"{name} became {value} at step {step}")
         self._lines.append(json.dumps({"step": step} | line) + "\n")
         try:
             if self._has_gap:

@@ -10,9 +10,13 @@ A queued run can be interrupted or fail too, and a requeued job starts an interr
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal, Self, get_args
 
+from acdq.runs import released
+from acdq.runs.warnings import RunWarning
+
 FORMAT = 1
 Status = Literal["queued", "running", "interrupted", "failed", "finished"]
 STATUSES = get_args(Status)
+Failure = Literal["diverged", "out_of_memory", "disk_full", "killed", "error"]
 
 # A run's record, config or line of metrics, as JSON or YAML holds it.
 Data = dict[str, Any]
@@ -48,7 +52,8 @@ class Record:
     steps: int
     summary: dict[str, float] = field(default_factory=dict)
     error: str | None = None
-    notes: list[str] = field(default_factory=list)
+    failure: Failure | None = None  # the kind of `error`, if the run has failed
+    warnings: list[RunWarning] = field(default_factory=list)
     group: str | None = None
     wandb_id: str | None = None
     settings: Data
@@ -58,6 +63,7 @@ class Record:
     cannot_grow: str | None = None  # why no longer run can start from its state
     checkpoint_step: int = 0
     versions: dict[str, str | None] = field(default_factory=dict)
+    user_files: dict[str, str] = field(default_factory=dict)  # a digest of each, by its name
     hardware: str | None = None
     process: Process | None = None  # the launcher that answers for it, and then its worker
     job: JobName | None = None
@@ -76,12 +82,25 @@ class Record:
         ours = {key: value for key, value in data.items() if key in known}
         for key, kind in ("process", Process), ("job", JobName):
             ours[key] = kind(**data[key]) if data.get(key) else None
-        return cls(**ours, others={key: data[key] for key in data if key not in known})
+        ours["warnings"] = warnings_in(data)
+        ours["failure"] = failure_in(data)
+        others = {key: data[key] for key in data if key not in known and key != "notes"}
+        return cls(**ours, others=others)
 
     def to_json(self) -> Data:
         data = asdict(self)
         others = data.pop("others")
-        return data | others
+        data["warnings"] = [warning.to_json() for warning in self.warnings]
+        return data | {"notes": self.notes} | others
+
+    @property
+    def notes(self) -> list[str]:
+        """The texts of the warnings."""
+        return [warning.text for warning in self.warnings]
+
+    def add_warning(self, warning: RunWarning) -> None:
+        if warning.text not in self.notes:
+            self.warnings.append(warning)
 
     @property
     def unended(self) -> bool:
@@ -96,12 +115,16 @@ class Record:
         self.resubmits = self.timeouts = 0
 
     def resubmit(self, launcher: Process) -> None:
-        self.status, self.error, self.process = "queued", None, launcher
+        self.status = "queued"
+        self.process = launcher
+        self.error = self.failure = None
         self.job = self.retry = None
         self.resubmits += 1
 
     def start(self, worker: Process) -> None:
-        self.status, self.error, self.process = "running", None, worker
+        self.status = "running"
+        self.process = worker
+        self.error = self.failure = None
         self.retry = self.steps_per_second = None
 
     def interrupt(self) -> None:
@@ -118,10 +141,37 @@ class Record:
             self.timeouts, self.resubmits = self.timeouts + 1, 0
 
     def give_up(self, reason: str) -> None:
-        self.status, self.error, self.retry = "interrupted", reason, False
+        self.status = "interrupted"
+        self.error = reason
+        self.failure = None
+        self.retry = False
 
-    def fail(self, reason: str, retry: bool = False) -> None:
-        self.status, self.error, self.retry = "failed", reason, retry
+    def fail(self, kind: Failure, reason: str, retry: bool = False) -> None:
+        self.status = "failed"
+        self.failure = kind
+        self.error = reason
+        self.retry = retry
 
     def finish(self, summary: dict[str, float]) -> None:
-        self.status, self.summary = "finished", summary
+        self.status = "finished"
+        self.summary = summary
+
+
+def warnings_in(data: Data) -> list[RunWarning]:
+    """Return the warnings in a run.json of any release."""
+    stored = [
+        RunWarning(each["kind"], each["text"], tuple(each["figures"]))
+        for each in data.get("warnings", [])
+    ]
+    texts = {warning.text for warning in stored}
+    notes = [text for text in data.get("notes", []) if text not in texts]
+    return stored + [released.warning_from_note(text) for text in notes]
+
+
+def failure_in(data: Data) -> Failure | None:
+    """Return the kind of failure in a run.json of any release, or None if it hasn't failed."""
+    if data.get("status") != "failed":
+        return None
+    if kind := data.get("failure"):
+        return kind
+    return "diverged" if released.says_it_diverged(data.get("error") or "") else "error"

@@ -1,8 +1,6 @@
 """A launch from end to end: check, plan, start, wait, and say how it went."""
 
 import shlex
-import sys
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Literal
 
@@ -11,13 +9,13 @@ from acdq.cluster.cancel import mark_interrupted
 from acdq.cluster.needs import Needs
 from acdq.cluster.slurm.arrays import job_folder, unique_name
 from acdq.cluster.slurm.feeder import Feeder
-from acdq.cluster.states import observe, recorded
-from acdq.cluster.status import tally
+from acdq.cluster.states import recorded
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import planning, this_process
 from acdq.sweep.callbacks import launching
 from acdq.sweep.checks import cautions, check
+from acdq.sweep.conclusion import conclude
 from acdq.sweep.cost.estimate import print_estimate, warn_of_the_disk
 from acdq.sweep.expand import Sweep
 from acdq.sweep.other_launchers import hand_to_hydra
@@ -41,7 +39,7 @@ def launch(sweep: Sweep) -> int:
             out = shlex.quote(str(settings.out))
             print(f"The jobs go on. Follow them with `acdq status {out}`, then: acdq report {out}")
             return 0
-        return _conclude([RunFolder(settings.out / name) for name in sweep.runs], settings)
+        return conclude([RunFolder(settings.out / name) for name in sweep.runs], settings)
 
 
 def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
@@ -111,26 +109,3 @@ def _dry_run(plan: Plan, settings: Launch, memory: float) -> None:
     print(f"Dry run of {plan.describe()}", *plan.notes(), sep="\nNote: ", flush=True)
     if settings.dry_run != "list":
         print_estimate([plan.works()], settings, memory)
-
-
-def _conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
-    states = observe(folders)
-    for state in states:
-        for note in state.record.notes if state.record else []:
-            print(f"Note on {state.folder.name}: {note}.")
-    if len(states) == 1 and states[0].status == "finished" and states[0].record:
-        figures = ", ".join(f"{k} {v:.5g}" for k, v in states[0].record.summary.items())
-        print(f"{states[0].folder.path}: {figures}")
-    print(f"{tally(states)}.", flush=True)
-    failed = [state for state in states if state.status in ("failed", "unreadable")]
-    for state in failed:
-        print(f"FAILED {state.folder.name}: {state.reason}\n  log: {state.log}", file=sys.stderr)
-    stopped = [state for state in states if state.status == "interrupted"]
-    for state in stopped:
-        if state.record and state.record.error:
-            print(f"STOPPED {state.folder.name}: {state.reason}.", file=sys.stderr)
-    if stopped:
-        print(f"To resume what was interrupted, give {settings.again}.")
-    if len(failed) < len(states):
-        print(f"See the results with: acdq report {shlex.quote(str(settings.out))}")
-    return 1 if failed or stopped else 0

@@ -15,6 +15,7 @@ from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import this_process
 from acdq.runs.record import Process, Record
 from acdq.runs.versions import code_digest, versions
+from acdq.runs.warnings import RunWarning
 from acdq.sweep.cost.work import Work
 from acdq.sweep.expand import RunSpec
 from acdq.sweep.origins import Origin, Origins
@@ -126,7 +127,8 @@ def enqueue(
         before = folder.config()
         for key in (key for key in ARITHMETIC_KEYS if before.get(key) != run.data[key]):
             steps = record.checkpoint_step
-            record.notes.append(f"the first {steps} steps ran with {key}={before.get(key)}")
+            text = f"the first {steps} steps ran with {key}={before.get(key)}"
+            record.add_warning(RunWarning("mixed_arithmetic", text))
     config = {key: value for key, value in run.data.items() if key not in _NOT_WRITTEN}
     folder.write_config(config, sync=exists)
     record.queue(launcher)

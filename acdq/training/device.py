@@ -7,7 +7,7 @@ import torch
 
 from acdq.config import Config
 from acdq.errors import AcdqError
-from acdq.runs.log import note
+from acdq.runs.warnings import warn
 
 
 def device_of(config: Config) -> str:
@@ -28,7 +28,7 @@ def device_of(config: Config) -> str:
     if config.device == "cuda":
         raise AcdqError(f"device=cuda, but {why}. Use device=cpu or auto.")
     if cards:
-        note(f"{why}, so it ran on the CPU")
+        warn("no_gpu", f"{why}, so it ran on the CPU")
     return "cpu"
 
 

@@ -8,8 +8,8 @@ from torch.utils._pytree import tree_map_only
 from acdq.config import Config
 from acdq.estimators import Clock, Estimator
 from acdq.estimators.rehearsal import copy_of, counters, rehearsal, user_classes
-from acdq.runs.log import note
 from acdq.runs.metrics import Metrics
+from acdq.runs.warnings import warn
 
 
 class EstimatorState:
@@ -43,7 +43,8 @@ class EstimatorState:
         self.estimator.load_state_dict(tree_map_only(torch.Tensor, torch.clone, saved["state"]))
         self.clock.length_was_read = saved["length_was_read"]
         if not saved["whole"]:
-            note(
+            warn(
+                "inexact_resume",
                 "the estimator changed as it ran, and a resume reset it: keep its state in "
-                "`run_state`, or give it `state_dict` and `load_state_dict`"
+                "`run_state`, or give it `state_dict` and `load_state_dict`",
             )

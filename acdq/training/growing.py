@@ -6,8 +6,8 @@ from acdq.config import Config
 from acdq.errors import AcdqError
 from acdq.runs import checkpoints, kept
 from acdq.runs.folder import Data, RunFolder
-from acdq.runs.log import note
 from acdq.runs.record import Record
+from acdq.runs.warnings import warn
 from acdq.training.trainers.final_rewards import FINAL_STEPS, IN_THE_WINDOW, CannotGrowError
 
 
@@ -47,11 +47,14 @@ def inherit_the_rest(config: Config, source: RunFolder, folder: RunFolder, recor
         for step in shared:
             kept.share_weights(source, folder, step)
         if len(shared) < steps // every:
-            note(f"up to step {steps} it has only the weights that {source.name} kept")
+            warn(
+                "missing_weights",
+                f"up to step {steps} it has only the weights that {source.name} kept",
+            )
     with suppress(AcdqError):
         before = source.read()
-        for text in before.notes:
-            note(text)
+        for warning in before.warnings:
+            warn(warning.kind, warning.text, warning.figures)
         was = [
             f"{name} {before.versions.get(name)}"
             for name, version in record.versions.items()
@@ -60,4 +63,4 @@ def inherit_the_rest(config: Config, source: RunFolder, folder: RunFolder, recor
         if before.hardware and before.hardware != record.hardware:
             was.append(before.hardware)
         if was:
-            note(f"the first {steps} steps ran with {', '.join(was)}")
+            warn("mixed_versions", f"the first {steps} steps ran with {', '.join(was)}")

@@ -9,10 +9,10 @@ from functools import partial
 from acdq.config import Config
 from acdq.runs import checkpoints, kept
 from acdq.runs.folder import Data, RunFolder
-from acdq.runs.log import note
 from acdq.runs.metrics import Metrics, MetricsLog
 from acdq.runs.record import Record
 from acdq.runs.signals import StopRequest
+from acdq.runs.warnings import warn
 from acdq.training import growing
 from acdq.training.throughput import Throughput
 from acdq.training.trainers.bandit import BanditTrainer
@@ -71,7 +71,7 @@ class Loop:
             self._trainer = TRAINERS[self._config.algo.family](self._config)
             unless_loaded.callback(self._trainer.close)
             if saved and (inexact := self._trainer.load_state_dict(saved["task"])):
-                note(f"resumed at step {saved['step']}: {inexact}")
+                warn("inexact_resume", f"resumed at step {saved['step']}: {inexact}")
             self._opened = unless_loaded.pop_all()
 
     def _start(self) -> Data:
@@ -86,7 +86,10 @@ class Loop:
                 self._load(saved)
             except CannotGrowError as reason:
                 if record.grown_at:  # otherwise the launch only hoped that it would be ready
-                    note(f"it started from nothing, and not from {source.name}: {reason}")
+                    warn(
+                        "not_grown",
+                        f"it started from nothing, and not from {source.name}: {reason}",
+                    )
                 record.grown_from, record.grown_at = None, 0
             else:
                 log.info("growing from step %d of %s", saved["step"], source.name)

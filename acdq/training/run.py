@@ -10,13 +10,14 @@ import torch
 
 from acdq.compose.callbacks import as_hydra_job
 from acdq.config import Config
-from acdq.errors import FAILURES, AcdqError
+from acdq.errors import FAILURES, AcdqError, DivergedError
 from acdq.runs.folder import RunFolder
-from acdq.runs.log import logging_to, note
+from acdq.runs.log import logging_to
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, find_process, lease, this_process
-from acdq.runs.record import Record
+from acdq.runs.record import Failure, Record
 from acdq.runs.signals import StopRequest
 from acdq.runs.versions import processor, versions
+from acdq.runs.warnings import warn
 from acdq.tracking.mirror import mirrored
 from acdq.training.device import device_of
 from acdq.training.loop import Loop
@@ -56,7 +57,7 @@ def train(
                 time.sleep(pause)
             folder.write(record)
 
-        with logging_to(folder, record.notes), ExitStack() as attempt:
+        with logging_to(folder, record), ExitStack() as attempt:
             try:
                 record.start(this_process())
                 publish()
@@ -74,7 +75,7 @@ def train(
                 raise
             except FAILURES as error:
                 log.exception("failed at step %d", record.step)
-                record.fail(_reason(error, record.step))
+                record.fail(_kind_of(error), _reason(error, record.step))
                 with suppress(OSError):
                     publish()
                 raise AcdqError(record.error) from error
@@ -90,14 +91,25 @@ def _record_provenance(config: Config, record: Record) -> None:
     if record.hardware and record.hardware != hardware:
         was.append(record.hardware)
     if was and (steps := record.checkpoint_step):
-        note(f"the first {steps} steps ran with {', '.join(was)}")
+        warn("mixed_versions", f"the first {steps} steps ran with {', '.join(was)}")
     record.versions, record.hardware = now if changed else before, hardware
+
+
+def _kind_of(error: BaseException) -> Failure:
+    """Return the kind of failure that an exception stands for."""
+    if isinstance(error, DivergedError):
+        return "diverged"
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return "out_of_memory"
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "disk_full"
+    return "error"
 
 
 def _reason(error: BaseException, step: int) -> str:
     if isinstance(error, AcdqError):
         return str(error)
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if isinstance(error, OSError) and _kind_of(error) == "disk_full":
         return (
             f"the disk is full at step {step} ({error.strerror}). The last checkpoint is intact: "
             "make room and launch again."

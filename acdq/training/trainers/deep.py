@@ -18,12 +18,13 @@ from acdq.envs.generators import OwnGenerators, globals_state, restore_globals, 
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
 from acdq.envs.statistics import packed
-from acdq.errors import AcdqError
+from acdq.errors import AcdqError, DivergedError
 from acdq.evaluation import lift
 from acdq.evaluation.bias import evaluate
 from acdq.evaluation.eval_envs import EvalEnvs
-from acdq.runs.log import note
 from acdq.runs.metrics import Metrics
+from acdq.runs.summary import summarise
+from acdq.runs.warnings import warn
 from acdq.training.device import device_of
 from acdq.training.estimator_state import EstimatorState
 from acdq.training.replay import Replay
@@ -32,8 +33,6 @@ from acdq.training.replay import Replay
 ESTIMATOR_STATE, WRAPPERS_STATE = "acdq.estimator", "acdq.wrappers"
 # Independent streams of the run's seed.
 _AGENT, _WEIGHTS, _EPISODES, _EVALUATION, _LIFT = range(5)
-# The figures whose means over the last 30% of the run are its summary.
-_SUMMARISED = "return", "bias", "visited_bias", "target_lift", "candidate_lift", "clip_rate"
 
 
 def build_agent(
@@ -99,7 +98,7 @@ class DeepTrainer:
         if self._env.continuous:
             action = np.array(action, np.float32)  # as it is stored, and so as it is played again
             if not np.isfinite(action).all():  # or the task would get the blame for what follows
-                raise AcdqError(f"the agent's action became {action} at step {step}")
+                raise DivergedError(f"the agent's action became {action} at step {step}")
         try:
             reward = episode.step(action)
         except AcdqError as error:
@@ -115,7 +114,7 @@ class DeepTrainer:
     def _record(self, metrics: Metrics, step: int) -> None:
         for name, value in dict(metrics).items():
             if not math.isfinite(value):
-                raise AcdqError(f"train/{name} became {value} at step {step}")
+                raise DivergedError(f"train/{name} became {value} at step {step}")
             self._recent.setdefault(name, []).append(float(value))
 
     def training_metrics(self) -> Metrics:
@@ -133,13 +132,14 @@ class DeepTrainer:
             try:
                 metrics = evaluate(self.agent, self._eval_envs.envs, seeds, self._algo.gamma)
             except AcdqError as error:
-                raise AcdqError(f"{error} in the evaluation at step {step}") from error
+                raise type(error)(f"{error} in the evaluation at step {step}") from error
             metrics |= self._lifts(step) | self._estimator_state.metrics()
         if self._eval_envs.share_a_simulator():
             how = "played again" if self._restore_episode(episode) else "given up"
-            note(
+            warn(
+                "shared_simulator",
                 "the task's copies share a simulator, so the episode in training is "
-                f"{how} after each evaluation"
+                f"{how} after each evaluation",
             )
         return metrics
 
@@ -154,13 +154,7 @@ class DeepTrainer:
         return {f"eval/{name}": values.mean().item() for name, values in lifts}
 
     def summary(self, lines: list[Metrics]) -> Metrics:
-        late = [line for line in lines if 10 * line["step"] > 7 * self._config.steps]
-        logged = {
-            name: [m[key] for m in late if (key := f"eval/{name}") in m] for name in _SUMMARISED
-        }
-        if any("eval/success" in line for line in lines):  # some tasks name it only when it is true
-            logged["success"] = [m.get("eval/success", 0.0) for m in late if "eval/return" in m]
-        return {f"{name}_last_30pct": fmean(values) for name, values in logged.items() if values}
+        return summarise(lines, self._config.steps)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,32 @@
+"""Reading the records of acdq 0.1 and 0.2, which kept warnings and failures as text alone.
+
+Those releases can't change, so the texts below are all that they can have written.
+"""
+
+import re
+
+from acdq.runs.warnings import START_BIAS, VISITED_BIAS, RunWarning
+
+# A part of the note's text, the kind of warning that it stands for, and the figures it spoils.
+_NOTES = (
+    ("cut short and eval/bias off", "no_true_value", START_BIAS),
+    ("both biases are off", "no_true_value", START_BIAS + VISITED_BIAS),
+    ("true values in eval/visited_bias are cut short", "no_true_value", VISITED_BIAS),
+    ("so near 1 that true values are cut short", "no_true_value", START_BIAS + VISITED_BIAS),
+)
+_DIVERGED = re.compile(
+    r"(the agent's action|(train|eval|estimator)/.+) became .+ at step \d+", re.S
+)
+
+
+def warning_from_note(text: str) -> RunWarning:
+    """Return the warning that a note stands for."""
+    for part, kind, figures in _NOTES:
+        if part in text:
+            return RunWarning(kind, text, figures)
+    return RunWarning("note", text)
+
+
+def says_it_diverged(error: str) -> bool:
+    """Return whether this is the error of a run whose numbers stopped being finite."""
+    return _DIVERGED.fullmatch(error) is not None

@@ -1,0 +1,46 @@
+"""A deep run's summary: the means of its evaluations over the last 30% of its steps."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+from acdq.runs.metrics import Metrics
+
+# The metrics that are summarised, each with its key in the summary.
+SUMMARY_KEYS = {
+    f"eval/{name}": f"{name}_last_30pct"
+    for name in (
+        "return",
+        "bias",
+        "visited_bias",
+        "target_lift",
+        "candidate_lift",
+        "clip_rate",
+        "success",
+    )
+}
+
+
+def is_late(step: float, steps: int) -> bool:
+    """Return whether `step` lies in the last 30% of a run of `steps` steps."""
+    return 10 * step > 7 * steps
+
+
+def summarise(lines: Sequence[Metrics], steps: int) -> Metrics:
+    """Return the summary of a run that ends at `steps`. Later lines are left out."""
+    lines = with_unreported_failures([line for line in lines if line["step"] <= steps])
+    late = [line for line in lines if is_late(line["step"], steps)]
+    summary = {}
+    for metric, key in SUMMARY_KEYS.items():
+        if values := [line[metric] for line in late if metric in line]:
+            summary[key] = fmean(values)
+    return summary
+
+
+def with_unreported_failures(lines: Sequence[Metrics]) -> list[Metrics]:
+    """Give each evaluation a success rate, 0 by default, if any of them has one.
+
+    Some tasks mention success only when it happens.
+    """
+    if not any("eval/success" in line for line in lines):
+        return list(lines)
+    return [{"eval/success": 0.0} | line if "eval/return" in line else line for line in lines]
