@@ -1,7 +1,27 @@
-"""The user's own code and data that a run depends on: `user_files` in run.json."""
+"""The user's own code and data that a run depends on: `user_files` in run.json.
 
+Its names stay true when a project is moved. A module is named by its path from the folder that it
+is imported from, and any other file by its path from the working folder, if it lies there.
+"""
+
+import hashlib
+import os
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from acdq.runs.imports import absolute, find_source, is_installed, module_name
+
+_DIGEST_LENGTH = 16
+# A module that `acdq.launch` writes for a class of the calling script states its own digest,
+# because the pickle in it differs from one call to the next.
+DIGEST_LINE = "# acdq digest: "
+_CHOICES = ("algo.name", "algo.agent", "env.name", "env.id", "estimator.name")  # never paths
 
 
 def differing_files(user_files: Iterable[Mapping[str, str]]) -> list[str]:
@@ -14,3 +34,99 @@ def differing_files(user_files: Iterable[Mapping[str, str]]) -> list[str]:
         for name, digest in files.items():
             digests[name].add(digest)
     return sorted(name for name, seen in digests.items() if len(seen) > 1)
+
+
+def changed_files(user_files: Mapping[str, str]) -> list[str]:
+    """Return the names in a run's `user_files` whose files have since changed or gone.
+
+    Call it once the run's plugins are imported, since they may add to `sys.path`.
+    """
+    return sorted(name for name, digest in user_files.items() if current_digest(name) != digest)
+
+
+def have_changed(names: Iterable[str]) -> str:
+    """Return a clause such as "rewards.py and ant.xml have changed"."""
+    *others, last = sorted(names)
+    if len(others) > 5:
+        return f"{', '.join(others[:5])} and {len(others) - 4} more files have changed"
+    return f"{', '.join(others)} and {last} have changed" if others else f"{last} has changed"
+
+
+def locate(name: str) -> Path:
+    """Return the file that a name in `user_files` stands for here. It may not exist."""
+    module = module_name(name)
+    if name.endswith(".py") and re.fullmatch(r"[\w-]+(\.[\w-]+)*", module):
+        return find_source(module) or absolute(name)
+    return absolute(Path(name).expanduser())
+
+
+def current_digest(name: str) -> str | None:
+    """Return the digest that a file of this name has now, or None if it can't be read."""
+    try:
+        file = locate(name)
+        if name.endswith(".py"):
+            return source_digest(file.read_bytes())
+        status = file.stat()
+        return _data_digest(file, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    except OSError:
+        return None
+
+
+@cache
+def _data_digest(file: Path, version: tuple[int, ...]) -> str:
+    """Hash a file once for each `version` of it, since it may be large and many runs name it."""
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()[:_DIGEST_LENGTH]
+
+
+def source_digest(source: bytes) -> str:
+    """Return the digest of a module's source. Line endings don't count, as git may convert them."""
+    if stated := re.match(f"{DIGEST_LINE}([0-9a-f]+)".encode(), source):
+        return stated[1].decode()[:_DIGEST_LENGTH]
+    return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()[:_DIGEST_LENGTH]
+
+
+def name_of(path: str | Path) -> str:
+    """Return the name in `user_files` of a file that is not found by importing it."""
+    file = absolute(path)
+    if not Path(path).is_absolute() or file.is_relative_to(Path.cwd()):
+        return Path(os.path.relpath(file)).as_posix()
+    return file.as_posix()
+
+
+def named_files(settings: Mapping[str, Any]) -> list[str]:
+    """Return the names of the files that a run's settings name, and that a MuJoCo model loads."""
+    names: dict[str, None] = {}
+    for text in _texts([value for key, value in settings.items() if key not in _CHOICES]):
+        with suppress(OSError, ValueError, RuntimeError):  # it is no path at all
+            path = Path(text).expanduser()
+            if path.is_file() and not is_installed(absolute(path)):
+                names |= dict.fromkeys(map(name_of, [path, *_parts_of_model(path)]))
+    return list(names)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def _parts_of_model(model: Path) -> list[Path]:
+    """Return the included files, meshes and textures of a MuJoCo model, or [] for another file."""
+    parts, folders = [model], [model.parent]
+    for part in parts:  # the list grows while we walk it
+        for element in _xml_elements(part):
+            asset_folders = filter(None, map(element.get, ("assetdir", "meshdir", "texturedir")))
+            folders += [model.parent / folder for folder in asset_folders]
+            if name := element.get("file"):
+                places = (Path(os.path.normpath(each / name)) for each in [*folders, part.parent])
+                parts += [file for file in set(places) if file.is_file() and file not in parts]
+    return parts[1:]
+
+
+def _xml_elements(file: Path) -> Iterable[ElementTree.Element]:
+    with suppress(ElementTree.ParseError):
+        return ElementTree.parse(file).iter() if file.suffix == ".xml" else []
+    return []
