@@ -1,9 +1,10 @@
-"""What the estimator and K do to the target, on the agent's own networks."""
+"""Measures the lift: how far an estimator and its K move the target, on an agent's own networks."""
 
 import copy
 import math
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,53 +14,71 @@ from acdq.estimators import ClippedDouble, Estimator
 from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
 from acdq.estimators.rehearsal import rehearsal
 
-BATCH = 256  # next states that are measured at once
+BATCH = 256  # the number of next states in one measurement
+
+NextState = DiscreteNextState | ContinuousNextState
 
 _CLIPPED_DOUBLE = ClippedDouble(symmetric=False, clip=True)
 
 
 class Lift(NamedTuple):
-    """Each is [batch]."""
+    """An estimator's value of each next state, and how it compares. Each field is [batch]."""
 
     estimate: Tensor
-    target_lift: Tensor  # over the clipped double estimate
-    candidate_lift: Tensor  # over its own without selection
-    clip_rate: Tensor  # 1 where the ceiling was strictly the smaller
+    target_lift: Tensor  # the estimate minus the clipped double estimate
+    candidate_lift: Tensor  # the estimate minus the same estimator's without candidate selection
+    clip_rate: Tensor  # 1 where the ceiling lowered the estimate, and otherwise 0
 
 
 def next_states(batch: Batch) -> Tensor:
-    """Those whose value a target uses, which a terminal one's is not."""
+    """Return the next states that are not terminal, since a target uses only their values."""
     return batch.next_state[batch.alive > 0] if batch.alive.any() else batch.next_state
 
 
-def measure(estimator: Estimator, after: DiscreteNextState | ContinuousNextState) -> Lift:
-    """Every estimate is made with the same noise, and nothing that training reads is changed."""
-    plain: dict[str, Any]
-    unselected: dict[str, Any]
-    unclipped: dict[str, Any]
+def measure(estimator: Estimator, after: NextState) -> Lift:
+    """Return the estimator's lift at a batch of next states.
+
+    Every estimate is made with the same noise, and nothing that training reads is changed.
+    """
+    for_clipped_double: NextState
+    unselected: NextState
+    unclipped: NextState
     if isinstance(after, DiscreteNextState):
-        plain, unselected = {}, {"k": after.values.shape[-1]}
-        unclipped = {"ceiling": after.ceiling + math.inf}
+        for_clipped_double = after
+        unselected = replace(after, k=after.values.shape[-1])
+        unclipped = replace(after, ceiling=after.ceiling + math.inf)
     else:
-        plain, unselected = {"actions": after.actions[:1]}, {"k": 1}
-        unclipped = {"clips": False}
         actions = after.actions if estimator.takes_k else after.actions[:1]  # as it would train
         after = replace(after, actions=actions, drawn=max(after.k, after.drawn))
-    estimate = _ask(estimator, after)
-    without_k = _ask(estimator, replace(after, **unselected)) if estimator.takes_k else estimate
-    free = _ask(estimator, replace(after, **unclipped))
+        for_clipped_double = replace(after, actions=after.actions[:1])
+        unselected = replace(after, k=1)
+        unclipped = replace(after, clips=False)
+
+    estimate = _estimate(estimator, after)
+    without_selection = _estimate(estimator, unselected) if estimator.takes_k else estimate
+    without_ceiling = _estimate(estimator, unclipped)
+    # An estimator that uses the ceiling as more than an upper limit is infinite without it.
+    clipped = (estimate < without_ceiling) & without_ceiling.isfinite()
     return Lift(
-        estimate,
-        estimate - _ask(_CLIPPED_DOUBLE, replace(after, **plain)),
-        estimate - without_k,
-        ((estimate < free) & free.isfinite()).float(),  # infinite if it was no mere ceiling
+        estimate=estimate,
+        target_lift=estimate - _estimate(_CLIPPED_DOUBLE, for_clipped_double),
+        candidate_lift=estimate - without_selection,
+        clip_rate=clipped.float(),
     )
 
 
-def _ask(estimator: Estimator, after: DiscreteNextState | ContinuousNextState) -> Tensor:
-    n, after = estimator.functions, replace(after, rng=copy.deepcopy(after.rng))
-    with rehearsal(estimator) as twin, torch.random.fork_rng(devices=[]):
+def forked_generators(device: torch.device) -> AbstractContextManager[None]:
+    """Return a block after which torch's generators, on the CPU and on `device`, are as before."""
+    return torch.random.fork_rng(devices=[device] if device.type == "cuda" else [])
+
+
+def _estimate(estimator: Estimator, after: NextState) -> Tensor:
+    """Return the estimator's value of each next state, leaving it and all generators unchanged."""
+    functions = estimator.functions
+    after = replace(after, rng=copy.deepcopy(after.rng))
+    device = (after.values if isinstance(after, DiscreteNextState) else after.state).device
+    with rehearsal(estimator) as twin, forked_generators(device):
         if isinstance(after, DiscreteNextState):
-            return twin.discrete_value(replace(after, values=after.values[:n]))
-        estimate = twin.continuous_value(replace(after, critics=after.critics[:n]))
+            return twin.discrete_value(replace(after, values=after.values[:functions]))
+        estimate = twin.continuous_value(replace(after, critics=after.critics[:functions]))
         return estimate.mean(0) if estimate.ndim == 2 else estimate
