@@ -9,17 +9,15 @@ from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import urlsplit
 
-import wandb
 import wandb_workspaces.reports.v2 as wr
 import wandb_workspaces.workspaces as ws
-from wandb_workspaces.workspaces.internal import get_view_dict
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder, find_runs
 from acdq.schema import flat
 from acdq.tracking.login import connected, default_entity
+from acdq.tracking.workspaces import save_as
 
 _MAX_LINES = 100
 
@@ -80,6 +78,13 @@ def build_dashboard(directory: Path, entity: str | None = None, project: str | N
             shared = sum(other[:3] == place[:3] for other in places) > 1 and place.family != "deep"
             name = f"acdq {place.env}" + f" ({place.family})" * shared
             workspace = _workspace(place.entity or default_entity(api), place.project, name, runs)
+            try:
+                next(iter(api.runs(f"{workspace.entity}/{place.project}", per_page=1)), None)
+            except ValueError:
+                raise AcdqError(
+                    f"W&B has no project {workspace.entity}/{place.project}. `acdq sync "
+                    f"{directory}` uploads the runs to the project that they were launched with."
+                ) from None
             urls.append(_save(workspace, directory))
     return "\n".join(urls)
 
@@ -209,17 +214,5 @@ def _is_number(key: str, records: list[Data]) -> bool:
 
 def _save(workspace: ws.Workspace, directory: Path) -> str:
     """Save under a name made from the folder and environment, so a second save replaces it."""
-    entity, project = workspace.entity, workspace.project
     name = hashlib.sha256(f"{directory.resolve()} {workspace.name}".encode()).hexdigest()[:11]
-    workspace._internal_name = f"nw-{name}-v"
-    try:
-        workspace._internal_id = get_view_dict(entity, project, name)["id"]
-    except ValueError as missing:  # the workspace, which is new then, or its project
-        if str(missing).startswith("Project"):
-            raise AcdqError(
-                f"W&B has no project {entity}/{project}. `acdq sync {directory}` uploads the runs "
-                "to the wandb.project that they were launched with."
-            ) from None
-    # `Workspace.url` drops the path under which the app is served.
-    url = urlsplit(workspace.save().url)
-    return f"{wandb.setup().settings.app_url}{url.path}?{url.query}"
+    return save_as(workspace, name)

@@ -73,7 +73,7 @@ def session() -> Iterator[None]:
             yield
         finally:
             with suppress(Exception, SystemExit):  # wandb-core may be dead already
-                wandb.teardown()
+                wandb.teardown(exit_code=1)  # or a run that an error left open counts as finished
 
 
 @contextmanager

@@ -138,7 +138,7 @@ def _log(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> tuple[i
     run.define_metric("step")
     run.define_metric("*", step_metric="step")
     run.summary.update({"status": "running"})
-    rows = run.starting_step
+    rows = run.step
     for line in itertools.islice(_lines(folder.metrics_file, ended), rows, None):
         run.log(line, step=rows, commit=True)
         rows += 1

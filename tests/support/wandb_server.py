@@ -106,6 +106,8 @@ class Server(ThreadingHTTPServer):
                 return {"model": {"bucket": self._describe(path)}}
             case "Run":
                 return {"project": {"run": self._describe(path)}}
+            case "Runs":
+                return self._list_runs(given)
             case "UpsertBucket":
                 return self._upsert_run(path, given)
             case "CreateRunFiles":
@@ -133,9 +135,9 @@ class Server(ThreadingHTTPServer):
             return None
         return {
             "id": path,
-            "name": run.fields["name"],
+            "name": path.rpartition("/")[2],
             "state": run.state,
-            "config": run.fields["config"],
+            "config": run.fields.get("config", "{}"),
             "summaryMetrics": json.dumps(run.summary),
             "historyLineCount": len(run.history),
             "historyTail": json.dumps([json.dumps(row) for row in run.history[-1:]]),
@@ -144,6 +146,22 @@ class Server(ThreadingHTTPServer):
             "logLineCount": 0,
             "wandbConfig": '{"t": 1}',
         }
+
+    def _list_runs(self, given: dict) -> dict:
+        project = f"{given['entity']}/{given['project']}/"
+        ids = [path.removeprefix(project) for path in self.runs if path.startswith(project)]
+        if not ids:
+            return {"project": None}
+        if wanted := json.loads(given["filters"]):
+            ids = [name for name in ids if name in wanted["name"]["$in"]]
+        start = int(given.get("cursor", 0))
+        end = start + given["perPage"]
+        edges = [
+            {"node": self._describe(project + name), "cursor": str(number)}
+            for number, name in enumerate(ids[start:end], start + 1)
+        ]
+        runs = {"edges": edges, "pageInfo": {"hasNextPage": end < len(ids)}}
+        return {"project": {"runCount": len(ids), "runs": runs}}
 
     def _upsert_run(self, path: str, given: dict) -> dict:
         run = self.runs.setdefault(path, Run())
