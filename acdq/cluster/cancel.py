@@ -19,7 +19,7 @@ CANCEL_SECONDS = 120
 
 
 def mark_interrupted(folder: RunFolder, status: str) -> None:
-    """If the run still has that `status`, and no worker has taken it meanwhile."""
+    """Mark a run as interrupted if it still has this `status` and no worker holds it."""
     with suppress(AcdqError), amending(folder) as record:
         if record.status == status:
             record.interrupt()
@@ -55,7 +55,10 @@ def cancel(directory: Path) -> None:
 
 
 def _job_is_needed(state: State) -> bool:
-    """By another run. Such a job goes on, and itself stops the run that was cancelled."""
+    """Return whether another run needs this run's job.
+
+    Such a job goes on, and itself stops the run that was cancelled.
+    """
     job = state.record.job if state.record else None
     mates = job_mates(state.folder, job) if job else []
     return any(
@@ -70,7 +73,8 @@ def _cancel_jobs(states: Sequence[State]) -> None:
         if state.job and state.record and (job := state.record.job):
             ids[job.cluster, job.name if job.cluster else ""].add(state.job)
     for (cluster, name), jobs in ids.items():
+        # Among several clusters an id may also be somebody else's, so the name must match too.
+        only_ours = [f"--name={name}"] if name else []
         for one in (cluster or "").split(","):
-            # Among several clusters an id may also be somebody else's, so the name must match too.
             with suppress(AcdqError):  # one may have just ended; the next look tells
-                slurm("scancel", *[f"--name={name}"] * bool(name), *sorted(jobs), cluster=one)
+                slurm("scancel", *only_ours, *sorted(jobs), cluster=one)

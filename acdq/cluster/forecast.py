@@ -1,4 +1,4 @@
-"""The time that a sweep has left, from the pace of its runs so far."""
+"""The time that a sweep has left, from the speed of its runs so far."""
 
 import heapq
 import math
@@ -14,7 +14,7 @@ _SLOT_MEMORY = 120  # seconds for which a worker that is between runs still coun
 
 
 def makespan(durations: Iterable[float], slots: int) -> float:
-    """When the last one ends, if each in turn takes the first slot that is free."""
+    """Return when the last job ends, if each in turn takes the first slot that is free."""
     ends: list[float] = []
     for seconds in durations:
         heapq.heappush(ends, seconds + (heapq.heappop(ends) if len(ends) >= slots else 0))
@@ -22,18 +22,20 @@ def makespan(durations: Iterable[float], slots: int) -> float:
 
 
 def _likenesses(record: Record) -> list[Hashable]:
-    """From the runs that are most like it to those that are least."""
+    """Return the groups that a run belongs to, from the narrowest to the widest."""
     algo, env = record.algo, record.env
     return [record.group, (algo, env, record.k), (algo, env), (algo,), (record.family, None)]
 
 
 def _work(record: Record, phase: str) -> int:
-    """A step that learns costs about as much as its updates. A user's own `utd` may be anything."""
-    utd = record.settings.get("algo.utd")
+    """Return a step's relative cost, which while learning is its number of updates."""
+    utd = record.settings.get("algo.utd")  # of a user's own agent, this may be anything
     return max(utd, 1) if phase == "learning" and isinstance(utd, int) else 1
 
 
-class _Paces:
+class _StepTimes:
+    """The seconds a step that runs have measured, to judge similar runs by."""
+
     def __init__(self, records: Iterable[Record]) -> None:
         seen = defaultdict(list)
         for record in records:
@@ -43,12 +45,14 @@ class _Paces:
         self._means = {key: fmean(values) for key, values in seen.items()}
 
     def seconds(self, record: Record) -> float:
-        """For the steps that it has left: NaN until a run like it has been timed while learning."""
+        """Return the run's time left, or NaN until one like it has been timed while learning."""
         warmup = record.settings.get("algo.warmup", 0) if record.family == "deep" else 0
         warming = max(0, min(warmup, record.steps) - record.step)
         learning = record.steps - record.step - warming
         seconds = warming * self._of(record, "warmup", 0.0)
-        return seconds + (learning and learning * self._of(record, "learning", math.nan))
+        if learning:
+            seconds += learning * self._of(record, "learning", math.nan)
+        return seconds
 
     def _of(self, record: Record, phase: str, unknown: float) -> float:
         keys = ((phase, likeness) for likeness in _likenesses(record))
@@ -58,7 +62,7 @@ class _Paces:
 
 
 class Forecast:
-    """Times are by the wall clock, as records have them."""
+    """Predicts when a sweep ends. Times are by the wall clock, as records have them."""
 
     def __init__(self, now: float) -> None:
         self._since = self._asked = now
@@ -71,18 +75,20 @@ class Forecast:
         records = [s.record for s in states if s.record]
         if not (slots := self._slots(len(running), now)):
             return None
-        paces, durations = _Paces(records), []
+        step_times = _StepTimes(records)
+        durations = []
         for record in (record for record in running if record.pace):
             since_its_note = max(0.0, now - (record.updated or now))
-            durations.append(max(paces.seconds(record) - since_its_note, 0.0))
+            durations.append(max(step_times.seconds(record) - since_its_note, 0.0))
         coming = [record for record in running if not record.pace] + queued
         for record, gap in zip(coming, self._gaps(records, slots, now), strict=False):
-            durations.append(gap + paces.seconds(record))
+            durations.append(gap + step_times.seconds(record))
         if not any(record.pace for record in records) or any(map(math.isnan, durations)):
             return None
         return self._steadied(makespan(durations, slots), now)
 
     def _slots(self, running: int, now: float) -> int:
+        """Return the most runs that were lately running at once."""
         if running:
             self._busy.append((now, running))
             while self._busy[0][0] < now - _SLOT_MEMORY:
@@ -90,9 +96,9 @@ class Forecast:
         return max((count for _, count in self._busy), default=0)
 
     def _gaps(self, records: Sequence[Record], slots: int, now: float) -> Iterator[float]:
-        """For each coming run, what is left of the time between one run's steps and the next's.
+        """Yield, for each coming run, the idle time that is still to pass before its first step.
 
-        That is processes, imports, W&B and the queue, so it is taken from the gaps so far.
+        That time goes to imports, W&B and the queue, so it is taken from the gaps so far.
         """
         ours = [record for record in records if record.pace.get("began", 0) > self._since]
         starts = sorted(record.pace["began"] for record in ours)[slots:]
@@ -103,8 +109,9 @@ class Forecast:
         yield from repeat(usual)
 
     def _steadied(self, left: float, now: float) -> float:
-        """The expected end moves to a new figure over a tenth of the time left."""
+        """Smooth the time left: a change takes a tenth of that time to show in full."""
         weight = 1 - math.exp(-(now - self._asked) / max(left / 10, 1e-9))
         end = self._end or now + left
-        self._end, self._asked = end + weight * (now + left - end), now
+        self._end = end + weight * (now + left - end)
+        self._asked = now
         return max(0.0, self._end - now)

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -13,29 +14,55 @@ from pathlib import Path
 
 import psutil
 
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+
+
+def _own_cgroups() -> list[Path]:
+    """Return the folder of each control group that this process is directly in."""
+    try:
+        lines = _MEMBERSHIPS.read_text().splitlines()
+    except OSError:
+        return []
+    memberships = (line.split(":", 2) for line in lines)
+    return [_CGROUPS / controller / name.lstrip("/") for _, controller, name in memberships]
+
 
 def _cgroup_values(*files: str) -> Iterator[list[int]]:
-    """The numbers in these files, for each control group around this process that sets them."""
-    root = Path("/sys/fs/cgroup")
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, name = line.split(":", 2)
-            own = root / controller / name.lstrip("/")
-            for group in [own, *own.parents]:
-                with suppress(OSError, ValueError):  # absent, or "max"
-                    yield [
-                        int(word) for file in files for word in (group / file).read_text().split()
-                    ]
+    """Yield the numbers in these files, for each enclosing control group that sets them."""
+    for own in _own_cgroups():
+        for group in [own, *own.parents]:
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield [int(word) for file in files for word in (group / file).read_text().split()]
+
+
+def oom_kills() -> int:
+    """Return how many processes of our control group Linux has killed for lack of memory.
+
+    It is 0 where the system doesn't tell.
+    """
+    files = [
+        group / name
+        for own in _own_cgroups()
+        for group in [own, *own.parents]
+        for name in ("memory.events", "memory.oom_control")  # of cgroup v2 and v1
+    ]
+    for file in [*files, Path("/proc/vmstat")]:
+        with suppress(OSError):
+            if count := re.search(r"^oom_kill (\d+)$", file.read_text(), re.MULTILINE):
+                return int(count[1])
+    return 0
 
 
 def cores() -> int:
+    """Return how many cores this process may use."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quotas = [*_cgroup_values("cpu.max"), *_cgroup_values("cpu.cfs_quota_us", "cpu.cfs_period_us")]
     return max(1, min([usable or 1, *(quota // period for quota, period in quotas if quota > 0)]))
 
 
 def memory(free: bool) -> int:
-    """Bytes in all, or those that are free now."""
+    """Return the bytes of memory that we may use: all of them, or those that are free now."""
     machine = psutil.virtual_memory()
     limits = [*_cgroup_values("memory.max"), *_cgroup_values("memory.limit_in_bytes")]
     return min([machine.available if free else machine.total, *(limit for (limit,) in limits)])
@@ -43,7 +70,7 @@ def memory(free: bool) -> int:
 
 @cache
 def torch_has_cuda() -> bool:
-    """Whether the installed torch was built for GPUs, told without importing it."""
+    """Return whether the installed torch was built for GPUs, without importing it."""
     spec = find_spec("torch")
     libraries = Path(spec.origin).parent / "lib" if spec and spec.origin else Path()
     tagged = metadata.version("torch").partition("+")[2].startswith(("cu", "rocm"))
@@ -51,7 +78,7 @@ def torch_has_cuda() -> bool:
 
 
 def usable_gpus() -> list[str]:
-    """The cards that torch can compute on, as CUDA_VISIBLE_DEVICES names them.
+    """Return the cards that torch can compute on, as CUDA_VISIBLE_DEVICES names them.
 
     Another process tries them, since one that has started CUDA can't fork workers that use it.
     """
@@ -64,7 +91,7 @@ def usable_gpus() -> list[str]:
 
 
 def has_gpu() -> bool:
-    """Asks the driver, as importing torch is slow on a login node."""
+    """Return whether there is a GPU. It asks the driver, as importing torch is slow."""
     if not torch_has_cuda():
         return False
     try:

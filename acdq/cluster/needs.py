@@ -12,13 +12,13 @@ MIB = 2**20
 
 @dataclass(frozen=True)
 class Needs:
-    """Of the most demanding run."""
+    """The most that any one run of a sweep needs."""
 
     memory: float  # in bytes
     threads: int
-    gpu: bool  # would use one
-    kernels: bool
-    plugins: tuple[str, ...]
+    gpu: bool  # whether it would use one
+    kernels: bool  # whether it uses the compiled kernels
+    plugins: tuple[str, ...]  # the user's modules
 
     @classmethod
     def of(cls, configs: Sequence[Config], memory: float) -> Self:
@@ -36,10 +36,10 @@ def _would_use_gpu(config: Config) -> bool:
 
 
 def process_bytes(config: Config, has_gpu: bool) -> int:
-    """The memory of a run's processes, its own arrays aside. docs/slurm.md has the measurements."""
+    """Return the memory of a run's processes, without its arrays. See docs/slurm.md."""
     size = 650  # Python with torch, numba and a simulator
     if machine.torch_has_cuda():
-        size += 500  # whose libraries are loaded whether or not there is a card
+        size += 500  # CUDA's libraries are loaded whether or not there is a card
     if has_gpu and _would_use_gpu(config):
         size += 2048  # an allowance for the context, cuBLAS and cuDNN
     if config.wandb.mode != "disabled":

@@ -1,7 +1,8 @@
-"""What has really become of runs: their records, held against the processes and jobs they name."""
+"""The true state of runs: each record, checked against the process or job that it names."""
 
 import signal
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from acdq.cluster.slurm.arrays import job_id, job_log
@@ -9,7 +10,7 @@ from acdq.cluster.slurm.squeue import ListedJob, Queue, read_queue
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import find_process, is_here, lease_is_fresh
-from acdq.runs.record import Process, Record
+from acdq.runs.record import Failure, JobName, Process, Record
 
 # How a job can end, as SLURM tells it.
 _THE_SITES_DOING = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED", "TIMEOUT")
@@ -19,13 +20,16 @@ _SENT_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR2, signal.SIG
 
 @dataclass(frozen=True)
 class State:
+    """A run as it is now, which its record may not know yet."""
+
     folder: RunFolder
     record: Record | None  # None if it can't be read
     status: str  # one of the record's, or "unreadable"
     active: bool = False  # something is known to be working on it, or about to
     reason: str | None = None
     job: str | None = None  # its id, while it is in the queue
-    lost: bool = False  # its job has gone through no fault of the run, and on nobody's wish
+    lost: bool = False  # its job ended by no fault of the run, and nobody cancelled it
+    failure: Failure | None = None  # the kind of failure, if `status` is "failed"
 
     @property
     def label(self) -> str:
@@ -39,7 +43,7 @@ class State:
 
     @property
     def seconds_left(self) -> float | None:
-        """None unless it is running, and has been timed while learning."""
+        """The time left, if the run is running and has been timed while learning."""
         record = self.record
         if record and self.status == "running" and record.steps_per_second:
             return (record.steps - record.step) / record.steps_per_second
@@ -47,30 +51,49 @@ class State:
 
     @property
     def log(self) -> str:
+        """The path of the log that best explains the run's state."""
         if self.record and self.record.job and self.status == "failed" and not self.record.error:
             return str(job_log(self.folder, self.record.job) or self.folder.log_file)
         return str(self.folder.log_file)
 
 
 def observe(folders: Sequence[RunFolder]) -> list[State]:
+    """Return each run's state, asking the system and SLURM about those that are under way."""
     states = [recorded(folder) for folder in folders]
     jobs = [(s, s.record.job) for s in states if s.record and s.record.job]
     # Before the queue is read, or a job that was submitted in between would seem to have vanished.
     submitted = {job.name for s, job in jobs if s.status == "queued" and job_id(s.folder, job)}
-    queue = read_queue(job for state, job in jobs if state.status not in ("finished", "failed"))
+    queue = _queue_of(s.record for s in states if s.record)
     return [_judged(state, queue, submitted) for state in states]
 
 
+def _queue_of(records: Iterable[Record]) -> Queue | None:
+    """Return what squeue lists of these runs' jobs, whoever submitted them. None without SLURM."""
+    by_owner: dict[int | None, list[JobName]] = defaultdict(list)
+    for record in records:
+        if record.job and record.status not in ("finished", "failed"):
+            by_owner[record.job_owner].append(record.job)
+    queue: Queue = {}
+    for owner, jobs in by_owner.items():
+        if (listed := read_queue(jobs, owner)) is None:
+            return None
+        queue |= listed
+    return queue
+
+
 def recorded(folder: RunFolder) -> State:
-    """The record's word alone."""
+    """Return a run's state as its record has it, without asking anybody."""
     try:
         record = folder.read()
     except AcdqError as error:
         return State(folder, None, "unreadable", reason=str(error))
-    return State(folder, record, record.status, record.unended, record.error)
+    return State(
+        folder, record, record.status, record.unended, record.error, failure=record.failure
+    )
 
 
 def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
+    """Correct a recorded state by the queue and by the processes of this host."""
     record, folder = state.record, state.folder
     if record is None or record.status == "finished":
         return state
@@ -100,6 +123,7 @@ def _judged(state: State, queue: Queue | None, submitted: set[str]) -> State:
 
 
 def _in_the_queue(state: State, job: ListedJob) -> State:
+    """Return the state of a run whose job is pending or running."""
     if state.status == "running" and job.state != "PENDING":
         return replace(state, job=job.id)
     if state.folder.cancelled:  # its job goes on for other runs, or is about to end
@@ -109,7 +133,10 @@ def _in_the_queue(state: State, job: ListedJob) -> State:
 
 
 def _is_lost(record: Record, job: ListedJob | None) -> bool:
-    """In doubt it isn't, since a job that was cancelled must stay so."""
+    """Return whether the job was lost and should be resubmitted.
+
+    When unsure, say no: a cancelled job must stay cancelled.
+    """
     if job and job.state in _FOR_GOOD:
         return False
     if record.retry is not None:
@@ -120,15 +147,16 @@ def _is_lost(record: Record, job: ListedJob | None) -> bool:
 
 
 def _left_behind(folder: RunFolder, record: Record, job: ListedJob | None) -> State:
-    """The state of an unfinished run that nothing is working on."""
+    """Return the state of an unfinished run that nothing is working on."""
     log = job_log(folder, record.job) if record.job else None
     if job and job.state == "OUT_OF_MEMORY":
         reason = "its job ran out of memory; raise cluster.mem_gb and launch again"
-        return State(folder, record, "failed", reason=reason)
+        return State(folder, record, "failed", reason=reason, failure="out_of_memory")
     if record.status == "interrupted":
         return State(folder, record, "interrupted", reason=record.error)
     if record.status == "queued" and (not log or (job and job.state == "CANCELLED")):
         return State(folder, record, "interrupted", reason="it was never started")
     last_words = log.read_text(errors="replace").strip().rpartition("\n")[2] if log else ""
-    reason = f"died without a word{f' ({last_words})' if last_words else ''}"
-    return State(folder, record, "failed", reason=f"{reason}; launch again to resume")
+    reason = f"died without a word ({last_words})" if last_words else "died without a word"
+    reason += "; launch again to resume"
+    return State(folder, record, "failed", reason=reason, failure="killed")

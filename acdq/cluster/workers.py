@@ -12,18 +12,22 @@ from multiprocessing.context import ForkContext, ForkServerContext
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
+from acdq.cluster import machine
 from acdq.cluster.frozen import use_plugins
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import BusyError
+from acdq.runs.record import Failure
 from acdq.runs.signals import StopRequest
 
-_FAILED, _BUSY = 1, 75
+# A worker's exit codes.
+_FAILED = 1
+_BUSY = 75
 _CANCEL_SECONDS = 5  # between looks for a run that was cancelled on its own
 
 
 class Pool:
-    """At most `size` workers, which are spread evenly over the `gpus`."""
+    """Runs at most `size` workers at once, which are spread evenly over the `gpus`."""
 
     def __init__(
         self,
@@ -32,7 +36,11 @@ class Pool:
         gpus: Sequence[str],
         plugins: Path | None,
     ) -> None:
-        self._context, self._size, self._gpus, self._plugins = context, size, gpus, plugins
+        self._context = context
+        self._size = size
+        self._gpus = gpus
+        self._plugins = plugins
+        self._oom_kills = machine.oom_kills()  # those that are accounted for
         self._running: dict[BaseProcess, RunFolder] = {}
         self._gpu_of: dict[BaseProcess, str | None] = {}
 
@@ -44,7 +52,8 @@ class Pool:
         on_change: Callable[[list[RunFolder]], None] | None = None,
     ) -> None:
         """Work on each run for as long as it `is_due`, or until a stop and all have saved."""
-        waiting, looked_at = deque(folders), time.monotonic()
+        waiting = deque(folders)
+        looked_at = time.monotonic()
         while self._running or (waiting and not stop):
             while waiting and len(self._running) < self._size and not stop:
                 with suppress(AcdqError, EOFError):  # unreadable by now; Ctrl-C hit the server
@@ -67,21 +76,37 @@ class Pool:
         gpu = min(self._gpus, key=list(self._gpu_of.values()).count, default=None)
         process = self._context.Process(target=_work, args=(folder, gpu, self._plugins))
         process.start()
-        self._running[process], self._gpu_of[process] = folder, gpu
+        self._running[process] = folder
+        self._gpu_of[process] = gpu
 
     def _reap(self, process: BaseProcess, stop: StopRequest) -> bool:
-        """Whether it ended well, which it also does when it is asked to stop."""
-        folder, code = self._running.pop(process), process.exitcode or 0
+        """Clean up after a worker. Return whether it ended well, as it also does when stopped."""
+        folder = self._running.pop(process)
+        code = process.exitcode or 0
         if code not in (0, _BUSY) and not stop:
-            how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-            record_failure(folder, process.pid, f"its process {how}", code == -signal.SIGKILL)
+            self._record_death(folder, process.pid, code)
         del self._gpu_of[process]
         process.close()
         return code == 0
 
+    def _record_death(self, folder: RunFolder, pid: int | None, code: int) -> None:
+        """Say why a worker died. Only a kill from outside is worth another try."""
+        killed = code == -signal.SIGKILL
+        if killed and machine.oom_kills() > self._oom_kills:
+            self._oom_kills += 1
+            in_a_job = "SLURM_JOB_ID" in os.environ
+            remedy = "raise cluster.mem_gb" if in_a_job else "lower cluster.workers"
+            reason = f"its process ran out of memory; {remedy} and launch again"
+            record_failure(folder, pid, reason, "out_of_memory")
+        elif code < 0:
+            reason = f"its process was killed by signal {-code}"
+            record_failure(folder, pid, reason, "killed", retry=killed)
+        else:
+            record_failure(folder, pid, f"its process exited with code {code}")
+
 
 def _work(folder: RunFolder, gpu: str | None, plugins: Path | None) -> None:
-    """The body of a worker. All that it prints goes to the run's log."""
+    """Train one run, in a worker process. All that it prints goes to the run's log."""
     with StopRequest() as stop:
         if gpu:
             os.environ["CUDA_VISIBLE_DEVICES"] = gpu
@@ -97,11 +122,13 @@ def _work(folder: RunFolder, gpu: str | None, plugins: Path | None) -> None:
             sys.exit(_BUSY if isinstance(error, BusyError) else _FAILED)
 
 
-def record_failure(folder: RunFolder, pid: int | None, reason: str, retry: bool = False) -> None:
-    """For a run whose worker could not say so itself."""
+def record_failure(
+    folder: RunFolder, pid: int | None, reason: str, kind: Failure = "error", retry: bool = False
+) -> None:
+    """Mark a run as failed whose worker could not do so itself."""
     with suppress(AcdqError, OSError):
         record = folder.read()
         ours = record.status == "running" and record.process and record.process.pid == pid
         if ours or record.status == "queued" or (record.status == "interrupted" and record.job):
-            record.fail("killed", reason, retry)
+            record.fail(kind, reason, retry)
             folder.write(record)

@@ -24,6 +24,8 @@ Data = dict[str, Any]
 
 @dataclass(frozen=True)
 class Process:
+    """Names a process on any host."""
+
     host: str
     pid: int
     started: float  # seconds after its host booted, which tells it from a later one with its pid
@@ -31,7 +33,7 @@ class Process:
 
 @dataclass(frozen=True)
 class JobName:
-    """A SLURM job by what is known of it before it is submitted."""
+    """Names a SLURM job by what is known of it before it is submitted."""
 
     name: str  # of its array, and unique
     index: int
@@ -40,6 +42,8 @@ class JobName:
 
 @dataclass(kw_only=True)
 class Record:
+    """The content of run.json."""
+
     format: int = FORMAT
     status: Status
     family: str | None = None
@@ -65,13 +69,14 @@ class Record:
     versions: dict[str, str | None] = field(default_factory=dict)
     user_files: dict[str, str] = field(default_factory=dict)  # a digest of each, by its name
     hardware: str | None = None
-    process: Process | None = None  # the launcher that answers for it, and then its worker
+    process: Process | None = None  # its launcher while it is queued, and then its worker
     job: JobName | None = None
-    retry: bool | None = None  # whether its job's end calls for another; None if the job never said
+    job_owner: int | None = None  # the id of the user who submitted it
+    retry: bool | None = None  # whether to resubmit it if its job ends; None if the job never said
     resubmits: int = 0  # since the launch, or the last job that used all its time
     timeouts: int = 0  # since the launch
     steps_per_second: float | None = None
-    pace: dict[str, float] = field(default_factory=dict)  # of the last attempt
+    pace: dict[str, float] = field(default_factory=dict)  # the last attempt's `Throughput`
     latest_return: float | None = None
     updated: float | None = None
     others: Data = field(default_factory=dict)  # keys that this acdq doesn't know, and keeps
@@ -104,10 +109,12 @@ class Record:
 
     @property
     def unended(self) -> bool:
+        """Whether the record says that it is queued or running."""
         return self.status in ("queued", "running")
 
     @property
     def started(self) -> bool:
+        """Whether a worker has ever taken it up."""
         return self.hardware is not None or self.step > self.grown_at
 
     def queue(self, launcher: Process) -> None:
@@ -118,7 +125,7 @@ class Record:
         self.status = "queued"
         self.process = launcher
         self.error = self.failure = None
-        self.job = self.retry = None
+        self.job = self.job_owner = self.retry = None
         self.resubmits += 1
 
     def start(self, worker: Process) -> None:
@@ -131,16 +138,19 @@ class Record:
         self.status = "interrupted"
 
     def disown(self) -> None:
-        """For a copy of a run, since the process and job that it names are the original's."""
+        """Forget the process and the job, which in a copied folder are the original's."""
         self.status = "interrupted" if self.unended else self.status
-        self.process = self.job = self.retry = None
+        self.process = self.job = self.job_owner = self.retry = None
 
     def expect_another_job(self, timed_out: bool) -> None:
+        """Record that its job was stopped by the site, and that the run should go on."""
         self.retry = True
         if timed_out:
-            self.timeouts, self.resubmits = self.timeouts + 1, 0
+            self.timeouts += 1
+            self.resubmits = 0
 
     def give_up(self, reason: str) -> None:
+        """Leave the run interrupted until the user launches it again."""
         self.status = "interrupted"
         self.error = reason
         self.failure = None

@@ -3,6 +3,7 @@
 import importlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -21,7 +22,7 @@ from acdq.cluster.slurm.site import GB, Site
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import this_process
-from acdq.runs.record import Record
+from acdq.runs.record import JobName, Record
 from acdq.runs.signals import StopRequest
 from acdq.runs.versions import code_digest
 from acdq.sweep.settings import Launch
@@ -124,11 +125,11 @@ def test_exactly_what_fits_is_submitted_and_nothing_twice(
         folder.path.mkdir()
         folder.write(record_of("queued", process=this_process()), sync=False)
 
-    def submit(home, cluster, orders, parameters, code):
-        assert len(orders.runs) <= array_size
-        if len(jobs) + len(orders.runs) > limit:
+    def submit(home, cluster, spec, parameters, code):
+        assert len(spec.runs) <= array_size
+        if len(jobs) + len(spec.runs) > limit:
             raise sbatch.QueueFullError("full")
-        jobs.extend((home.name, index, names) for index, names in enumerate(orders.runs))
+        jobs.extend((home.name, index, names) for index, names in enumerate(spec.runs))
 
     launcher = dict.fromkeys(["cpus_per_task", "mem_gb", "additional_parameters"])
     launcher |= dict.fromkeys(
@@ -242,3 +243,43 @@ def test_workers_are_spread_over_the_cards(monkeypatch):
     pool = workers.Pool(multiprocessing.get_context("fork"), 4, ["3", "GPU-5e"], None)
     pool.run(folders, StopRequest(), lambda folder: not (folder.path / "card").exists())
     assert [(folder.path / "card").read_text() for folder in folders] == ["3", "GPU-5e"] * 2
+
+
+@pytest.mark.parametrize(
+    ("membership", "file", "content"),
+    [
+        ("0::/job_7/task_0", "job_7/memory.events", "low 0\nhigh 0\nmax 9\noom 4\noom_kill {}\n"),
+        ("4:memory:/job_7", "memory/job_7/memory.oom_control", "oom_kill_disable 0\noom_kill {}\n"),
+    ],
+    ids=["cgroup v2", "cgroup v1"],
+)
+def test_a_run_that_is_killed_for_memory_says_so_and_is_not_retried(
+    membership, file, content, monkeypatch
+):
+    counter = Path("cgroup", file)
+    counter.parent.mkdir(parents=True)
+    counter.write_text(content.format(3))
+    Path("memberships").write_text(f"{membership}\n")
+    monkeypatch.setattr(machine, "_CGROUPS", Path("cgroup").absolute())
+    monkeypatch.setattr(machine, "_MEMBERSHIPS", Path("memberships"))
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+
+    def train(folder, stop):
+        if folder.name == "greedy":
+            counter.write_text(content.format(4))
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    monkeypatch.setattr("acdq.training.run.train", train)
+    folders = [RunFolder(Path(name)) for name in ("before", "greedy", "after")]
+    for folder in folders:
+        folder.path.mkdir()
+        folder.write(record_of("queued", job=JobName("array", 0)))
+    pool = workers.Pool(multiprocessing.get_context("fork"), 1, [], None)
+    pool.run(folders, StopRequest(), lambda folder: True)
+    found = states.observe(folders)
+    assert [(state.failure, state.lost) for state in found] == [
+        ("killed", True),
+        ("out_of_memory", False),
+        ("killed", True),
+    ]
+    assert "ran out of memory; raise cluster.mem_gb" in found[1].reason

@@ -7,6 +7,7 @@ import re
 import signal
 from pathlib import Path
 
+import psutil
 import pytest
 from launching import launch, start, wait_for
 from slurm_support import (  # noqa: F401
@@ -17,6 +18,7 @@ from slurm_support import (  # noqa: F401
     all_under_way,
     assert_as_if_never_stopped,
     cluster,
+    controller_with_room_for_two,
     habit,
     on_slurm,
     preempt,
@@ -152,6 +154,26 @@ def test_a_sweep_above_a_limit_is_fed_in(ours, habit):
     assert statuses() == ["finished"] * 3
     if ours:
         assert max(map(int, Path("depths").read_text().split())) == 2
+
+
+def test_a_full_cluster_gets_what_fits(controller_with_room_for_two, habit, capsys):
+    habit("sbatch", "")  # so that stopping it must reach through a site's script
+    assert launch(f"{PARKED} seed=0-3") == 2
+    assert "2 of 4 runs were submitted, and 2 were not" in capsys.readouterr().err
+    assert statuses() == ["queued"] * 2 + ["interrupted"] * 2
+    assert [state["reason"] for state in status(capsys)][:2] == ["JobHeldUser"] * 2
+    commands = (process.info["cmdline"] or [] for process in psutil.process_iter(["cmdline"]))
+    assert not [words for words in commands if str(Path("runs").absolute()) in " ".join(words)]
+
+
+def test_squeue_is_asked_only_for_the_owners_jobs(habit, monkeypatch, capsys):
+    habit("squeue", 'echo "$*" >>asked')
+    assert launch(f"{PARKED} seed=0-1 cluster.max_jobs=5") == 0
+    owner = os.getuid()
+    monkeypatch.setattr(os, "getuid", lambda: owner + 1)  # a colleague looks
+    assert [state["status"] for state in status(capsys)] == ["queued"] * 2
+    questions = Path("asked").read_text().splitlines()
+    assert questions and all(f"--user={owner} " in question for question in questions)
 
 
 def test_a_limit_that_lets_nothing_in_ends_the_wait(habit, capsys):

@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 import shutil
+import socket
 import subprocess
 from pathlib import Path
 
@@ -71,6 +73,37 @@ def cluster():
     if jobs := queue():
         subprocess.run(["scancel", *jobs], check=False, env=_ENVIRONMENT)
     wait_for(lambda: not queue())
+
+
+@pytest.fixture
+def controller_with_room_for_two(tmp_path, monkeypatch):
+    """Point SLURM's commands at a second controller, which has no working node."""
+    with socket.socket() as first, socket.socket() as second:
+        for each in first, second:
+            each.bind(("127.0.0.1", 0))
+        port, node_port = first.getsockname()[1], second.getsockname()[1]
+    shared = Path(os.environ["SLURM_CONF"]).read_text().splitlines()
+    own = re.compile("NodeName|PartitionName|StateSaveLocation|Slurmctld(Pid|Log)File|MaxArraySize")
+    lines = [line for line in shared if not own.match(line)] + [
+        f"SlurmctldPort={port}",
+        f"StateSaveLocation={tmp_path}/state",
+        f"SlurmctldPidFile={tmp_path}/slurmctld.pid",
+        "MaxJobCount=3",  # SLURM stays below it
+        "MaxArraySize=4",
+        f"NodeName=none NodeAddr=127.0.0.1 Port={node_port} CPUs=8 RealMemory=64000 State=DOWN",
+        "PartitionName=main Nodes=none Default=YES",
+    ]
+    (tmp_path / "state").mkdir()
+    (tmp_path / "slurm.conf").write_text("\n".join(lines) + "\n")
+    monkeypatch.setenv("SLURM_CONF", str(tmp_path / "slurm.conf"))
+    with subprocess.Popen(["slurmctld", "-D"], stderr=subprocess.DEVNULL) as controller:
+        try:
+            wait_for(
+                lambda: b"UP" in subprocess.run(["scontrol", "ping"], capture_output=True).stdout
+            )
+            yield
+        finally:
+            controller.terminate()
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The folder of one job array, under <out>/.sweeps: its script, its orders, its id and its logs."""
+"""The folder of one job array, under <out>/.sweeps: its script, runs, id and logs."""
 
 import json
 import secrets
@@ -25,9 +25,9 @@ def job_folder(out: Path, name: str) -> Path:
 class ArraySpec:
     """All that an array's jobs need to know. It is on disk before `sbatch` is called."""
 
-    runs: list[list[str]]  # of each job, by the names of their folders
-    plugins: str | None  # the folder of their frozen copy
-    kernels: bool  # whether any run uses them
+    runs: list[list[str]]  # for each job, the names of its runs' folders
+    plugins: str | None  # the folder that holds the copy of the user's modules
+    kernels: bool  # whether any run uses the compiled kernels
     max_num_timeout: int
     signal_delay_s: int
 
@@ -44,23 +44,24 @@ def _home(folder: RunFolder, job: JobName) -> Path:
 
 
 def job_mates(folder: RunFolder, job: JobName) -> list[RunFolder]:
-    """The other runs that were given to this run's job."""
+    """Return the other runs that were given to this run's job."""
     home = _home(folder, job)
-    with suppress(FileNotFoundError):  # a job of acdq 0.1 has one run, and no orders
+    with suppress(FileNotFoundError):  # a job of acdq 0.1 has one run, and no orders.json
         names = ArraySpec.read(home).runs[job.index]
         return [RunFolder(home.parents[1] / n) for n in names if n != folder.path.resolve().name]
     return []
 
 
 def job_id(folder: RunFolder, job: JobName) -> str | None:
-    """The id that `sbatch` gave to the run's array; None if it has not been submitted."""
+    """Return the id that `sbatch` gave to the run's array, or None if it has not been submitted."""
     with suppress(OSError):
         return (_home(folder, job) / "id").read_text()
     return None
 
 
 def job_log(folder: RunFolder, job: JobName) -> Path | None:
-    """What SLURM and the job said of the run, if its job ever started."""
-    array, home = job_id(folder, job), _home(folder, job)
+    """Return the path of SLURM's log of the run's job, if that job ever started."""
+    array = job_id(folder, job)
+    home = _home(folder, job)
     logs = home / f"{array}_{job.index}_0_log.out", home / f"{array}_0_log.out"
     return next((log for log in logs if log.exists()), None)

@@ -1,6 +1,7 @@
 """Getting a sweep through a site's queue: submit what fits, feed the rest, replace lost jobs."""
 
-import re
+import math
+import os
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -23,16 +24,18 @@ from acdq.runs.record import JobName
 
 _POLL_SECONDS = 1, 30  # at first, and after a quarter of an hour
 _PROBE_SECONDS = 60  # between tries at a full queue, while none of our own jobs ends
-_TRIES = 3  # at a controller that doesn't answer, or a limit that no job of the user's explains
+_TRIES = 3  # with a controller that doesn't answer, or a limit that no job of the user's explains
 
 Pack = Sequence[RunFolder]  # the runs of one job
 
 
 class Feeder:
-    """Holds runs that this process has queued until SLURM has taken them."""
+    """Submits the runs that this process has queued, and holds those that don't fit yet."""
 
     def __init__(self, out: Path, site: Site, needs: Needs) -> None:
-        self._out, self._site, self._needs = out, site, needs
+        self._out = out
+        self._site = site
+        self._needs = needs
         try:
             self._array_size = max_array_size(site.cluster)
         except AcdqError as error:
@@ -41,16 +44,21 @@ class Feeder:
                 f"SLURM can't be reached ({reason}). cluster=local runs here."
             ) from None
         store = job_folder(out, "")
-        self._code, self._plugins = freeze_acdq(store), freeze_plugins(needs.plugins, store)
+        self._code = freeze_acdq(store)
+        self._plugins = freeze_plugins(needs.plugins, store)
         self.held: list[RunFolder] = []
-        self.refusal: AcdqError | None = None  # of the last try; without one, max_jobs holds them
-        self._jobs: set[JobName] = set()  # the sweep's that may still be in the queue
+        # Why SLURM refused the last try. Without a refusal, it is max_jobs that holds runs back.
+        self.refusal: AcdqError | None = None
+        self._jobs: set[JobName] = set()  # the sweep's jobs that may still be in the queue
         self._ceiling: int | None = None  # how many of them the site seems to take
-        self._tried_at, self._unexplained, self._total = 0.0, 0, 0
+        self._tried_at = 0.0
+        self._unexplained = 0  # refusals in a row that no job in the queue accounts for
+        self._total = 0  # of runs, for messages
 
     def start(self, folders: Sequence[RunFolder], others: Iterable[State]) -> None:
-        """Submit what fits of `folders`. The jobs of its `others` count towards max_jobs."""
-        self.held, self._total = list(folders), len(folders)
+        """Submit what fits of `folders`. The jobs of the `others` count towards max_jobs."""
+        self.held = list(folders)
+        self._total = len(folders)
         self._jobs = {state.record.job for state in others if state.record and state.record.job}
         for _ in range(_TRIES):
             self._feed(self._room() if self._site.max_jobs else len(folders))
@@ -64,16 +72,21 @@ class Feeder:
         return bool(self.held) and (not passing or self._unexplained >= _TRIES)
 
     def release(self) -> int:
-        """Leave the runs that are still held to the next launch. Gives their number."""
-        held, self.held = self._still_ours(self.held), []
+        """Leave the runs that are still held to the next launch. Return their number."""
+        held = self._still_ours(self.held)
+        self.held = []
         for folder in held:
             mark_interrupted(folder, "queued")
         return len(held)
 
     def wait(self, folders: Sequence[RunFolder]) -> None:
-        """Judge by the run folders, not by the jobs' exits: a preempted job fails, and goes on."""
+        """Wait until these runs have ended, feeding in those that are held or have lost their job.
+
+        It goes by the run folders, since a preempted job exits with a failure and yet goes on.
+        """
         self._total = len(folders)
-        started, (least, most) = time.monotonic(), _POLL_SECONDS
+        started = time.monotonic()
+        least, most = _POLL_SECONDS
         with Progress(folders) as progress:
             while folders:
                 time.sleep(min(most, least + (time.monotonic() - started) / most))
@@ -97,6 +110,7 @@ class Feeder:
         return recorded(state.folder)
 
     def _feed_more(self) -> None:
+        """Submit more of the held runs if there seems to be room for them by now."""
         if not self.held:
             return
         room = self._room()
@@ -109,24 +123,25 @@ class Feeder:
             return
         self._feed(room)
         if isinstance(self.refusal, QueueFullError) and not self._jobs:
-            shared = re.search("Grp|Account|temporarily", str(self.refusal))  # with other users
-            explained = shared or user_has_jobs(self._site.cluster)
+            explained = self.refusal.shared or user_has_jobs(self._site.cluster)
             self._unexplained = 0 if explained else self._unexplained + 1
         if self.stuck and not isinstance(self.refusal, NoAnswerError):
             print(f"{self.refusal}\nNot submitted: {self.release()} of the runs.", flush=True)
 
     def _room(self) -> int:
-        """How many more jobs max_jobs allows."""
-        queue = read_queue(self._jobs) or {}
+        """Forget the jobs that have ended, and return how many more max_jobs allows."""
+        queue = read_queue(self._jobs, os.getuid()) or {}
         self._jobs = {name for name, job in queue.items() if not job.ended}
         return self._site.max_jobs - len(self._jobs) if self._site.max_jobs else len(self.held)
 
     def _feed(self, room: int) -> None:
-        """Submit up to `room` jobs. A site refuses an array whole, so what fits is bisected for."""
+        """Submit up to `room` jobs. A site refuses an array whole, so a refused one is halved."""
         with planning(self._out):
-            self.held, self.refusal = self._still_ours(self.held), None
-            size, before = self._site.runs_per_job, len(self._jobs)
-            room = min(room, -(-len(self.held) // size))
+            self.held = self._still_ours(self.held)
+            self.refusal = None
+            size = self._site.runs_per_job
+            before = len(self._jobs)
+            room = min(room, math.ceil(len(self.held) / size))
             while room > 0:
                 count = min((room + 1) // 2 if self.refusal else room, self._array_size)
                 runs = self.held[: count * size]
@@ -138,7 +153,8 @@ class Feeder:
                     room = count - 1 if isinstance(error, QueueFullError) else 0
                 else:
                     del self.held[: len(runs)]
-                    room, self._unexplained = room - count, 0
+                    room -= count
+                    self._unexplained = 0
         self._tried_at = time.monotonic()
         if isinstance(self.refusal, QueueFullError):
             self._ceiling = len(self._jobs)
@@ -147,12 +163,14 @@ class Feeder:
 
     def _submit(self, packs: Sequence[Pack], planned: int) -> None:
         """Submit one array, which gets its share of the parallelism of all `planned` jobs."""
-        site, needs, name = self._site, self._needs, unique_name(self._site.prefix)
+        site, needs = self._site, self._needs
+        name = unique_name(site.prefix)
         jobs = [JobName(name, index, site.cluster) for index in range(len(packs))]
         for job, pack in zip(jobs, packs, strict=True):
             for folder in pack:
                 record = folder.read()
                 record.job = job
+                record.job_owner = os.getuid()
                 folder.write(record, sync=record.checkpoint_step > 0)
         parameters = site.parameters(len(packs[0]), needs.memory, needs.threads)
         parameters["array_parallelism"] = max(
@@ -173,8 +191,9 @@ class Feeder:
 
     @staticmethod
     def _still_ours(folders: Iterable[RunFolder]) -> list[RunFolder]:
-        """A run may have been cancelled, or taken over by a launcher on another host."""
-        me, states = this_process(), map(recorded, folders)
+        """Return the runs that were neither cancelled nor taken over by another launcher."""
+        me = this_process()
+        states = map(recorded, folders)
         return [
             s.folder
             for s in states

@@ -30,14 +30,18 @@ _EARLY_SECONDS = 90  # SLURM's warning may come up to a minute before it is due
 class _Cause:
     """Why the job was told to stop. SIGTERM may mean a time limit, a preemption or `scancel`."""
 
-    requeue: bool  # is up to us
+    requeue: bool  # whether we have to requeue it, since SLURM won't
     timed_out: bool = False
     preempted: bool = False
 
 
 class Job:
+    """The SLURM job that this process is, with the runs that it was given."""
+
     def __init__(self, home: Path, stop: StopRequest) -> None:
-        self._name, self._spec, self._stop = home.name, ArraySpec.read(home), stop
+        self._name = home.name
+        self._spec = ArraySpec.read(home)
+        self._stop = stop
         self._index = int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
         self._id = os.environ["SLURM_JOB_ID"]
         if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # whose id alone would mean all its jobs
@@ -45,7 +49,7 @@ class Job:
         self._folders = [RunFolder(home.parents[1] / run) for run in self._spec.runs[self._index]]
 
     def run(self) -> int:
-        """The exit code: 0 unless a run failed or is left unfinished."""
+        """Train the runs, and return the exit code: 0 unless one failed or is unfinished."""
         due = self._due()
         print(f"Job {self._id} on {os.uname().nodename} has {len(due)} runs to do.")
         plugins = Path(self._spec.plugins) if self._spec.plugins else None
@@ -65,7 +69,10 @@ class Job:
         return [folder for folder in self._folders if self._is_due(folder)]
 
     def _is_due(self, folder: RunFolder) -> bool:
-        """Since we were submitted, the run may have ended, been cancelled or got another job."""
+        """Return whether the run is still this job's to do.
+
+        Since the job was submitted, the run may have ended, been cancelled or got another job.
+        """
         try:
             record = folder.read()
         except AcdqError as error:
@@ -85,7 +92,7 @@ class Job:
             print(f"{folder.name} failed: {error}")
 
     def _run_side_by_side(self, folders: Sequence[RunFolder], plugins: Path | None) -> None:
-        """Forked from this process, since SLURM's signals would kill a fork server."""
+        """Fork a worker for each run. SLURM's signals would kill a fork server."""
         if folders:
             import_module("acdq.cluster.preload")
             if self._spec.kernels:  # compiled once, and not by every worker
@@ -96,7 +103,8 @@ class Job:
 
     def _go_on_later(self, folders: Sequence[RunFolder]) -> None:
         """Requeue the job. First the runs say that they expect it, in case it can't be done."""
-        cause, limit = self._cause(), self._spec.max_num_timeout
+        cause = self._cause()
+        limit = self._spec.max_num_timeout
         if not (cause.requeue or cause.preempted):
             return
         given_up = []
@@ -128,15 +136,19 @@ class Job:
                 return
 
     def _cause(self) -> _Cause:
+        """Ask SLURM why we were told to stop, or go by the signal if it doesn't answer."""
         for pause in (1, 2, 0):
             with suppress(AcdqError):
                 job = dict(re.findall(r"(\w+)=(\S*)", slurm("scontrol", "show", "job", self._id)))
-                state, preempted = job.get("JobState"), job.get("PreemptTime", "")[:1].isdigit()
+                state = job.get("JobState")
+                preempted = job.get("PreemptTime", "")[:1].isdigit()
                 over = state == "TIMEOUT" or job.get("Reason") == "TimeLimit"
                 left = _seconds(job.get("TimeLimit", "")) - _seconds(job.get("RunTime", "0"))
                 warned = state == "RUNNING" and left <= self._spec.signal_delay_s + _EARLY_SECONDS
                 return _Cause(
-                    over or state == "RUNNING", over or (warned and not preempted), preempted
+                    requeue=over or state == "RUNNING",
+                    timed_out=over or (warned and not preempted),
+                    preempted=preempted,
                 )
             time.sleep(pause)
         warned = signal.SIGUSR2 in self._stop.signals
@@ -144,7 +156,7 @@ class Job:
 
 
 def _seconds(duration: str) -> float:
-    """Of SLURM's [days-]hours:minutes:seconds, or UNLIMITED."""
+    """Convert SLURM's [days-]hours:minutes:seconds, or UNLIMITED, to seconds."""
     parts = [int(part) for part in reversed(re.findall(r"\d+", duration))]
     units = zip(parts, (1, 60, 3600, 86400), strict=False)
     return sum(part * unit for part, unit in units) if parts else float("inf")

@@ -1,27 +1,34 @@
-"""Submitting one array: submitit writes the script, and we see to it that SLURM heeds it."""
+"""Submitting one job array with `sbatch`, and reading its answer."""
 
 import os
 import re
-import shlex
+import select
 import shutil
-import sys
+import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import submitit
+import psutil
 
 from acdq.cluster.slurm.arrays import ArraySpec
-from acdq.cluster.slurm.squeue import read_queue, slurm
+from acdq.cluster.slurm.script import batch_script
+from acdq.cluster.slurm.squeue import ANSWER_SECONDS, read_queue
 from acdq.errors import AcdqError
 from acdq.runs.files import write_text
 from acdq.runs.record import JobName
 
 # SLURM speaks of a "job submit limit" for every limit, and mostly names the real one beside it.
 _FULL = re.compile(
-    r"(Max|Grp)Submit|temporarily un(available|able)|\A(?!.*(QOS|Assoc)[A-Z]).*job submit limit",
+    r"(Max|Grp)Submit|temporarily un(available|able)|job queue full"
+    r"|\A(?!.*(QOS|Assoc)[A-Z]).*job submit limit",
     re.DOTALL,
 )
+# The limits above that other users' jobs count towards too.
+_SHARED = re.compile("Grp|Account|temporarily|job queue full")
+# On a full cluster (MaxJobCount), sbatch says this once and then retries in silence for 120 s.
+_RETRYING = b"sleeping and retrying"
 _NO_ANSWER = re.compile(
     "timed out|did not answer|unable to contact|connect|zero bytes|standby|try again", re.IGNORECASE
 )
@@ -34,9 +41,9 @@ _HARMFUL = re.compile(
     "|TIMELIMIT|LABELIO|STD(IN|OUT|ERR)MODE|WORKING_DIR|REMOTE_CWD|DEPENDENCY)"
 )
 _OF_A_JOB = re.compile("SLURM_(?!CONF|JWT)|SLURMD_")
-# The variables that fight an option, where they are not just named after it.
+# By option, the SBATCH_ variables that would override it, besides the one named after it.
 _MEMORY = ("MEM_PER_NODE", "MEM_PER_CPU", "MEM_PER_GPU")
-_RIVALS = {
+_OVERRIDING = {
     "time": ("TIMELIMIT",),
     "cpus-per-task": ("CPUS_PER_GPU",),
     "no-requeue": ("REQUEUE",),
@@ -47,66 +54,90 @@ _RIVALS = {
 class QueueFullError(AcdqError):
     """The site takes no more jobs for now, or not so many."""
 
+    @property
+    def shared(self) -> bool:
+        """Whether the limit may be filled by other users' jobs."""
+        return _SHARED.search(str(self)) is not None
+
 
 class NoAnswerError(AcdqError):
     """The controller didn't answer, and doesn't list the job."""
 
 
-class _Executor(submitit.SlurmExecutor):
-    """Its jobs read their orders, where submitit's wait for a pickle that a lost answer strands."""
-
-    def script(self, parameters: dict[str, Any], jobs: int) -> str:
-        self.update_parameters(**self._convert_parameters(parameters))
-        if jobs > 1:  # some sites allow no arrays
-            self.parameters["map_count"] = jobs
-        command = f"{shlex.quote(sys.executable)} -u -m acdq.cluster.start_job"
-        return self._make_submission_file_text(f"{command} {shlex.quote(str(self.folder))}", "")
-
-
 def submit(
     home: Path, cluster: str | None, spec: ArraySpec, parameters: dict[str, Any], code: Path
 ) -> str:
-    """Submit the array that is named after `home`, to run the acdq in `code`. Gives its id."""
+    """Submit the array that is named after `home`, to run the acdq in `code`. Return its id."""
     home.mkdir(parents=True)
     spec.write(home)
-    script = _script(home, len(spec.runs), parameters, code)
+    script = batch_script(home, len(spec.runs), parameters, code)
     write_text(home / "job.sh", script)
-    try:
-        answer = slurm("sbatch", str(home / "job.sh"), env=_environment(script))
-    except AcdqError as error:
-        answer = str(error).removeprefix("sbatch failed: ")
-        if (full := _FULL.search(answer)) or not _NO_ANSWER.search(answer):
-            shutil.rmtree(home)
-            raise (QueueFullError if full else AcdqError)(answer) from None
+    answer, refused = _sbatch(home / "job.sh", _environment(script))
     said = re.search(r"batch job (\d+)|^(\d+)(;\S+)?$", answer, re.MULTILINE)
-    if not (array := (said[1] or said[2]) if said else _look_up(JobName(home.name, 0, cluster))):
-        raise NoAnswerError(answer.strip() or "sbatch said nothing, and no job has appeared.")
+    job = JobName(home.name, 0, cluster)
+    if said and not refused:
+        array = said[1] or said[2]
+    elif _RETRYING.decode() in answer and (listed := _look_up(job, patient=False)):
+        array = listed  # a retry got through before sbatch was stopped
+    elif refused and (_FULL.search(answer) or not _NO_ANSWER.search(answer)):
+        shutil.rmtree(home)
+        raise QueueFullError(answer) if _FULL.search(answer) else AcdqError(answer)
+    elif listed := _look_up(job, patient=True):
+        array = listed
+    else:
+        raise NoAnswerError(answer or "sbatch said nothing, and no job has appeared.")
     write_text(home / "id", array)
     return array
 
 
-def _script(home: Path, jobs: int, parameters: dict[str, Any], code: Path) -> str:
-    setup = [
-        *parameters.get("setup", []),
-        # The safe path keeps the working folder, which may be a checkout, from coming first.
-        f"export PYTHONSAFEPATH=1 PYTHONPATH={shlex.quote(str(code))}${{PYTHONPATH:+:$PYTHONPATH}}",
-        # From SLURM 22.05 to 23.02, srun doesn't inherit it.
-        '[ -z "${SLURM_CPUS_PER_TASK:-}" ] || export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK',
-    ]
-    ours = {"name": home.name, "setup": setup}
-    ours["srun_args"] = ["--ntasks=1", "--nodes=1", "--export=ALL"]
-    unused = "submitit_folder", "max_num_timeout"
-    return _Executor(home).script(
-        {k: v for k, v in parameters.items() if k not in unused} | ours, jobs
-    )
+def _sbatch(script: Path, environment: dict[str, str]) -> tuple[str, bool]:
+    """Run sbatch, and return all that it printed and whether it failed.
+
+    It is stopped as soon as it starts to retry, so that a smaller array can be tried.
+    """
+    deadline = time.monotonic() + ANSWER_SECONDS
+    try:
+        process = psutil.Popen(
+            ["sbatch", str(script)],
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
+    except OSError as error:
+        return f"sbatch did not answer: {error}", True
+    output = b""
+    with process:
+        try:
+            while _RETRYING not in output:
+                seconds = max(0.0, deadline - time.monotonic())
+                if not select.select([process.stdout], [], [], seconds)[0]:
+                    output += f"\nsbatch did not answer within {ANSWER_SECONDS} s".encode()
+                    break
+                if not (more := os.read(process.stdout.fileno(), 4096)):
+                    return output.decode(errors="replace").strip(), process.wait() != 0
+                output += more
+        finally:
+            _kill(process)
+    return output.decode(errors="replace").strip(), True
+
+
+def _kill(process: psutil.Process) -> None:
+    """Kill a process and its children, since a site may wrap sbatch in a script."""
+    family = []
+    with suppress(psutil.Error):
+        family = [process, *process.children(recursive=True)]
+    for member in family:
+        with suppress(psutil.Error):
+            member.kill()
 
 
 def _environment(script: str) -> dict[str, str]:
-    """The user's, in which SBATCH_ variables stay defaults for what the script doesn't set."""
+    """Return the user's environment without the variables that would override the script."""
     overruled = {
         f"SBATCH_{variable}"
         for option in re.findall(r"^#SBATCH --([\w-]+)", script, re.MULTILINE)
-        for variable in (option.upper().replace("-", "_"), *_RIVALS.get(option, ()))
+        for variable in (option.upper().replace("-", "_"), *_OVERRIDING.get(option, ()))
     }
     in_a_job = "SLURM_JOB_ID" in os.environ
     return {
@@ -116,13 +147,11 @@ def _environment(script: str) -> dict[str, str]:
     }
 
 
-def _look_up(job: JobName) -> str | None:
-    """The id of an array that the controller may have taken without our hearing so."""
-    for pause in (0, _SETTLE_SECONDS):
+def _look_up(job: JobName, patient: bool) -> str | None:
+    """Return the id of an array that the controller may have taken without our hearing so."""
+    for pause in (0, _SETTLE_SECONDS) if patient else (0,):
         time.sleep(pause)
-        try:
-            for listed in (read_queue([job]) or {}).values():
+        with suppress(AcdqError):
+            for listed in (read_queue([job], os.getuid()) or {}).values():
                 return listed.id.partition("_")[0]
-        except AcdqError:
-            continue
     return None

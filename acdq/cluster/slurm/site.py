@@ -16,6 +16,8 @@ _OTHER_MEMORY = ("mem", "mem_per_cpu", "mem_per_gpu")
 
 @dataclass(frozen=True)
 class Site:
+    """The user's settings for a SLURM cluster."""
+
     launcher: dict[str, Any]  # the parameters of Hydra's submitit launcher
     runs_per_job: int
     max_jobs: int | None
@@ -31,34 +33,33 @@ class Site:
 
     @property
     def prefix(self) -> str:
-        """Of the jobs' names. squeue couldn't be asked for one with a comma."""
+        """The start of the jobs' names, without the commas that would confuse squeue."""
         return re.sub(
             r"[^\w.-]+", "_", str(self._given("job_name") or self._given("name") or "acdq")
         )
 
     @property
     def cluster(self) -> str | None:
-        """What sbatch would take for --clusters."""
+        """The value that sbatch would take for --clusters."""
         shell = os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS")
         return self._given("clusters") or self._given("cluster") or shell or None
 
     @property
     def asks_for_gpu(self) -> bool:
-        asked = (
-            self.launcher
-            | self._additional
-            | {
-                name.removeprefix("SBATCH_").lower(): value
-                for name, value in os.environ.items()
-                if name.startswith("SBATCH_")
-            }
-        )
+        """Whether the config or the shell's SBATCH_ variables request a GPU."""
+        from_shell = {
+            name.removeprefix("SBATCH_").lower(): value
+            for name, value in os.environ.items()
+            if name.startswith("SBATCH_")
+        }
+        asked = self.launcher | self._additional | from_shell
         counts = (value for key, value in asked.items() if key.startswith("gpus"))
         return any(counts) or any(
             kind in str(asked.get("gres")) for kind in ("gpu", "shard", "mps")
         )
 
     def check(self) -> None:
+        """Refuse settings that SLURM would reject, or that would break our jobs."""
         asked = [key for key in ("mem_gb", *_OTHER_MEMORY) if self._given(key)]
         if len(asked) > 1:
             raise AcdqError(f"SLURM takes one request for memory, not {' and '.join(asked)}.")
@@ -67,7 +68,7 @@ class Site:
                 raise AcdqError(f"additional_parameters.{key} would undo acdq's jobs. Take it out.")
 
     def parameters(self, runs: int, memory: float, threads: int) -> dict[str, Any]:
-        """submitit's parameters for a job of so many runs, each needing these bytes and threads."""
+        """Return submitit's parameters for a job whose runs each need these bytes and threads."""
         ours = self.launcher | {
             "stderr_to_stdout": True,
             "signal_delay_s": min(
@@ -76,7 +77,7 @@ class Site:
             "cpus_per_task": None,
             "mem_gb": None,
         }
-        if not self._given("cpus_per_gpu"):  # which SLURM won't take beside it
+        if not self._given("cpus_per_gpu"):  # SLURM refuses the two together
             ours["cpus_per_task"] = runs * (self.launcher["cpus_per_task"] or threads)
         if not any(self._given(key) is not None for key in _OTHER_MEMORY):
             needed = math.ceil(4 * _MEMORY_MARGIN * memory / GB) / 4

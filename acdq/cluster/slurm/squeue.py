@@ -10,7 +10,7 @@ import shutil
 import subprocess
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -25,13 +25,16 @@ _ENDINGS = (
 )
 _COLUMNS = "Name", "ArrayTaskID", "JobArrayID", "State", "exit_code", "Reason"
 _PAUSES = (1, 3)  # before asking a busy controller again
-_MOST_NAMES = 1000  # that fit a command line
+_MOST_NAMES = 1000  # of jobs, so that they fit on a command line
+ANSWER_SECONDS = 60  # how long one of SLURM's commands may take
 
 
 class ListedJob(NamedTuple):
+    """A job as squeue lists it."""
+
     id: str
     state: str
-    signal: int  # that ended it, or 0
+    signal: int  # the one that ended it, or 0
     reason: str
 
     @property
@@ -42,12 +45,11 @@ class ListedJob(NamedTuple):
 Queue = dict[JobName, ListedJob]
 
 
-def slurm(*command: str, cluster: str | None = None, env: Mapping[str, str] | None = None) -> str:
-    """What one of SLURM's commands prints. Any failure is an `AcdqError`."""
+def slurm(*command: str, cluster: str | None = None) -> str:
+    """Run one of SLURM's commands and return its output. Any failure is an `AcdqError`."""
     if cluster:
         command = command[0], f"--clusters={cluster}", *command[1:]
-    if env is None:
-        env = {name: value for name, value in os.environ.items() if not _PREFERENCES.match(name)}
+    env = {name: value for name, value in os.environ.items() if not _PREFERENCES.match(name)}
     try:
         done = subprocess.run(
             command,
@@ -56,7 +58,7 @@ def slurm(*command: str, cluster: str | None = None, env: Mapping[str, str] | No
             capture_output=True,
             text=True,
             errors="replace",
-            timeout=60,
+            timeout=ANSWER_SECONDS,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise AcdqError(f"{command[0]} did not answer: {error}") from None
@@ -66,7 +68,7 @@ def slurm(*command: str, cluster: str | None = None, env: Mapping[str, str] | No
 
 
 def ask(*question: str, cluster: str | None = None) -> str:
-    """As `slurm`, for a command that does no harm when it is repeated."""
+    """Run a command that is safe to repeat, and try again if the controller is busy."""
     for pause in _PAUSES:
         with suppress(AcdqError):
             return slurm(*question, cluster=cluster)
@@ -74,8 +76,11 @@ def ask(*question: str, cluster: str | None = None) -> str:
     return slurm(*question, cluster=cluster)
 
 
-def read_queue(jobs: Iterable[JobName]) -> Queue | None:
-    """The arrays of these jobs, with the jobs that have just ended. None without SLURM."""
+def read_queue(jobs: Iterable[JobName], user: int | None) -> Queue | None:
+    """Return the arrays of these jobs, with the jobs that have just ended, or None without SLURM.
+
+    `user` is the id of the jobs' owner. Without it, squeue fetches the whole cluster's queue.
+    """
     if not shutil.which("squeue"):
         return None
     names = defaultdict(set)
@@ -85,6 +90,8 @@ def read_queue(jobs: Iterable[JobName]) -> Queue | None:
     for cluster, wanted in names.items():
         options = ["--noheader", "--all", "--array", "--states=all"]
         options.append("--Format=" + ",".join(f"{column}:0|" for column in _COLUMNS))
+        if user is not None:
+            options.append(f"--user={user}")
         if len(wanted) <= _MOST_NAMES:
             options.append(f"--name={','.join(sorted(wanted))}")
         for line in ask("squeue", *options, cluster=cluster).splitlines():
@@ -97,18 +104,23 @@ def read_queue(jobs: Iterable[JobName]) -> Queue | None:
 
 
 def _signal(exit_code: str) -> int:
-    """squeue gives a wait status or code:signal, and srun exits with 128 + its task's signal."""
+    """Return the signal that ended a job, or 0.
+
+    squeue gives a wait status or code:signal, and srun exits with 128 + its task's signal.
+    """
     numbers = [int(number) for number in re.findall(r"\d+", exit_code)] or [0]
     code, signal = numbers[:2] if len(numbers) > 1 else divmod(numbers[0], 256)
     return signal % 128 or max(0, code - 128)
 
 
 def user_has_jobs(cluster: str | None) -> bool:
+    """Return whether this user has any job in the queue, of acdq's or not."""
     options = "--noheader", "--all", f"--user={os.getuid()}", "--format=job %i"
     return "job " in ask("squeue", *options, cluster=cluster)
 
 
 def max_array_size(cluster: str | None) -> int:
+    """Return the most jobs that the site allows in one array."""
     limits = [
         limit
         for one in (cluster or "").split(",")  # scontrol takes one at a time
