@@ -26,8 +26,8 @@ TRAINERS: dict[str, Callable[[Config], Trainer]] = {
     "tabular": TabularTrainer,
     "deep": DeepTrainer,
 }
-# Between notes of progress: a tenth of the time so far, within these bounds. Thousands of runs may
-# share one file system.
+# The pause between notes of progress is a tenth of the time so far, within these bounds, since
+# thousands of runs may share one file system.
 REPORT_SECONDS = 2.0, 30.0
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,8 @@ log = logging.getLogger(__name__)
 class Loop:
     """Takes a run from its checkpoint to its end, keeping `record` up to date.
 
-    `report` is called now and then to publish the progress, and `check` before each write.
+    `report` is called now and then to publish the progress. `check` is called before each write,
+    and raises if another process has taken the run over.
 
     A state is either from after a step's line was logged, or, with the key `unlogged`, from just
     before. Whoever loads such a one logs that step first, if its own schedule calls for a line. So
@@ -51,9 +52,13 @@ class Loop:
         report: Callable[[], None],
         check: Callable[[], None],
     ) -> None:
-        self._config, self._folder, self._record = config, folder, record
-        self._report, self._check, self._throughput = report, check, Throughput(config)
-        self._opened = ExitStack()  # closes the task
+        self._config = config
+        self._folder = folder
+        self._record = record
+        self._report = report
+        self._check = check
+        self._throughput = Throughput(config)
+        self._opened = ExitStack()  # closes the trainer
         own = checkpoints.latest(folder, expected=record.checkpoint_step > 0)
         self._summary: Metrics | None = own.get("summary") if own else None
         if own and self._summary is None:
@@ -64,9 +69,11 @@ class Loop:
         self._unlogged = "unlogged" in saved
         self._throughput.since_line = saved.get("unlogged", self._throughput.since_line)
         self._metrics = MetricsLog(folder.metrics_file, saved.get("metrics", ""))
-        record.step, record.checkpoint_step = self._step, self._step if own else 0
+        record.step = self._step
+        record.checkpoint_step = self._step if own else 0
 
     def _load(self, saved: Data) -> None:
+        """Make the trainer, and give it the state in `saved` if there is one."""
         with ExitStack() as unless_loaded:
             self._trainer = TRAINERS[self._config.algo.family](self._config)
             unless_loaded.callback(self._trainer.close)
@@ -75,7 +82,7 @@ class Loop:
             self._opened = unless_loaded.pop_all()
 
     def _start(self) -> Data:
-        """Begin with a shorter run's state, which is given, or else with nothing."""
+        """Start a run that has no checkpoint. Return the shorter run's state if it grows."""
         config, record = self._config, self._record
         if record.step > record.grown_at:
             log.warning("stopped at step %d, before any checkpoint: starting again", record.step)
@@ -100,11 +107,14 @@ class Loop:
         return {}
 
     def run(self, stop: StopRequest) -> None:
+        """Train to the run's end, or save and return when `stop` asks for it."""
         with self._opened:
             self._run(stop)
 
     def _run(self, stop: StopRequest) -> None:
-        config, clock, self._stop = self._config, time.monotonic, stop
+        config = self._config
+        clock = time.monotonic
+        self._stop = stop
         saved_at = started = clock()
         report_at = started + REPORT_SECONDS[0]
         self._throughput.begin()
@@ -143,14 +153,14 @@ class Loop:
 
     def _keep(self) -> None:
         """Write what `checkpoint.weights_every` and `checkpoint.keep_state` ask of this step."""
-        config, step, keep = self._config, self._step, self._config.checkpoint
-        family = config.algo.family
-        if keep.weights_every and step % keep.weights_every == 0 and family == "deep":
+        step = self._step
+        keep = self._config.checkpoint
+        if keep.weights_every and step % keep.weights_every == 0 and self._trainer.keeps_weights:
             self._check()
             file = kept.weights_file(self._folder, step)
             file.parent.mkdir(exist_ok=True)
             checkpoints.write(file, {"step": step, "weights": self._trainer.weights()})
-        if step == config.length and family != "bandit":
+        if step == self._config.length and self._trainer.can_grow:
             state = self._before_the_line()
             self._record.cannot_grow = growing.obstacle(state["task"])
             if keep.keep_state and not self._record.cannot_grow:
@@ -158,25 +168,28 @@ class Loop:
                 checkpoints.write(kept.state_file(self._folder), self._position() | state)
 
     def _before_the_line(self) -> Data:
+        """Return the state, marked as one whose step has yet to be logged."""
         return {"task": self._trainer.state_dict(), "unlogged": list(self._throughput.since_line)}
 
     def _log(self) -> None:
-        """Add this step's line, if it has one.
+        """Add this step's line of metrics, if it has one.
 
         Playing episodes can outlast a site's grace time, and changes nothing in training. So a stop
         abandons it and saves the state from before, and the resumed run begins by doing it again.
         """
-        config, step, self._unlogged = self._config, self._step, False
+        config, step = self._config, self._step
+        self._unlogged = False
         logs = step == config.length or step % config.log.every == 0
         evaluates = step == config.length or step % config.eval.every == 0
-        plays = evaluates and config.algo.family == "deep"  # the others only read their totals off
+        plays = evaluates and self._trainer.plays_to_evaluate
         before = self._before_the_line() if plays else {}
         line = self._trainer.training_metrics() if logs else {}
         if not (line or evaluates):
             return
         line["time/steps_per_second"] = self._throughput.steps_per_second()
         if evaluates:
-            started, evaluate = time.monotonic(), partial(self._trainer.evaluate, step)
+            started = time.monotonic()
+            evaluate = partial(self._trainer.evaluate, step)
             figures = self._stop.unless_stopped(evaluate) if plays else evaluate()
             if figures is None:
                 self._unlogged = True

@@ -4,27 +4,32 @@ import time
 from collections import deque
 from statistics import fmean
 
+from acdq.agents.settings import AgentSettings
 from acdq.config import Config
 
 
 class Throughput:
-    """`figures` is `pace` in run.json.
+    """Times a run's steps. `figures` returns what run.json has under `pace`:
 
     began      when the first step was taken, by the wall clock
-    startup    seconds that are paid once: making the task, and loading compiled code
+    startup    seconds that are spent once: making the task, and loading compiled code
     warmup     seconds a step before learning starts, with its share of the evaluations
     learning   the same afterwards, lately
     """
 
     def __init__(self, config: Config) -> None:
-        self._deep, self._eval_every = config.algo.family == "deep", config.eval.every
-        self._warmup: int = getattr(config.algo, "warmup", 0) if self._deep else 0
-        self._made, self._once = time.monotonic(), dict[str, float]()
+        self._eval_every = config.eval.every
+        is_deep = isinstance(config.algo, AgentSettings)
+        self._warmup: int = getattr(config.algo, "warmup", 0) if is_deep else 0
+        self._loading = is_deep  # the first update loads code, so it is no guide to the others
+        self._made = time.monotonic()
+        self._once: dict[str, float] = {}
         self._evaluations: deque[float] = deque(maxlen=5)
-        self._loading = self._deep  # the first update is no guide to the others
-        # Each is [steps, seconds].
-        self.since_line, self._warming, self._learning = [0, 0.0], [0, 0.0], [0, 0.0]
-        self._marks: deque[list[float]] = deque([[0, 0.0]], maxlen=20)
+        # Each of these is [steps, seconds].
+        self.since_line = [0, 0.0]
+        self._warming = [0, 0.0]
+        self._learning = [0, 0.0]
+        self._marks: deque[list[float]] = deque([[0, 0.0]], maxlen=20)  # past values of _learning
 
     def begin(self) -> None:
         self._once = {"began": time.time(), "startup": time.monotonic() - self._made}
@@ -44,8 +49,9 @@ class Throughput:
         self._evaluations.append(seconds)
 
     def steps_per_second(self) -> float:
-        """Of training alone, since the last call."""
-        (steps, seconds), self.since_line = self.since_line, [0, 0.0]
+        """Return the speed of training alone since the last call."""
+        steps, seconds = self.since_line
+        self.since_line = [0, 0.0]
         return steps / max(seconds, 1e-9)
 
     def figures(self) -> dict[str, float]:

@@ -1,6 +1,6 @@
-"""The bandit's task: all trials in one step."""
+"""The bandit's trainer, which does all its trials in one step."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,14 +15,22 @@ from acdq.training.trainers.base import mean_and_error
 
 
 class BanditTrainer:
+    """Shows the ads once in each trial, and estimates the best click rate from the clicks."""
+
+    plays_to_evaluate: ClassVar[bool] = False
+    keeps_weights: ClassVar[bool] = False
+    can_grow: ClassVar[bool] = False
+
     def __init__(self, config: Config) -> None:
         assert isinstance(config.env, Ads)
-        self._config, self._ads = config, config.env
+        self._config = config
+        self._ads = config.env
         self._estimator_state = EstimatorState(config)
         seed_globals(config.seed)
 
     def step(self, step: int) -> None:
-        config, ads, rng = self._config, self._ads, np.random.default_rng(self._config.seed)
+        config, ads = self._config, self._ads
+        rng = np.random.default_rng(config.seed)
         rates, clicks, visitors = show_ads(ads, config.trials, config.estimator.functions, rng)
         k = config.candidates(ads.ads)
         estimator, clock = self._estimator_state.estimator, self._estimator_state.clock

@@ -4,7 +4,7 @@ import math
 from contextlib import ExitStack
 from functools import partial
 from statistics import fmean
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -46,6 +46,10 @@ def build_agent(
 
 
 class DeepTrainer:
+    plays_to_evaluate: ClassVar[bool] = True
+    keeps_weights: ClassVar[bool] = True
+    can_grow: ClassVar[bool] = True
+
     def __init__(self, config: Config) -> None:
         assert isinstance(config.algo, AgentSettings)
         assert isinstance(config.env, Gym)

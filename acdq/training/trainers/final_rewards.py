@@ -18,13 +18,18 @@ class CannotGrowError(AcdqError):
 
 
 class FinalRewards:
-    """A longer run's window starts later, so a run that is meant to grow keeps each step's part."""
+    """Sums each trial's rewards over the run's last `FINAL_STEPS` steps.
+
+    A longer run's window starts later, so a run that is meant to grow also keeps each step's part.
+    """
 
     def __init__(self, config: Config) -> None:
         self.total = torch.zeros(config.trials, dtype=torch.float64)
-        self._after, self._step = max(0, config.steps - FINAL_STEPS), 0
+        self._after = max(0, config.steps - FINAL_STEPS)  # the last step before the window
+        self._step = 0
         self._size = config.steps - self._after
-        self._parts: deque[Tensor] = deque(maxlen=FINAL_STEPS * config.checkpoint.keep_state)
+        kept_steps = FINAL_STEPS if config.checkpoint.keep_state else 0
+        self._parts: deque[Tensor] = deque(maxlen=kept_steps)
 
     def add(self, step: int, rewards: Tensor) -> None:
         self._step = step
@@ -41,11 +46,12 @@ class FinalRewards:
         return {"after": self._after, "step": self._step, "parts": parts}
 
     def load_state_dict(self, total: Tensor, saved: dict[str, Any] | None) -> None:
-        """`saved` is None in a checkpoint from before runs could grow."""
+        """Restore the sums. `saved` is None in a checkpoint of acdq 0.1."""
         self.total = total.clone()
         if saved is None:
             return
-        self._step, parts = saved["step"], saved["parts"]
+        self._step = saved["step"]
+        parts = saved["parts"]
         needed = max(0, self._step - self._after)
         parts = [part.clone() for part in parts[max(0, len(parts) - needed) :]]
         self._parts.extend(parts)

@@ -1,6 +1,6 @@
-"""A tabular agent's task: all trials advance together."""
+"""The trainer of tabular agents, in which all trials advance together."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,20 +19,23 @@ from acdq.training.trainers.final_rewards import FinalRewards
 
 
 class StartValues:
-    """max_a Q(s, a) in each trial, averaged over the start distribution.
+    """Computes max_a Q(s, a) in each trial, averaged over the start distribution.
 
     Taxi has 300 starts, and 20 steps lie between two evaluations. So the maxima are kept, and only
     those of the states that were updated meanwhile are read again.
     """
 
     def __init__(self, agent: Tabular, start: np.ndarray) -> None:
-        self._agent, self._start = agent, start
+        self._agent = agent
+        self._start = start
         self._possible = start.nonzero()[0].tolist()
         self._trials = torch.arange(len(agent.first_row))
-        self._maxima = torch.zeros(len(self._trials), len(start) * (len(self._possible) > 1))
+        kept_states = len(start) if len(self._possible) > 1 else 0
+        self._maxima = torch.zeros(len(self._trials), kept_states)
         self._updated: list[Tensor] | None = None  # None: reading every start is less work
 
     def mark(self, state: Tensor) -> None:
+        """Note the state that each trial has just updated."""
         if self._updated is not None and len(self._updated) < len(self._possible):
             self._updated.append(state)
         else:
@@ -49,6 +52,12 @@ class StartValues:
 
 
 class TabularTrainer:
+    """Steps one table and one copy of a finite task for each trial."""
+
+    plays_to_evaluate: ClassVar[bool] = False
+    keeps_weights: ClassVar[bool] = False
+    can_grow: ClassVar[bool] = True
+
     def __init__(self, config: Config) -> None:
         assert isinstance(config.algo, TabularSettings)
         seed_globals(config.seed)
@@ -56,7 +65,8 @@ class TabularTrainer:
         self._world = world = world_of(config.env)
         self._optimal = world.optimal_value(config.algo.gamma)
         self._estimator_state = estimator_state = EstimatorState(config)
-        k, shape = config.candidates(world.actions), (world.states,)
+        k = config.candidates(world.actions)
+        shape = (world.states,)
         context = Context(
             shape,
             world.actions,
@@ -89,7 +99,7 @@ class TabularTrainer:
         self._final.add(step, batch.reward)
 
     def _restart(self, alive: np.ndarray, limit: int) -> None:
-        """After the update, which has bootstrapped through the time limit."""
+        """Start new episodes where they have ended. The update has bootstrapped through a limit."""
         age, state = self._age.numpy(), self._state.numpy()
         age += 1
         (over,) = (~alive | (age >= limit)).nonzero()
