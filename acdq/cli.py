@@ -116,13 +116,17 @@ def _run(argv: Sequence[str]) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit code: 0, 1 if a run failed or was stopped, 2 if the command was refused."""
+    """Run a command. The exit code is 1 if a run failed or was stopped, and 2 on a refusal."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or numpy starts a thread for every core
     try:
         return _run(sys.argv[1:] if argv is None else argv)
     except BrokenPipeError:  # as with `acdq status | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except PermissionError as error:
+        place = error.filename or "a file"
+        print(f"error: you have no permission for {place}. Work on a copy.", file=sys.stderr)
+        return 2
     except (AcdqError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

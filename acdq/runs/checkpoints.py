@@ -20,10 +20,12 @@ def _previous(folder: RunFolder) -> Path:
 
 
 def save(folder: RunFolder, state: Data) -> None:
+    """Write the run's checkpoint, and keep the last one to fall back on."""
     write(folder.checkpoint_file, state, keep=_previous(folder))
 
 
 def write(path: Path, state: Data, keep: Path | None = None) -> None:
+    """Write a state atomically, and refuse one that could not be loaded safely."""
     try:
         with replacing(path, keep=keep) as file:
             torch.save({"format": FORMAT} | state, file)
@@ -44,7 +46,7 @@ def drop_previous(folder: RunFolder) -> None:
 
 
 def read(path: Path) -> Data:
-    """Tensors are mapped from the file, so copy those that must outlive it."""
+    """Read and verify a state. Its tensors are mapped from the file, so copy those you keep."""
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load doesn't verify the checksums
             if archive.testzip():
@@ -53,6 +55,8 @@ def read(path: Path) -> Data:
         newer = state["format"] > FORMAT
     except FileNotFoundError:
         raise AcdqError(f"{path} is missing") from None
+    except PermissionError:
+        raise  # it may well be sound, so no older checkpoint should take its place
     except Exception as error:
         raise AcdqError(f"{path} is damaged ({str(error).partition(chr(10))[0]})") from None
     if newer:
@@ -61,11 +65,11 @@ def read(path: Path) -> Data:
 
 
 class NewerFormatError(AcdqError):
-    pass
+    """The file was written by a later acdq."""
 
 
 def latest(folder: RunFolder, expected: bool) -> Data | None:
-    """The newest sound checkpoint. None only if the run never had one, nor `expected` to."""
+    """Return the newest sound checkpoint, or None if there is none and none is `expected`."""
     current, previous = folder.checkpoint_file, _previous(folder)
     if not (expected or current.exists() or previous.exists()):
         return None
@@ -89,17 +93,18 @@ def latest(folder: RunFolder, expected: bool) -> Data | None:
 
 
 def whole_state(folder: RunFolder) -> Data | None:
-    """The latest sound state that training can go on from. The folder is only read."""
+    """Return the latest sound state that training can go on from, and change no file."""
     for path in (kept.state_file(folder), folder.checkpoint_file, _previous(folder)):
-        with suppress(AcdqError):
+        with suppress(AcdqError, PermissionError):
             if "task" in (state := read(path)):
                 return state
     return None
 
 
 def at(folder: RunFolder, step: int | str | None) -> Data:
-    """The weights that were kept at `step`, or without one the last checkpoint."""
-    steps, wanted = kept.weight_steps(folder), None if step is None else _as_step(step)
+    """Return the weights that were kept at `step`, or the last checkpoint if it is None."""
+    steps = kept.weight_steps(folder)
+    wanted = None if step is None else _as_step(step)
     if wanted is not None and wanted in steps:
         return read(kept.weights_file(folder, wanted))
     if folder.checkpoint_file.exists():
@@ -107,10 +112,15 @@ def at(folder: RunFolder, step: int | str | None) -> Data:
         if wanted in (None, last["step"]):
             return last
         steps = sorted({*steps, last["step"]})
+    elif folder.read().checkpoint_step and (wanted is None or not steps):
+        raise AcdqError(
+            f"{folder.name} saved a checkpoint, but {folder.checkpoint_file.name} is not in its "
+            "folder. If the run was copied, copy its .pt files too."
+        )
     if wanted is None or not steps:
         raise AcdqError(f"{folder.name} has no checkpoint yet. Try again once it has saved.")
     shown = steps if len(steps) <= 12 else [*steps[:3], "…", *steps[-2:]]
-    hint = " checkpoint.weights_every=N makes a run keep more." * (len(steps) == 1)
+    hint = " checkpoint.weights_every=N makes a run keep more." if len(steps) == 1 else ""
     raise AcdqError(
         f"{folder.name} kept no weights at step {wanted}. "
         f"Choose from: {', '.join(map(str, shown))}.{hint}"

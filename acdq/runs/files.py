@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from acdq.errors import AcdqError
+
 
 @contextmanager
 def replacing(path: Path, *, keep: Path | None = None, sync: bool = True) -> Iterator[BinaryIO]:
@@ -34,3 +36,11 @@ def replacing(path: Path, *, keep: Path | None = None, sync: bool = True) -> Ite
 def write_text(path: Path, text: str, *, sync: bool = True) -> None:
     with replacing(path, sync=sync) as file:
         file.write(text.encode())
+
+
+def require_writable(folder: Path, remedy: str) -> None:
+    """Refuse a folder that this user may not write to or create, such as a colleague's."""
+    folder = folder.absolute()
+    existing = next(path for path in [folder, *folder.parents] if os.path.lexists(path))
+    if not os.access(existing, os.W_OK | os.X_OK, effective_ids=True):
+        raise AcdqError(f"you may not write to {existing}. {remedy}")

@@ -16,11 +16,13 @@ _REQUIRED = ("status", "algo", "env", "estimator", "k", "seed", "step", "steps",
 
 @dataclass(frozen=True)
 class RunFolder:
+    """The files of one run."""
+
     path: Path
 
     @property
     def name(self) -> str:
-        return self.path.name
+        return self.path.absolute().name  # "." has no name of its own
 
     @property
     def record_file(self) -> Path:
@@ -52,7 +54,10 @@ class RunFolder:
 
     @property
     def cancelled(self) -> bool:
-        """Since its last launch. A file of its own, as only a run's holder may write run.json."""
+        """Whether the run was cancelled since its last launch.
+
+        This has a file of its own, since only the process that holds a run may write run.json.
+        """
         return (self.path / ".cancelled").exists()
 
     def set_cancelled(self, cancelled: bool) -> None:
@@ -62,7 +67,7 @@ class RunFolder:
             (self.path / ".cancelled").unlink(missing_ok=True)
 
     def read(self) -> Record:
-        """The run's record; a damaged one, or one of a newer format, is an `AcdqError`."""
+        """Return the run's record. A damaged one, or one of a newer format, is an `AcdqError`."""
         data = self.record()
         try:
             copied = self._is_copy_of(Path(data.pop("path", self.path)))
@@ -74,13 +79,16 @@ class RunFolder:
         return record
 
     def _is_copy_of(self, original: Path) -> bool:
-        """In doubt it isn't. Inodes decide, as two mounts of one folder differ in device."""
+        """Return whether this folder is a copy of `original`. When unsure, say no.
+
+        Only the inodes are compared, since two mounts of one folder differ in device.
+        """
         with suppress(OSError):
             return original.stat().st_ino != self.path.stat().st_ino
         return False
 
     def _located(self, record: Record) -> Data:
-        """While a process or job may be at work, the record says in which folder."""
+        """Return the record as JSON, with this folder's path while a job may be working on it."""
         ended = record.status in ("finished", "failed")
         return record.to_json() | ({} if ended else {"path": str(self.path.absolute())})
 
@@ -90,7 +98,7 @@ class RunFolder:
             self._spare_record.unlink(missing_ok=True)
 
     def note_progress(self, record: Record) -> None:
-        """As `write`, but it spares the disk a sync, and an error loses only the note.
+        """Write the record without a sync. An error loses only this note of progress.
 
         A crash can leave an unsynced file empty, so the first note keeps a synced copy.
         """
@@ -101,7 +109,7 @@ class RunFolder:
             self.write_record(data, sync=False)
 
     def record(self) -> Data:
-        """As `read`, for those who want the plain content of run.json."""
+        """Return the plain content of run.json, checked as in `read`."""
         try:
             record = self._parsed()
             if record["format"] > FORMAT:
@@ -143,7 +151,7 @@ class RunFolder:
         write_text(self.config_file, text, sync=sync)
 
     def metrics(self) -> list[Data]:
-        """The whole lines of metrics.jsonl; a last line that is still being written is left out."""
+        """Return the lines of metrics.jsonl, without a last one that is still being written."""
         try:
             lines = self.metrics_file.read_bytes().split(b"\n")[:-1]
             return json.loads(b"[" + b",".join(lines) + b"]")
@@ -154,7 +162,7 @@ class RunFolder:
 
 
 def find_runs(path: Path) -> list[RunFolder]:
-    """The runs directly under `path`, or `path` itself if it is a run. None is an `AcdqError`."""
+    """Return the runs directly under `path`, or `path` itself if it is one. There must be some."""
 
     def is_run(folder: Path) -> bool:
         return (folder / "run.json").exists() or (folder / "metrics.jsonl").exists()

@@ -22,7 +22,7 @@ def weight_steps(folder: RunFolder) -> list[int]:
 
 
 def share_weights(source: RunFolder, target: RunFolder, step: int) -> None:
-    """A hard link takes no room, and outlives the source. Not every file system has them."""
+    """Give `target` the weights that `source` kept at `step`, as a hard link if possible."""
     old, new = weights_file(source, step), weights_file(target, step)
     new.parent.mkdir(exist_ok=True)
     try:
@@ -33,7 +33,8 @@ def share_weights(source: RunFolder, target: RunFolder, step: int) -> None:
 
 
 def size(count: float) -> str:
-    """Bytes, for people."""
+    """Format a number of bytes for people, as in "1.5 GB"."""
     unit = next((i for i in (4, 3, 2) if count >= 1000 * 1024 ** (i - 1)), 1)
     number = count / 1024**unit
-    return f"{number:,.{int(number < 10)}f} {'kMGT'[unit - 1]}B"
+    decimals = 1 if number < 10 else 0
+    return f"{number:,.{decimals}f} {'kMGT'[unit - 1]}B"

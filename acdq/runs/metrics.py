@@ -14,10 +14,12 @@ log = logging.getLogger(__name__)
 
 
 class MetricsLog:
-    """Checkpoints hold the `text`, so that the log and the state can never disagree."""
+    """Appends to metrics.jsonl. Checkpoints hold its `text`, so the two can never disagree."""
 
     def __init__(self, file: Path, text: str) -> None:
-        self._file, self._lines, self._has_gap = file, text.splitlines(keepends=True), False
+        self._file = file
+        self._lines = text.splitlines(keepends=True)
+        self._has_gap = False  # whether a failed write has left the file behind
         self.sync()
 
     @property

@@ -21,7 +21,7 @@ LEASE_SECONDS = 60.0
 
 
 class BusyError(AcdqError):
-    """Another process has it."""
+    """Another process is working on the run."""
 
 
 def this_process() -> Process:
@@ -34,7 +34,7 @@ def is_here(process: Process | None) -> bool:
 
 
 def find_process(process: Process | None) -> psutil.Process | None:
-    """The process that `this_process` described, if it is alive on this host."""
+    """Return the process that `this_process` described, if it is alive on this host."""
     if process is None or not is_here(process):
         return None
     try:
@@ -47,7 +47,7 @@ def find_process(process: Process | None) -> psutil.Process | None:
 
 @contextmanager
 def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
-    """Hold the lock at `path`. Gives a check that raises `BusyError` if it has since been lost."""
+    """Hold the lock at `path`. Yield a check that raises `BusyError` once it is lost."""
     lock = SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 12)
 
     def check() -> None:
@@ -68,7 +68,7 @@ def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def amending(folder: RunFolder) -> Iterator[Record]:
-    """The record of a run that nobody is working on, written back if the block changes it."""
+    """Yield the record of a run that nobody is working on, and save what the block changes."""
     with lease(folder.lock_file, wait=0):
         record = folder.read()
         before = deepcopy(record)
@@ -79,12 +79,13 @@ def amending(folder: RunFolder) -> Iterator[Record]:
 
 @contextmanager
 def planning(out: Path) -> Iterator[None]:
-    """One launcher at a time decides what becomes of the runs in `out`."""
+    """Hold the lock that lets one launcher at a time decide about the runs in `out`."""
     with lease(out / ".lock", wait=5 * LEASE_SECONDS):
         yield
 
 
 def lease_is_fresh(path: Path) -> bool:
+    """Return whether the holder of this lock has lately shown that it is alive."""
     with suppress(OSError):
         return time.time() - path.stat().st_mtime < 2 * LEASE_SECONDS
     return False

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class _Abandoned(BaseException):
-    """No `except Exception` in the work that it ends can hold it up."""
+    """Ends work at once. It is no `Exception`, so that the work can't catch it by mistake."""
 
 
 class StopRequest:
@@ -30,7 +30,7 @@ class StopRequest:
             raise _Abandoned
 
     def unless_stopped(self, work: Callable[[], T]) -> T | None:
-        """What `work` gives, or None as soon as a stop is asked for, which ends it at any line."""
+        """Return what `work` returns, or None if a stop is asked for, which ends it at once."""
         try:
             try:
                 self._abandons = True

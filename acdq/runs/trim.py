@@ -5,33 +5,48 @@ from pathlib import Path
 
 from acdq.errors import AcdqError
 from acdq.runs import kept
+from acdq.runs.files import require_writable
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.record import Record
 
 
 def trim(path: Path, weights: bool) -> None:
-    """Results, final weights and whatever an unfinished run needs all stay."""
-    folders = find_runs(path)
-    records = _records(find_runs(folders[0].path.absolute().parent))
-    awaited = {r.grown_from for r in records.values() if r.unended and not r.checkpoint_step}
-    freed, trimmed, spared = 0, 0, 0
-    for folder in folders:
-        if folder.name not in records or records[folder.name].status != "finished":
-            continue
-        files = [kept.weights_file(folder, step) for step in kept.weight_steps(folder)] * weights
-        files += [file for file in [kept.state_file(folder)] if file.exists()]
-        if files and folder.name in awaited:
-            spared += 1
-            continue
-        trimmed += bool(files)
-        for file in files:
-            facts = file.stat()
-            freed += facts.st_size * (facts.st_nlink == 1)
-            file.unlink()
+    """Delete finished runs' kept states and, with `weights`, the weights kept along the way.
+
+    Results, final weights and whatever an unfinished run needs all stay.
+    """
+    folders = [RunFolder(folder.path.resolve()) for folder in find_runs(path)]
+    awaited = _awaited({folder.path.parent for folder in folders})
+    records = _records(folders)
+    finished = [f for f in folders if f.name in records and records[f.name].status == "finished"]
+    with_files = [folder for folder in finished if _kept_files(folder, weights)]
+    trimmed = [folder for folder in with_files if folder.name not in awaited]
+    files = [file for folder in trimmed for file in _kept_files(folder, weights)]
+    for folder in {file.parent for file in files}:
+        require_writable(folder, "Ask its owner to trim it.")
+    freed = 0
+    for file in files:
+        facts = file.stat()
+        if facts.st_nlink == 1:  # otherwise a grown run shares it
+            freed += facts.st_size
+        file.unlink()
     what = "state and weights" if weights else "state"
-    print(f"Dropped the kept {what} of {trimmed} of {len(folders)} runs: {kept.size(freed)}.")
-    if spared:
+    print(f"Dropped the kept {what} of {len(trimmed)} of {len(folders)} runs: {kept.size(freed)}.")
+    if spared := len(with_files) - len(trimmed):
         print(f"Left {spared} as they are, since a longer run is about to start from each.")
+
+
+def _kept_files(folder: RunFolder, weights: bool) -> list[Path]:
+    files = [kept.state_file(folder)]
+    if weights:
+        files += [kept.weights_file(folder, step) for step in kept.weight_steps(folder)]
+    return [file for file in files if file.exists()]
+
+
+def _awaited(parents: set[Path]) -> set[str | None]:
+    """Return the names of the runs from which a queued run in these folders is about to grow."""
+    records = _records([folder for parent in parents for folder in find_runs(parent)])
+    return {r.grown_from for r in records.values() if r.unended and not r.checkpoint_step}
 
 
 def _records(folders: list[RunFolder]) -> dict[str, Record]:
