@@ -159,13 +159,16 @@ class Loop:
             self._check()
             file = kept.weights_file(self._folder, step)
             file.parent.mkdir(exist_ok=True)
-            checkpoints.write(file, {"step": step, "weights": self._trainer.weights()})
+            checkpoints.write(file, {"step": step} | self._weights())
         if step == self._config.length and self._trainer.can_grow:
             state = self._before_the_line()
             self._record.cannot_grow = growing.obstacle(state["task"])
             if keep.keep_state and not self._record.cannot_grow:
                 self._check()
                 checkpoints.write(kept.state_file(self._folder), self._position() | state)
+
+    def _weights(self) -> Data:
+        return {"weights": self._trainer.weights(), "probe": self._trainer.for_probe()}
 
     def _before_the_line(self) -> Data:
         """Return the state, marked as one whose step has yet to be logged."""
@@ -214,7 +217,7 @@ class Loop:
     def _finish(self) -> None:
         if self._summary is None:
             self._summary = self._trainer.summary(self._metrics.parsed())
-            self._save(weights=self._trainer.weights(), summary=self._summary)
+            self._save(**self._weights(), summary=self._summary)
             self._metrics.sync()
         checkpoints.drop_previous(self._folder)
         self._record.finish(self._summary)

@@ -97,7 +97,7 @@ def rough_sizes() -> Callable[[Work], Sizes]:
                 if task.frames:  # the dense layer sees 16 channels, from a 3×3 convolution
                     height, width, channels = task.observation_shape
                     networks *= 16 * (height - 2) * (width - 2) / (height * width * channels)
-                sizes[config.group] = Sizes(networks * 4 / 5, networks / 5, transition)
+                sizes[config.group] = Sizes(networks * 4 / 5, networks * 2 / 5, transition)
             else:
                 sizes[config.group] = Sizes(parts["tables"], parts["tables"] / 2)
         return sizes.get(config.group, Sizes())

@@ -116,7 +116,7 @@ def _deep(config: Config, seconds: float) -> Figures:
             "warmup": warmup,
             "learning": learning,
             "state": _bytes(state),
-            "weights": _bytes(task.weights()),
+            "weights": _bytes(task.weights()) + _bytes(task.for_probe()),
         }
         evaluation = _evaluation(config, task, seconds)
     return figures | evaluation | {"startup": figures["startup"] + evaluation["startup"]}

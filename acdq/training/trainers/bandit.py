@@ -65,5 +65,8 @@ class BanditTrainer:
     def weights(self) -> dict[str, Any]:
         return {}
 
+    def for_probe(self) -> dict[str, Any]:
+        return {}
+
     def close(self) -> None:
         pass

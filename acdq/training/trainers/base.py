@@ -39,6 +39,9 @@ class Trainer(Protocol):
     def weights(self) -> dict[str, Any]:
         """Return what a finished run keeps of its agent."""
 
+    def for_probe(self) -> dict[str, Any]:
+        """Return what `acdq probe` needs beside the weights, which is nothing without a lift."""
+
     def close(self) -> None:
         """Close the environments."""
 

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from acdq.agents.base import Agent, Context
-from acdq.agents.networks import NetworkAgent
 from acdq.agents.settings import AgentSettings
 from acdq.config import Config
 from acdq.envs.episode import Episode
@@ -19,9 +18,9 @@ from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
 from acdq.envs.statistics import packed
 from acdq.errors import AcdqError, DivergedError
-from acdq.evaluation import lift
 from acdq.evaluation.bias import evaluate
 from acdq.evaluation.eval_envs import EvalEnvs
+from acdq.evaluation.lift_monitor import LiftMonitor
 from acdq.runs.metrics import Metrics
 from acdq.runs.summary import summarise
 from acdq.runs.warnings import warn
@@ -70,6 +69,12 @@ class DeepTrainer:
             capacity = min(config.algo.replay_size, config.steps)
             self.replay = Replay(env.transition_dtype(), capacity, self._device)
             self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
+            self._lifts = LiftMonitor(
+                self.agent,
+                self.replay.sample,
+                partial(self._stream, _LIFT),
+                config.eval.every * self._updates_a_step,
+            )
             self._recent: dict[str, list[float]] = {}
             self._start_episode(0)
             self._opened = opened.pop_all()
@@ -109,6 +114,7 @@ class DeepTrainer:
             raise AcdqError(f"{error} at step {step}") from error
         self.replay.add(state, action, reward, episode.state, not episode.terminated)
         for _ in range(self._updates_a_step if learning else 0):
+            self._lifts.before_update()
             self._record(self.agent.update(self._sample), step)
         if episode.over:
             outcome = {"return": episode.total_reward, "truncated": not episode.terminated}
@@ -137,7 +143,7 @@ class DeepTrainer:
                 metrics = evaluate(self.agent, self._eval_envs.envs, seeds, self._algo.gamma)
             except AcdqError as error:
                 raise type(error)(f"{error} in the evaluation at step {step}") from error
-            metrics |= self._lifts(step) | self._estimator_state.metrics()
+            metrics |= self._lifts.metrics(step) | self._estimator_state.metrics()
         if self._eval_envs.share_a_simulator():
             how = "played again" if self._restore_episode(episode) else "given up"
             warn(
@@ -146,16 +152,6 @@ class DeepTrainer:
                 f"{how} after each evaluation",
             )
         return metrics
-
-    def _lifts(self, step: int) -> Metrics:
-        """With one value function there is no clipped double estimate to compare with."""
-        estimator = self._estimator_state.estimator
-        if not isinstance(self.agent, NetworkAgent) or estimator.functions < 2:
-            return {}
-        rng = np.random.default_rng(self._stream(_LIFT, step))
-        states = lift.next_states(self.replay.sample(lift.BATCH, rng))
-        _, *lifts = lift.measure(estimator, self.agent.next_state(states, rng))._asdict().items()
-        return {f"eval/{name}": values.mean().item() for name, values in lifts}
 
     def summary(self, lines: list[Metrics]) -> Metrics:
         return summarise(lines, self._config.steps)
@@ -168,6 +164,7 @@ class DeepTrainer:
             "episode": self._episode.state_dict(),
             "episodes": self._episodes,
             "recent": self._recent,
+            "lifts": self._lifts.state_dict(),
             "rng": self._rng.bit_generator.state,
             "global_rngs": globals_state(),
             "torch_rng": torch.get_rng_state(),  # for users' networks, such as those with dropout
@@ -178,6 +175,7 @@ class DeepTrainer:
         self.agent.load_state_dict(state["agent"])
         self._estimator_state.load_state_dict(state.get("estimation"))
         self.replay.load_state_dict(state["replay"])
+        self._lifts.load_state_dict(state.get("lifts"))
         self._episodes, self._recent = state["episodes"], state["recent"]
         self._rng.bit_generator.state = state["rng"]
         restore_globals(state.get("global_rngs"))
@@ -187,6 +185,9 @@ class DeepTrainer:
         if self._restore_episode(state["episode"]):
             return None
         return "the environment could not be restored exactly, so a new episode was started"
+
+    def for_probe(self) -> dict[str, Any]:
+        return self._lifts.for_probe()
 
     def weights(self) -> dict[str, Any]:
         others = {

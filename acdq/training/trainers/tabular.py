@@ -150,5 +150,8 @@ class TabularTrainer:
     def weights(self) -> dict[str, Any]:
         return {"q": self.agent.q}
 
+    def for_probe(self) -> dict[str, Any]:
+        return {}
+
     def close(self) -> None:
         pass
