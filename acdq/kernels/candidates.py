@@ -1,4 +1,4 @@
-"""Q(s, centre + offset) for many small offsets, exactly, for the price of a few.
+"""Exact values of Q(s, centre + offset) for many small offsets, at the cost of a few.
 
 Near the centre nearly every ReLU stays on or stays off. The first layer's steady units collapse
 into one Jacobian of the second layer's inputs per state, and each unit that does flip adds one
@@ -26,13 +26,13 @@ from acdq.kernels.simd import (
 )
 from acdq.kernels.units import LANES, dots, evaluate, find_unsure, normalise
 
-TRIAL_STATES = 8
-DENSE_ADVANTAGE = 2  # a term of a dense layer, zeros skipped, is about so many times cheaper
+SAMPLE_STATES = 8  # the work on this many states decides whether to go on
+DENSE_ADVANTAGE = 2  # a term here costs about as much as two of a dense layer that skips zeros
 
 
 @inline
 def _tour(on: Array, states: int) -> Array:
-    """An order of the states: next comes the one whose units are on most like the last one's."""
+    """Order the states so that each has much the same units on as the one before it."""
     order = np.arange(states)
     for done in range(1, states):
         last, nearest = order[done - 1] * on.shape[1], 2**62
@@ -92,7 +92,7 @@ def _add_flips(
     slopes: Array,
     n: int,
 ) -> int:
-    """Give each first-layer unit that some candidate flips a feature. Returns the new n."""
+    """Add a feature for each first-layer unit that some candidate flips. Return the new n."""
     k = features.shape[1]
     for u in range(count):
         unit, sums = units[u], splat(0, LANES)
@@ -122,7 +122,7 @@ def _sum_up(
     room: Array,
     scores: Array,
 ) -> None:
-    """w₃·relu(input), from the `inputs` of the unsure units and one linear map for the others."""
+    """Write w₃·relu(input) to `scores`. The units whose sign is sure share one linear map."""
     k, size = features.shape[1], len(centre)
     for j in range(0, size, WIDTH):  # the weights of the units that stay on
         store(room, j, gate(load(w3, j, WIDTH), nonzero(relu(load(centre, j, WIDTH)))))
@@ -163,13 +163,13 @@ def score(
 ) -> bool:
     """Set `scores[state]` to the output less its bias, for `offsets[state, action, candidate]`.
 
-    It gives up, with False, if the first states flip so many units that dense scoring is faster,
-    or if a norm would not be precise.
+    Return False, with the scores unfinished, if the first states flip so many units that dense
+    scoring is faster, or if a norm would not be precise.
 
     z1 and z2 are the hidden layers' inputs at the centre, before any norm. `first` and `second`
     are those layers' slopes, before and after their norms, and start with the actions' weights and
     with the slopes that no unit adds to. `settings` is ε and each layer's 1/units, or empty if
-    there are no norms. `candidates` is room for features and for inputs.
+    there are no norms. `candidates` is scratch space for features and for inputs.
     """
     states, actions, count = offsets.shape
     normed, k = int(len(settings) > 0), scores.shape[1]
@@ -181,7 +181,7 @@ def score(
     work, allowance = 0, w2.size * count // DENSE_ADVANTAGE
     order, precise = _tour(on1, states), True
     for done, s in enumerate(order):
-        if not precise or (done <= TRIAL_STATES and work > TRIAL_STATES * allowance):
+        if not precise or (done <= SAMPLE_STATES and work > SAMPLE_STATES * allowance):
             return False
         for a in range(actions):
             store(features, (a + 1) * k - LANES, splat(0, LANES))

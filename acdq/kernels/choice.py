@@ -1,4 +1,4 @@
-"""The choice among discrete actions, which is some 20 tensor operations in `estimators.rules`."""
+"""The double estimators among discrete actions, in one kernel in place of 20 tensor operations."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ Array = np.ndarray
 
 @inline
 def _beats(values: Array, priority: Array, row: int, a: int, b: int) -> bool:
+    """Return whether action a ranks above action b, by value and then by priority."""
     if values[row, a] != values[row, b]:
         return values[row, a] > values[row, b]
     return priority[row, a] > priority[row, b]
@@ -18,7 +19,10 @@ def _beats(values: Array, priority: Array, row: int, a: int, b: int) -> bool:
 def action_candidate(
     selector: Array, evaluator: Array, ties: Array, k: int, clip: bool, estimate: Array
 ) -> None:
-    """`rules.action_candidate`, under the selector's maximum if `clip`. A NaN is passed on."""
+    """Write `rules.action_candidate` to `estimate`, capped at the selector's maximum if `clip`.
+
+    A NaN among a row's values makes its estimate NaN.
+    """
     (rows, actions), among_a, among_b = selector.shape, ties[0], ties[1]
     for row in range(rows):
         best, ceiling, poison = -1, selector[row, 0], np.float32(0)

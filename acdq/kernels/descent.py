@@ -17,7 +17,7 @@ _AHEAD = 4 * WIDTH
 
 
 def rule_of(optimiser: Adam | RmsProp, update: int) -> Array:
-    """(1 − β₁, 1 − β₂, step size, scale of √v, ε, whether centred) for this update."""
+    """Return this update's constants: 1 − β₁, 1 − β₂, step size, scale of √v, ε, is centred."""
     if isinstance(optimiser, RmsProp):
         decay = 1 - optimiser.alpha
         return np.array([decay, decay, optimiser.lr, 1, optimiser.eps, True], np.float32)
@@ -28,12 +28,13 @@ def rule_of(optimiser: Adam | RmsProp, update: int) -> Array:
 
 @inline
 def unpack_rule(rule: Array) -> Any:
-    """As a tuple, which needn't be read again after each store."""
+    """Return the constants as a tuple, which the compiler needn't read again after each store."""
     return rule[0], rule[1], rule[2], rule[3], rule[4], rule[5]
 
 
 @inline
 def at_rest(moments: Array, at: int) -> bool:
+    """Return whether both moments of a vector have decayed to zero."""
     return not (
         nonzero(load(moments, 2 * at + WIDTH, WIDTH)) or nonzero(load(moments, 2 * at, WIDTH))
     )
@@ -43,7 +44,7 @@ def at_rest(moments: Array, at: int) -> bool:
 def descend_vector(
     gradient: Array, start: int, values: Array, moments: Array, at: int, rule: Any
 ) -> None:
-    """One step of Adam or centred RMSprop for a vector, in parts that fit AVX2's registers."""
+    """Take a step of Adam or centred RMSprop for one vector, in parts that fit AVX2's registers."""
     for part in range(0, WIDTH, LINE):
         prefetch(values, at + part + _AHEAD)
         prefetch(moments, 2 * (at + _AHEAD) + part)
@@ -61,12 +62,14 @@ def descend_vector(
 
 @kernel("(F, F, F, F)")
 def descend(gradient: Array, values: Array, moments: Array, rule: Array) -> None:
+    """Take the optimiser's step for all `values`, from their stored gradient."""
     for at in range(0, len(values), WIDTH):
         descend_vector(gradient, at, values, moments, at, rule)
 
 
 @kernel("(F2, F, F, F, i8)")
 def train_bias(dy: Array, bias: Array, moments: Array, rule: Array, rows: int) -> None:
+    """Take the optimiser's step for a bias, whose gradient is the sum of the rows of dy."""
     gradient = np.empty(WIDTH, np.float32)
     for panel in range(len(bias) // WIDTH):
         store(gradient, 0, column_sums(dy, panel, rows))
@@ -75,7 +78,7 @@ def train_bias(dy: Array, bias: Array, moments: Array, rule: Array, rows: int) -
 
 @helper
 def by_column(bits: Array, rows: int) -> Array:
-    """The same bits as `[block of 64 rows][column]`, by swapping ever smaller corners."""
+    """Transpose bits to `[block of 64 rows][column]`, by swapping ever smaller corners."""
     columns = np.zeros((-(-rows // WIDTH), bits.shape[1] * WIDTH), np.uint64)
     for row in range(rows):
         for p in range(bits.shape[1]):
@@ -104,7 +107,7 @@ def train_weights(
     rule: Array,
     rows: int,
 ) -> None:
-    """Step W along xᵀ·y. `partial` has room for one panel of that gradient.
+    """Take the optimiser's step for W, whose gradient is xᵀ·y. `partial` holds one panel of it.
 
     A vector is `resting` once its moments have decayed to zero, as a dead unit's do. Until it gets
     a gradient again its step would change nothing, so it is skipped.

@@ -1,4 +1,4 @@
-"""The 3 × 3 convolution of 16 channels over binary frames, by what changes between them.
+"""The 3 × 3 convolution of 16 channels over binary frames, computed only where they differ.
 
 The frames of a batch are much alike. Their *usual* frame has the pixels that most of them have, and
 is kept as one more row after the batch. That row of the output holds its features, and every other
@@ -22,7 +22,7 @@ SIDE = 3
 
 
 def connections(height: int, width: int, depth: int) -> Array:
-    """For each pixel, the (output position, weight row) pairs that it feeds, then (−1, −1)."""
+    """List for each pixel the (output position, weight row) pairs that it feeds, then (−1, −1)."""
     table = np.full((height, width, depth, SIDE * SIDE + 1, 2), -1)
     for y, x, c in np.ndindex(height, width, depth):
         pairs = [
@@ -38,7 +38,7 @@ def connections(height: int, width: int, depth: int) -> Array:
 def _changes(words: Array, row: int, usual: int, feeds: Array, found: Array) -> int:
     """List (position, weight row, ±1) for each way in which a frame differs from the usual one.
 
-    The usual frame itself is held against the empty one. Returns how many there are.
+    The usual frame itself is compared with the empty one. Return the length of the list.
     """
     n = 0
     for w in range(words.shape[1]):
@@ -69,12 +69,13 @@ def _add(target: Array, row: int, sign: int, source: Array, at: int) -> None:
 
 @inline
 def _placed(vector: Any, position: int) -> Any:
-    """A position's non-zeros, where they stand in its panel's word."""
+    """Return the bits of a position's non-zeros, shifted to their place in its panel's word."""
     return nonzero(vector) << np.uint64((position & 3) * CHANNELS)
 
 
 @inline
 def _vote(frames: Array, rows: int) -> None:
+    """Write the usual frame after the batch: a pixel is lit if most frames have it lit."""
     votes = np.zeros(frames.shape[1], np.int32)
     for row in range(rows):
         for pixel in range(len(votes)):
@@ -97,9 +98,11 @@ def convolve(
     rows: int,
     relative: bool,
 ) -> None:
-    """`y_bits` gets the changed features that are on in either frame, and `on` a frame's own.
+    """Write the frames' features to y, each less those of the usual frame.
 
-    Unless `relative`, the usual frame is empty and has no features, so each row holds its own.
+    `y_bits` marks the changed features that are on in either frame, and `on` those that are on in
+    the frame itself. Without `relative`, the usual frame is empty and has no features, so each row
+    holds its own.
     """
     if relative:
         _vote(frames, rows)
@@ -154,7 +157,7 @@ def differentiate(
     gradient: Array,
     rows: int,
 ) -> None:
-    """Set the weights' `gradient`, using up dy.
+    """Write the weights' `gradient`. This overwrites dy.
 
     Each frame's gradient is counted as if its patches were the usual ones, and then corrected by
     its changes.

@@ -26,7 +26,11 @@ from acdq.kernels.simd import (
 
 @kernel("(U2, F2, F3, U2, F2, i8)")
 def split(on: Array, e: Array, w: Array, odd: Array, units: Array, rows: int) -> None:
-    """Set `odd`, and the `units`' rows: the bias's gradient, 1 if usually on, and −w if so or w."""
+    """Find each unit's usual state, and mark in `odd` the rows in which it has the other one.
+
+    The three rows of `units` get the bias's gradient, 1 where the unit is usually on, and the
+    output's weight w, which is negated where the unit is usually on.
+    """
     size = units.shape[1]
     for q in range(on.shape[1]):
         errors = votes = splat(0, WIDTH)
@@ -44,7 +48,7 @@ def split(on: Array, e: Array, w: Array, odd: Array, units: Array, rows: int) ->
 
 @inline
 def _transpose(source: Array, start: int, target: Array) -> None:
-    """A block of 64 × 64 floats."""
+    """Transpose a block of 64 × 64 floats."""
     for i in range(0, WIDTH, TILE):
         for j in range(0, WIDTH, TILE):
             transpose_tile(source, start + i * WIDTH + j, target, j * WIDTH + i, WIDTH)
@@ -61,7 +65,7 @@ def backward(
     on: Array,
     rows: int,
 ) -> None:
-    """The gradient of the layer's input, where that is `on`. `block` is room for 64 × 64 floats."""
+    """Write to dx the gradient of the inputs that are `on`. `block` is scratch space."""
     last = len(weights) - 1
     for p in range(on.shape[1]):
         for q in range(last + 1):
@@ -105,7 +109,7 @@ def train_weights(
     rule: Array,
     rows: int,
 ) -> None:
-    """`descent.train_weights` for this layer. `partial` has a vector a unit, and one more."""
+    """Do as `descent.train_weights` does. `partial` holds a vector for each unit, and one more."""
     columns, errors = by_column(odd, rows), e[:rows, 0].copy()
     size, inputs, constants = columns.shape[1], weights.shape[1], unpack_rule(rule)
     for p in range(on.shape[1]):

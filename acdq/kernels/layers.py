@@ -12,23 +12,28 @@ from acdq.kernels.panels import GATE, LINE, WIDTH, Array
 
 
 def zeros(*shape: int) -> Array:
-    """Floats that start on a cache line, as torch's do and numpy's needn't."""
+    """Return float32 zeros that start on a cache line, which NumPy doesn't promise."""
     return torch.zeros(shape).numpy()
 
 
 def padded(size: int, multiple: int = WIDTH) -> int:
+    """Round `size` up to a multiple."""
     return -(-size // multiple) * multiple
 
 
 class Activations:
-    """Room for a batch, with its bits. One spare line a row spreads the rows over the cache."""
+    """A buffer for a batch, with one bit for each value that says whether it matters.
+
+    Each row has one spare cache line, which spreads the rows over the cache.
+    """
 
     def __init__(self, values: Array, bits: Array) -> None:
-        self.values, self.bits = values, bits
+        self.values = values
+        self.bits = bits
 
     @classmethod
     def empty(cls, rows: int, columns: int) -> "Activations":
-        """All bits start set, and stay so unless a kernel is given them to write."""
+        """Make a buffer whose bits are all set, until a kernel is given them to write."""
         on = np.arange(padded(columns)) < columns
         words = np.packbits(on, bitorder="little").view(np.uint64)
         return cls(zeros(rows, padded(columns) + LINE), np.tile(words, (rows, 1)))
@@ -44,7 +49,8 @@ class Layer(ABC):
     """A weight and a bias in one flat array, `values`, with the optimiser's moments beside it."""
 
     def __init__(self, size: int, trainable: bool) -> None:
-        self.values, self.moments = zeros(padded(size)), zeros(2 * padded(size) * trainable)
+        self.values = zeros(padded(size))
+        self.moments = zeros(2 * padded(size) if trainable else 0)
 
     @abstractmethod
     def _to_torch(self, flat: Tensor) -> tuple[Tensor, Tensor]: ...
@@ -56,11 +62,12 @@ class Layer(ABC):
         return self.values if moment is None else self.moments.reshape(-1, 2, WIDTH)[:, moment]
 
     def read(self, moment: int | None) -> list[Tensor]:
-        """The weight and bias, or their means (0) or squares (1), as torch shapes them."""
+        """Return the weight and bias in torch's shapes, or their means (0) or squares (1)."""
         parts = self._to_torch(torch.from_numpy(self._array(moment)).flatten())
         return [part.clone(memory_format=torch.contiguous_format) for part in parts]
 
     def write(self, moment: int | None, weight: Tensor, bias: Tensor) -> None:
+        """Set what `read` returns."""
         target = self._array(moment)
         target[:] = _pad(self._from_torch(weight, bias)).numpy().reshape(target.shape)
 
@@ -70,20 +77,21 @@ def _pad(tensor: Tensor) -> Tensor:
 
 
 class Linear(Layer):
-    """y = x·W + b. `weights` holds, in panels, a matrix whose `shape` is W's or its transpose's."""
+    """A layer y = x·W + b. `weights` holds W or its transpose, whose size is `shape`, in panels."""
 
     def __init__(self, inputs: int, outputs: int, shape: tuple[int, int], trainable: bool) -> None:
-        self.inputs, self.outputs, self._shape = inputs, outputs, shape
+        self.inputs, self.outputs = inputs, outputs
+        self._shape = shape
         size = shape[0] * padded(shape[1])
         super().__init__(size + outputs, trainable)
-        self.weights, self.bias = (
-            self.values[:size].reshape(-1, shape[0], WIDTH),
-            self.values[size:],
-        )
-        self._bias_moments, self._no_bias = self.moments[2 * size :], zeros(padded(inputs))
+        self.weights = self.values[:size].reshape(-1, shape[0], WIDTH)
+        self.bias = self.values[size:]
+        self._bias_moments = self.moments[2 * size :]
+        self._no_bias = zeros(padded(inputs))
         self._resting = np.zeros(self.weights.shape[:2], np.uint8)
-        partial = zeros((max(shape[0], padded(outputs)) + 1) * WIDTH * trainable)
-        self.state = self.weights, self.moments, self._resting, partial  # as a step takes them
+        partial = zeros((max(shape[0], padded(outputs)) + 1) * WIDTH if trainable else 0)
+        # The arrays that the `train_weights` kernels take, in their order.
+        self.state = self.weights, self.moments, self._resting, partial
 
     @abstractmethod
     def forward(
@@ -92,7 +100,7 @@ class Linear(Layer):
 
     @abstractmethod
     def backward(self, dy: Activations, dx: Array, wanted: Array, rows: int) -> None:
-        """dx = dy·Wᵀ where the bits `wanted` are set, and zero elsewhere."""
+        """Write dx = dy·Wᵀ where the bits `wanted` are set, and zero elsewhere."""
 
     @abstractmethod
     def train_weights(self, x: Activations, dy: Activations, rule: Array, rows: int) -> None: ...
@@ -141,7 +149,7 @@ class Hidden(Linear):
 
 
 class Output(Linear):
-    """The last layer is narrow, so it keeps a row for each output, and the products swap roles."""
+    """The last layer. It is narrow, so it keeps a row for each output and swaps the products."""
 
     def __init__(self, inputs: int, outputs: int, trainable: bool) -> None:
         super().__init__(inputs, outputs, (outputs, inputs), trainable)
@@ -171,12 +179,14 @@ class Norm(_Small):
     """LayerNorm, and the ReLU after it."""
 
     def __init__(self, module: Any, trainable: bool) -> None:
-        (units,), eps = module.normalized_shape, module.eps
+        (units,) = module.normalized_shape
         super().__init__(2 * padded(units), trainable)
-        self.units, self.eps, self.real = units, eps, _pad(torch.ones(units)).numpy()
+        self.units = units
+        self.eps = module.eps
+        self.real = _pad(torch.ones(units)).numpy()  # 1 for a unit, and 0 for padding
 
     def forward(self, z: Array, statistics: Array, y: Activations, rows: int, scale: float) -> None:
-        """Of scale·z, which differs from the norm of z only in what ε counts for."""
+        """Normalise scale·z, which is the same as normalising z with ε/scale² for ε."""
         settings = self.values, self.real, 1 / self.units, self.eps / scale**2
         norms.forward(z, *settings, statistics, y.values, y.bits, rows)
 
@@ -194,12 +204,13 @@ class Norm(_Small):
 
 
 class Frames:
-    """Room for a batch of frames and their usual one, and for which of their features are on."""
+    """A buffer for a batch of frames and their usual one, and for which features are on."""
 
     def __init__(self, rows: int, shape: tuple[int, ...], features: Activations) -> None:
         pixels = int(np.prod(shape))
         self.bytes = np.zeros((rows, padded(pixels, 8)), np.uint8)
-        self.words, self.on = self.bytes.view(np.uint64), features.bits.copy()
+        self.words = self.bytes.view(np.uint64)
+        self.on = features.bits.copy()
         self.pixels = self.bytes.view(bool)[:, :pixels].reshape(rows, *shape)
 
 
@@ -208,7 +219,8 @@ class Convolution(_Small):
 
     def __init__(self, frame: tuple[int, ...], trainable: bool) -> None:
         height, width, depth = frame
-        self._depth, self._taps = depth, frames.SIDE**2 * depth
+        self._depth = depth
+        self._taps = frames.SIDE**2 * depth  # the weights of one output channel
         super().__init__((self._taps + 1) * frames.CHANNELS, trainable)
         self._feeds = frames.connections(height, width, depth)
         self._sizes = self._taps, (height - 2) * (width - 2)

@@ -1,4 +1,4 @@
-"""Losses of a batch of outputs y. Each also writes its gradient to dy, with bits."""
+"""Losses of a batch of outputs y. Each also writes its gradient to dy, and sets dy's bits."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from acdq.kernels.simd import fma, gate, load, minimum, nonzero, relu, splat, st
 
 @inline
 def _set_row(dy: Array, bits: Array, row: int, column: int, slope: float) -> None:
-    """A row's gradient, where only one output counts."""
+    """Write the gradient of a row in which only one output counts."""
     for p in range(bits.shape[1]):
         store(dy, row * dy.shape[1] + p * WIDTH, splat(0, WIDTH))
         bits[row, p] = 0
@@ -18,7 +18,7 @@ def _set_row(dy: Array, bits: Array, row: int, column: int, slope: float) -> Non
 
 @kernel("(F2, F, F2, U2)")
 def squared(y: Array, target: Array, dy: Array, bits: Array) -> float:
-    """The mean of (y[row, 0] − target[row])²."""
+    """Return the mean of (y[row, 0] − target[row])²."""
     loss, rows = 0.0, len(target)
     for row in range(rows):
         error = y[row, 0] - target[row]
@@ -29,7 +29,7 @@ def squared(y: Array, target: Array, dy: Array, bits: Array) -> float:
 
 @kernel("(F2, i8, I, F, F2, U2)")
 def huber(y: Array, outputs: int, action: Array, target: Array, dy: Array, bits: Array) -> float:
-    """The mean Huber loss of y[row, action[row]] − target[row]."""
+    """Return the mean Huber loss of y[row, action[row]] − target[row]."""
     loss, rows = 0.0, len(target)
     for row in range(rows):
         if not 0 <= action[row] < outputs:
@@ -43,9 +43,10 @@ def huber(y: Array, outputs: int, action: Array, target: Array, dy: Array, bits:
 
 @kernel("(F2, F2, F2, F2, U2)")
 def quantile_huber(y: Array, targets: Array, weights: Array, dy: Array, bits: Array) -> float:
-    """Σ weight · Huber(target − quantile) over all pairs within each row.
+    """Return Σ weight · Huber(target − quantile) over all pairs within each row.
 
-    `weights[0]` is each quantile's for the targets above it, and `weights[1]` for those below.
+    A quantile's weight is in `weights[0]` for targets above it, and in `weights[1]` for those
+    below.
     """
     loss, zero, one, half = 0.0, splat(0, LINE), splat(1, LINE), splat(-0.5, LINE)
     size = weights.shape[1]

@@ -14,13 +14,13 @@ LANES, HALF = 32, 16
 
 @inline
 def _less(values: Array, at: int, mean: float, real: Array, unit: int) -> Any:
-    """values − mean, where `real` is 1 for a unit and 0 for padding, which stays zero."""
+    """Return values − mean. `real` is 1 for a unit and 0 for padding, which stays zero."""
     return fma(splat(-mean, LANES), load(real, unit, LANES), load(values, at + unit, LANES))
 
 
 @inline
 def moments_of(z: Array, at: int, real: Array, share: float) -> tuple[float, float]:
-    """The mean and variance of the row at `at`, where `share` is 1 over the number of units."""
+    """Return the mean and variance of the row at `at`. `share` is 1 over the number of units."""
     sums = squares = splat(0, LANES)
     for unit in range(0, len(real), LANES):
         sums = sums + load(z, at + unit, LANES)
@@ -43,7 +43,7 @@ def forward(
     y_bits: Array,
     rows: int,
 ) -> None:
-    """y = relu(LayerNorm(z)), which may replace z. `statistics` gets each row's mean and 1/σ."""
+    """Write y = relu(LayerNorm(z)), and each row's mean and 1/σ to `statistics`. y may be z."""
     for first in range(0, rows, 4):  # a few rows' sums overlap, and the rows stay in the L1 cache
         for row in range(first, min(first + 4, rows)):
             mean, variance = moments_of(z, row * z.shape[1], real, share)
@@ -96,7 +96,7 @@ def backward(
 
 @kernel("(f8[::1], f8, i8)")
 def places(uniform: Array, rate: float, size: int) -> Array:
-    """The tuned twin of `acdq.networks.noise.places`."""
+    """Do as `acdq.networks.noise.places` does."""
     found, place, step = np.empty(len(uniform), np.int64), -1, math.log1p(-rate)
     for i, draw in enumerate(uniform):
         found[i] = place = place + 1 + int(min(math.log(1 - draw) / step, size))
@@ -105,7 +105,7 @@ def places(uniform: Array, rate: float, size: int) -> Array:
 
 @kernel("(F2, I, i8, f4, i8)")
 def drop(x: Array, places: Array, units: int, scale: float, rows: int) -> None:
-    """Zero the `places` of x, which count rows of `units` in order, and scale the rest."""
+    """Zero the `places` of x and scale the rest. Places count along rows of `units` values."""
     row = 0
     for place in places:
         while place >= (row + 1) * units:

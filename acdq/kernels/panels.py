@@ -33,8 +33,8 @@ Array = np.ndarray
 WIDTH = 64
 LINE = 16  # floats in a cache line
 
-# How `combine` ends: by setting the bits of y's positive values, by also zeroing the others, or by
-# zeroing the values whose bits are not set.
+# What `combine` does last. MARK sets the bits of y's positive values. RECTIFY also zeroes the other
+# values, which is a ReLU. GATE zeroes the values whose bits are not set, as a ReLU's gradient does.
 MARK, RECTIFY, GATE = range(3)
 
 
@@ -42,7 +42,7 @@ MARK, RECTIFY, GATE = range(3)
 def accumulate(
     sums: Any, word: Any, a: Array, at: int, by: int, b: Array, to: int, step: int
 ) -> Any:
-    """sums + Σ a[at + i·by] · (the vector of b at to + i·step), over the set bits i of `word`."""
+    """Add to `sums` a[at + i·by] · (the vector of b at to + i·step), for each set bit i."""
     while word:
         i = lowest_bit(word)
         sums = fma(splat(peek(a, at + i * by), WIDTH), load(b, to + i * step, WIDTH), sums)
@@ -52,7 +52,7 @@ def accumulate(
 
 @inline
 def fetch(array: Array, at: int) -> None:
-    """Ask for a vector that will be needed soon."""
+    """Prefetch a vector that will be needed soon."""
     for line in range(0, WIDTH, LINE):
         prefetch(array, at + line)
 
@@ -61,7 +61,7 @@ def fetch(array: Array, at: int) -> None:
 def _fetch_ahead(
     x: Array, at: int, y: Array, to: int, weights: Array, block: int, row: int
 ) -> None:
-    """Ask for the row after next, and over the first rows for the next block of weights."""
+    """Prefetch the row after next, and during the first rows the next block of weights."""
     fetch(x, at + 2 * x.shape[1])
     fetch(y, to + 2 * y.shape[1])
     if row < WIDTH:
@@ -90,7 +90,7 @@ def combine(
     rows: int,
     ending: int,
 ) -> None:
-    """y = x·W + b, as a weighted sum of the rows of W that x's bits name."""
+    """Write y = x·W + b, as a weighted sum of the rows of W that x's bits name."""
     last = x_bits.shape[1] - 1
     for q in range(len(weights)):
         for p in range(last + 1):
@@ -121,7 +121,7 @@ def _next_row(weights: Array, block: int, word: Any) -> Any:
 
 @kernel("(F2, F3, F, F2, U2, i8)")
 def project(x: Array, weights: Array, bias: Array, y: Array, y_bits: Array, rows: int) -> None:
-    """y = x·Wᵀ + b, as the dot products with the rows of W that y's bits name; b elsewhere.
+    """Write y = x·Wᵀ + b where y's bits are set, by dot products, and b elsewhere.
 
     A row's results gather at the front of its panel, and move to their columns at the end. Four are
     made at a time, so up to three spare ones repeat the block's first row.

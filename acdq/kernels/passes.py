@@ -1,4 +1,4 @@
-"""A built-in module as a stack of tuned layers, and a batch's way through it and back."""
+"""The forward and backward passes of a built-in module, as a stack of tuned layers."""
 
 import threading
 from itertools import pairwise
@@ -23,31 +23,36 @@ from acdq.networks.noise import dropped
 
 
 class Pass:
-    """Room for a batch: in `x` each linear layer's input and the output, in `dx` the gradients."""
+    """The buffers of one pass.
+
+    `x` has each linear layer's input, and then the output. `dx` has their gradients.
+    """
 
     def __init__(self, stack: "Stack", capacity: int) -> None:
-        self.capacity, self.rows, rows = capacity, 0, capacity + 1  # and the usual frame
+        self.capacity = capacity
+        self.rows = 0  # of the batch that it holds
+        rows = capacity + 1  # one more for the usual frame
         self.x = [Activations.empty(rows, width) for width in stack.widths]
         self.dx = [Activations.empty(rows, width) for width in stack.widths]
         self.z = [Activations.empty(rows, norm.units) for norm in stack.norms]  # before each norm
         self.statistics = [zeros(rows, 2) for _ in stack.norms]
         self.dropped: list[Array] = []
-        self._rooms: dict[str, Array] = {}
+        self._scratch: dict[str, Array] = {}
         if stack.conv:
             self.frames = Frames(rows, stack.shape, self.x[0])
 
-    def room(self, purpose: str, *shape: int) -> Array:
-        """An array that is kept for next time, with whatever was left in it."""
-        if purpose not in self._rooms or self._rooms[purpose].shape != shape:
-            self._rooms[purpose] = zeros(*shape)
-        return self._rooms[purpose]
+    def scratch(self, purpose: str, *shape: int) -> Array:
+        """Return an array that is reused from call to call, with whatever was left in it."""
+        if purpose not in self._scratch or self._scratch[purpose].shape != shape:
+            self._scratch[purpose] = zeros(*shape)
+        return self._scratch[purpose]
 
     def output(self, columns: int) -> Array:
         return self.x[-1].values[: self.rows, :columns].copy()
 
 
 class _Shared(threading.local):
-    """Networks of one shape take turns with one `Pass`, which so stays in the cache."""
+    """One `Pass` for all networks of a shape, so that its buffers stay in the CPU's cache."""
 
     def __init__(self) -> None:
         self.passes: dict[object, Pass] = {}
@@ -57,10 +62,13 @@ _shared = _Shared()
 
 
 class Stack:
+    """A module's layers in the kernels' layouts, with the order in which to run them."""
+
     def __init__(self, module: Mlp | FrameNet, optimiser: Adam | RmsProp | None) -> None:
         trainable = optimiser is not None
         head, prefix = (module.head, "head.") if isinstance(module, FrameNet) else (module, "")
-        self.widths, self.dropout = head.widths, head.dropout
+        self.widths = head.widths
+        self.dropout = head.dropout
         self.shape = module.frame if isinstance(module, FrameNet) else self.widths[:1]
         self.conv = Convolution(self.shape, trainable) if prefix else None
         self.linear: list[Linear] = [
@@ -72,7 +80,8 @@ class Stack:
         self.layers |= {f"{prefix}layers.{i}": layer for i, layer in enumerate(self.linear)}
         self.layers |= {f"{prefix}norms.{i}": norm for i, norm in enumerate(self.norms)}
         self._by_odd_units = len(self.linear) > 2 and not (self.norms or self.dropout)
-        # Among relative frames a gradient of zero comes out near 10⁻⁸, which ε must dwarf.
+        # Computing frames relative to the usual one turns a gradient of zero into about 10⁻⁸.
+        # That is harmless only if the optimiser's ε is far larger.
         self._trains_relative = optimiser is not None and optimiser.eps >= 1e-5
         self._kind = self.shape, self.widths, bool(self.norms)
 
@@ -96,9 +105,13 @@ class Stack:
     def forward(self, x: Array, work: Pass, dropout: bool, keep: bool) -> None:
         """Leave the output in `work`, and with `keep` all that `backward` needs."""
         self.enter(x, work, keep)
-        rows, rate, work.dropped = len(x), self.dropout * dropout, []
+        rows = len(x)
+        rate = self.dropout if dropout else 0.0
+        work.dropped = []
         for i, layer in enumerate(self.linear):
-            y, hidden, bias = work.x[i + 1], layer is not self.linear[-1], layer.bias
+            y = work.x[i + 1]
+            bias = layer.bias
+            hidden = layer is not self.linear[-1]
             normed = hidden and bool(self.norms)
             z = work.z[i] if normed and keep else y
             if self.conv and i == 0:
@@ -116,10 +129,14 @@ class Stack:
         norms.drop(batch.values, work.dropped[i], self.widths[i + 1], scale, work.rows)
 
     def _backward_by_odd_units(self, work: Pass, rule: Array | None) -> None:
-        """Through the last two layers, with one gradient a row for all outputs."""
-        (hidden, last), (x, y, _), (dx, dy, e) = self.linear[-2:], work.x[-3:], work.dx[-3:]
-        rows, units = work.rows, work.room("units", 3, padded(hidden.outputs))
-        block, gradient = work.room("block", (WIDTH + 1) * WIDTH), (dy.bits, e.values, units)
+        """Go back through the last two layers by `last_hidden`, with one gradient for each row."""
+        hidden, last = self.linear[-2:]
+        x, y, _ = work.x[-3:]
+        dx, dy, e = work.dx[-3:]
+        rows = work.rows
+        units = work.scratch("units", 3, padded(hidden.outputs))
+        block = work.scratch("block", (WIDTH + 1) * WIDTH)
+        gradient = dy.bits, e.values, units
         paths = last.weights.sum(1, keepdims=True) if last.outputs > 1 else last.weights
         last_hidden.split(y.bits, e.values, paths, dy.bits, units, rows)
         last_hidden.backward(*gradient, hidden.weights, block, dx.values, x.bits, rows)
@@ -130,18 +147,22 @@ class Stack:
             hidden.train_bias(units, rule, 1)
 
     def backward(self, work: Pass, rule: Array | None) -> None:
-        """From the output's gradient, step each layer by `rule`, or else find the input's."""
+        """Propagate the output's gradient back, and train each layer by `rule`.
+
+        Without a rule, no weight changes, and the input's gradient is left in `work.dx[0]`.
+        """
         by_odd_units = self._by_odd_units
-        if (
-            by_odd_units and self.widths[-1] > 1
-        ):  # they are as one to an actor that climbs their mean
+        if by_odd_units and self.widths[-1] > 1:
+            # Several outputs act as one if they share a gradient, as when an actor uses their mean.
             slopes = work.dx[-1].values[: work.rows, : self.widths[-1]]
             by_odd_units = rule is None and bool((slopes == slopes[:, :1]).all())
         if by_odd_units:
             self._backward_by_odd_units(work, rule)
-        for i in reversed(range(len(self.linear) - 2 * by_odd_units)):
+        remaining = len(self.linear) - 2 if by_odd_units else len(self.linear)
+        for i in reversed(range(remaining)):
             layer = self.linear[i]
-            x, dx, dy, rows = work.x[i], work.dx[i], work.dx[i + 1], work.rows
+            x, dx, dy = work.x[i], work.dx[i], work.dx[i + 1]
+            rows = work.rows
             if i < len(self.norms):
                 self.norms[i].backward(work.z[i].values, work.statistics[i], dy.values, rows)
             if i < len(work.dropped):

@@ -1,5 +1,7 @@
-"""The tuned twin of `acdq.agents.sac.squashed_gaussian`, whose some 40 tensor operations, forward
-and back, cost more to dispatch than to compute."""
+"""The tuned twin of `acdq.agents.sac.squashed_gaussian`.
+
+Its 40 or so tensor operations, forward and back, cost more to dispatch than to compute.
+"""
 
 import math
 from typing import Any
@@ -19,7 +21,7 @@ Array = np.ndarray
 def _forward(
     output: Array, noise: Array, low: float32, high: float32, parts: Array, log_pi: Array
 ) -> None:
-    """`parts` gets a, du/d(log σ) and each dimension's log density, where a = tanh u."""
+    """Write log π, and to `parts` a = tanh u, du/d(log σ) and each dimension's log density."""
     rows, actions = noise.shape
     for row in range(rows):
         for i in range(actions):
@@ -55,6 +57,7 @@ def _backward(
     d_log_pi: Array,
     slope: Array,
 ) -> None:
+    """Write to `slope` the gradient at the actor's output, from those at a and at log π."""
     rows, actions = d_action.shape
     for row in range(rows):
         for i in range(actions):
@@ -92,6 +95,7 @@ class _Differentiable(torch.autograd.Function):
 def squashed_gaussian(
     output: Tensor, noise: Tensor, limits: tuple[float, float]
 ) -> tuple[Tensor, Tensor]:
+    """Return the action and its log π, with log σ clamped to `limits`."""
     if output.requires_grad:
         return _Differentiable.apply(output, noise.numpy(), limits)
     return _draw(output.numpy(), noise.numpy(), limits)[1:]

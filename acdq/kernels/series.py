@@ -25,7 +25,7 @@ def _polynomial(terms: tuple[float32, ...], x: float32) -> float32:
 
 @inline
 def exp(x: float32) -> float32:
-    """For |x| < 87, as 2ⁿ·e^(x − n·log 2)."""
+    """Return eˣ for |x| < 87, as 2ⁿ·e^(x − n·log 2)."""
     n = np.rint(x * float32(1 / math.log(2)))
     power = int32((int32(n) + 127) << 23).view(float32)
     return power * _polynomial(_EXP, x - n * float32(math.log(2)))
@@ -33,7 +33,7 @@ def exp(x: float32) -> float32:
 
 @inline
 def log(x: float32) -> float32:
-    """With x = 2ⁿ·m and m near 1, log x = n·log 2 + 2·atanh((m − 1)/(m + 1))."""
+    """Return log x as n·log 2 + 2·atanh((m − 1)/(m + 1)), where x = 2ⁿ·m and m is near 1."""
     bits = float32(x).view(int32)
     n = int32(int32(bits - _ROOT_HALF) >> 23)
     m = int32(bits - (n << 23)).view(float32)
@@ -43,7 +43,7 @@ def log(x: float32) -> float32:
 
 @inline
 def cos_sin(angle: float32) -> tuple[float32, float32]:
-    """For |angle| ≤ π, by way of its half."""
+    """Return the cosine and sine for |angle| ≤ π, from those of half the angle."""
     half = angle * float32(0.5)
     sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)
     return cosine * cosine - sine * sine, (sine + sine) * cosine

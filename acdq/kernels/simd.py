@@ -84,7 +84,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 @intrinsic
 def peek(_: Any, array: Any, offset: Any) -> Any:
-    """One element, without the test for a negative index that `array[offset]` costs."""
+    """Read one element, without the test for a negative index that `array[offset]` costs."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
@@ -108,6 +108,8 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """Return a vector with `value` in every lane."""
+
     def emit(builder: Any, number: Any, _: Any) -> Any:
         empty = ir.Constant(ir.VectorType(_FLOAT, 1), None)
         one = builder.insert_element(empty, number, _INT(0))
@@ -118,7 +120,7 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c."""
+    """Return a·b + c."""
     return a(a, a, a), _lanewise(lambda builder, *args: _llvm(builder, "fmuladd", args))
 
 
@@ -134,7 +136,7 @@ def absolute(_: Any, a: Any) -> Any:
 
 @intrinsic
 def relu(_: Any, a: Any) -> Any:
-    """max(a, 0), with NaN kept so that it reaches the loss."""
+    """Return max(a, 0). A NaN is kept, so that it reaches the loss."""
 
     def emit(builder: Any, x: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", x, _zeros(x)), _zeros(x), x)
@@ -154,7 +156,7 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def nonzero(_: Any, a: Any) -> Any:
-    """A word with one bit set for each lane that is not zero."""
+    """Return a word with one bit set for each lane that is not zero."""
 
     def emit(builder: Any, x: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_unordered("!=", x, _zeros(x)), ir.IntType(a.lanes))
@@ -165,7 +167,7 @@ def nonzero(_: Any, a: Any) -> Any:
 
 @intrinsic
 def gate(_: Any, a: Any, word: Any) -> Any:
-    """`a` in the lanes whose bit is set in `word`, zero in the rest."""
+    """Return `a` in the lanes whose bit is set in `word`, and zero in the rest."""
 
     def emit(builder: Any, x: Any, bits: Any) -> Any:
         # Each lane tests its half of the word. AVX2 has no quick way from a word to a mask.
@@ -199,7 +201,7 @@ def largest(_: Any, a: Any) -> Any:
 
 @intrinsic
 def four_dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The vector (x·a, x·b, x·c, x·d). The four sums across lanes share their shuffles."""
+    """Return the vector (x·a, x·b, x·c, x·d). The four sums across lanes share their shuffles."""
 
     def emit(builder: Any, x: Any, *others: Any) -> Any:
         def eight_sums(y: Any) -> Any:
@@ -222,14 +224,14 @@ def four_dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
-    """The position of the lowest set bit, or 64 if there is none."""
+    """Return the position of the lowest set bit, or 64 if there is none."""
     emit = _lanewise(lambda builder, x: builder.cttz(x, ir.IntType(1)(0)))
     return types.int64(types.uint64), emit
 
 
 @intrinsic
 def other_bits(_: Any, word: Any) -> Any:
-    """`word` without its lowest set bit."""
+    """Return `word` without its lowest set bit."""
     emit = _lanewise(lambda builder, x: builder.and_(x, builder.sub(x, x.type(1))))
     return types.uint64(types.uint64), emit
 

@@ -1,4 +1,4 @@
-"""`Network` by the sparse kernels: an `Mlp` or a `FrameNet` on one CPU core."""
+"""The tuned `Network`, which runs an `Mlp` or a `FrameNet` by the kernels on one CPU core."""
 
 from typing import Any, Self
 
@@ -19,12 +19,13 @@ _MOMENTS = {"weights": None, "means": 0, "squares": 1}
 
 
 class _InputGradient(torch.autograd.Function):
-    """A network as a step in somebody else's loss, as a critic is in its actor's."""
+    """Passes a gradient through a network to its input, as through a critic to its actor."""
 
     @staticmethod
     def forward(context: Any, x: Tensor, network: "TunedNetwork") -> Tensor:
         y = network._trace(x.detach())
-        context.network, context.passes = network, network._passes
+        context.network = network
+        context.passes = network._passes
         return y
 
     @staticmethod
@@ -38,7 +39,7 @@ class _InputGradient(torch.autograd.Function):
 
 
 def _checked(tensor: Tensor, dtype: type, shape: tuple[int, ...]) -> Array:
-    """The kernels trust their arguments' sizes."""
+    """Return a tensor as an array after checking its shape, which the kernels don't do."""
     array: Array = np.ascontiguousarray(tensor.numpy(), dtype)
     if array.shape != shape:
         raise ValueError(
@@ -48,12 +49,16 @@ def _checked(tensor: Tensor, dtype: type, shape: tuple[int, ...]) -> Array:
 
 
 class TunedNetwork:
+    """Implements `Network`, where each method is described."""
+
     def __init__(self, module: Any, optimiser: Adam | RmsProp | None) -> None:
-        self._module, self._optimiser = module, optimiser
+        self._module = module
+        self._optimiser = optimiser
         self._stack = Stack(module, optimiser)
         self._values = [torch.from_numpy(layer.values) for layer in self._stack.layers.values()]
         self._outputs = self._stack.widths[-1]
-        self._own, self._passes = Pass(self._stack, 0), 0  # a trace must outlast others' passes
+        self._own = Pass(self._stack, 0)  # for traces, which must outlast other networks' passes
+        self._passes = 0  # counted to notice a backward pass through an outdated trace
         self.load_state_dict({"weights": module.state_dict(), "updates": 0})
 
     def _forward(self, x: Array, dropout: bool = True, keep: bool = False) -> Pass:
@@ -89,23 +94,27 @@ class TunedNetwork:
 
     def fit(self, x: Tensor, target: Tensor) -> float:
         work = self._forward(x.numpy(), keep=True)
-        y, dy, targets = work.x[-1], work.dx[-1], _checked(target, np.float32, (work.rows,))
+        targets = _checked(target, np.float32, (work.rows,))
+        y, dy = work.x[-1], work.dx[-1]
         loss = losses.squared(y.values, targets, dy.values, dy.bits)
         self._train(work)
         return loss
 
     def fit_actions(self, x: Tensor, action: Tensor, target: Tensor) -> float:
         work = self._forward(x.numpy(), keep=True)
-        batch = _checked(action, np.int64, (work.rows,)), _checked(target, np.float32, (work.rows,))
+        actions = _checked(action, np.int64, (work.rows,))
+        targets = _checked(target, np.float32, (work.rows,))
         y, dy = work.x[-1], work.dx[-1]
-        loss = losses.huber(y.values, self._outputs, *batch, dy.values, dy.bits)
+        loss = losses.huber(y.values, self._outputs, actions, targets, dy.values, dy.bits)
         self._train(work)
         return loss
 
     def fit_quantiles(self, x: Tensor, targets: Tensor) -> float:
-        work, n = self._forward(x.numpy(), keep=True), self._outputs
+        work = self._forward(x.numpy(), keep=True)
+        n = self._outputs
         atoms = _checked(targets, np.float32, (work.rows, targets.shape[-1]))
-        tau, weights = (np.arange(n) + 0.5) / n, np.zeros((2, padded(n, LINE)), np.float32)
+        tau = (np.arange(n) + 0.5) / n
+        weights = np.zeros((2, padded(n, LINE)), np.float32)
         weights[:, :n] = np.array([tau, 1 - tau]) / (n * atoms.size)
         y, dy = work.x[-1], work.dx[-1]
         loss = losses.quantile_huber(y.values, atoms, weights, dy.values, dy.bits)

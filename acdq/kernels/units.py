@@ -90,7 +90,7 @@ def find_unsure(
 
 @inline
 def dots(vector: Array, at: int, matrix: Array, row: int, size: int) -> Any:
-    """The dot products of `size` floats with four rows of a matrix."""
+    """Return the dot products of `size` floats with four rows of a matrix."""
     sums, stride = splat(0, 4), matrix.shape[1]
     for column in range(0, size, WIDTH):
         to = row * stride + column

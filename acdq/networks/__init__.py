@@ -1,4 +1,7 @@
-"""Trainable networks behind one interface, `Network`. `acdq.kernels` holds its tuned twin."""
+"""Trainable networks behind one interface, `Network`.
+
+`PlainNetwork` implements it with autograd, and `acdq.kernels` holds a tuned twin for the CPU.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,16 +30,18 @@ def build(module: nn.Module, optimiser: Adam | RmsProp, device: str, kernels: bo
 def normal(
     rng: np.random.Generator, shape: Sequence[int], device: str, kernels: bool = True
 ) -> Tensor:
-    """Standard Gaussian noise that depends on `rng` alone, which it advances by one draw.
+    """Draw standard Gaussian noise that depends on `rng` alone, which advances by one draw.
 
-    On a CPU it is the same with and without `kernels`, up to rounding.
+    On a CPU the noise is the same with and without `kernels`, up to rounding.
     """
-    seed, size, fill = rng.bit_generator.random_raw(), math.prod(shape), box_muller
+    seed = rng.bit_generator.random_raw()
     if device != "cpu":
         generator = torch.Generator(device).manual_seed(seed)
         return torch.randn(tuple(shape), generator=generator, device=device)
+    fill = box_muller
     if kernels:
         from acdq.kernels.noise import box_muller as fill  # loads numba
+    size = math.prod(shape)
     pairs = np.empty((2, (size + 1) // 2), np.float32)
     fill(np.uint64(seed), pairs[0], pairs[1])
     return torch.from_numpy(pairs.ravel()[:size].reshape(shape))

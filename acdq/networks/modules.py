@@ -22,7 +22,8 @@ class Mlp(nn.Module):
             raise ValueError(f"dropout must be at least 0 and below 1, not {dropout}")
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
         self.norms = nn.ModuleList(nn.LayerNorm(width) for width in widths[1:-1] if layer_norm)
-        self.widths, self.dropout = tuple(widths), dropout
+        self.widths = tuple(widths)
+        self.dropout = dropout
 
     def forward(self, x: Tensor) -> Tensor:
         *hidden, last = self.layers
@@ -55,5 +56,5 @@ class FrameNet(nn.Module):
 
 
 def is_built_in(module: nn.Module) -> bool:
-    """Whether `module` is one of the two exactly. A subclass may compute anything."""
+    """Return whether `module` is an `Mlp` or a `FrameNet`, and not a subclass, which may differ."""
     return type(module) in (Mlp, FrameNet)

@@ -1,4 +1,4 @@
-"""What an agent may ask of a network."""
+"""The interface between an agent and its networks, and the optimisers' settings."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
@@ -16,7 +16,7 @@ class Adam:
 
 @dataclass(frozen=True)
 class RmsProp:
-    """Centred, without momentum."""
+    """The settings of centred RMSprop without momentum."""
 
     lr: float
     alpha: float
@@ -24,44 +24,47 @@ class RmsProp:
 
 
 class Network(Protocol):
-    """A function with its optimiser. Inputs and outputs are batches.
+    """A neural network together with its optimiser. Inputs and outputs are batches.
 
-    The dropout of a built-in module is on everywhere but in `predict`, so also in targets, as DroQ
-    has it. Any other module is in training mode only while it is traced or trained.
+    A built-in module applies its dropout everywhere but in `predict`. That includes targets, as in
+    DroQ. A user's module is in training mode only while it is traced or trained.
     """
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The output, with no gradient."""
+        """Return the output, with no gradient."""
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        """The output without dropout, for arrays, as environments give and take them."""
+        """Return the output without dropout. This takes and gives arrays, as environments do."""
 
     def around(self, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
-        """A critic's Q(state, centre + offset), [batch, k], for offsets [batch, actions, k]."""
+        """Return a critic's Q(state, centre + offset) as [batch, k].
+
+        `offsets` is [batch, action dimensions, k].
+        """
 
     def fit(self, x: Tensor, target: Tensor) -> float:
-        """One step on mean (f(x) − target)², for one output. Returns the loss."""
+        """Take one step on the mean of (f(x) − target)², for one output, and return the loss."""
 
     def fit_actions(self, x: Tensor, action: Tensor, target: Tensor) -> float:
-        """One step on the mean Huber loss of f(x)[action] − target. Returns the loss."""
+        """Take one step on the mean Huber loss of f(x)[action] − target, and return the loss."""
 
     def fit_quantiles(self, x: Tensor, targets: Tensor) -> float:
-        """One step on `quantile_huber` of f(x) against targets [batch, m]. Returns the loss."""
+        """Take one step on `quantile_huber` against targets [batch, m], and return the loss."""
 
     def trace(self, x: Tensor) -> Tensor:
-        """The output, differentiable until this network is next traced or trained."""
+        """Return the output with a gradient, valid until the next trace or step of this network."""
 
     def minimise(self, loss: Tensor) -> float:
-        """One step of this network alone on a loss built from its trace. Returns the loss."""
+        """Take one step of this network alone on a loss made from its trace, and return it."""
 
     def frozen_copy(self) -> Self:
-        """A target network: the same weights, and no optimiser."""
+        """Return a target network, which has the same weights and no optimiser."""
 
     def polyak_update(self, online: Self, tau: float = 1.0) -> None:
-        """θ ← τ·θ_leader + (1 − τ)·θ, for a frozen copy."""
+        """Move a target network towards the online one: θ ← τ·θ_online + (1 − τ)·θ."""
 
     def state_dict(self) -> dict[str, Any]:
-        """`weights` and the optimiser's `means` and `squares`, by torch's names, and `updates`.
+        """Return the `weights`, the optimiser's `means` and `squares`, and the `updates` so far.
 
         Both implementations read and write the same form, so a run can move between them.
         """

@@ -1,4 +1,4 @@
-"""Gaussian noise, and the places that dropout zeroes."""
+"""Gaussian noise and dropout, drawn so that the kernels can draw the very same."""
 
 import math
 from collections.abc import Callable
@@ -13,7 +13,7 @@ MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 def box_muller(seed: np.uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
-    """Fill both with Gaussian noise, each pair from one word: a radius up to 6.7, and an angle."""
+    """Fill both arrays with Gaussian noise. One word gives a pair's angle and radius (≤ 6.7)."""
     z = seed + GOLDEN * np.arange(1, len(sines) + 1, dtype=np.uint64)
     z = (z ^ z >> 30) * MIXERS[0]
     z = (z ^ z >> 27) * MIXERS[1]
@@ -24,13 +24,13 @@ def box_muller(seed: np.uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
 
 
 def places(uniform: np.ndarray, rate: float, size: int) -> np.ndarray:
-    """Rising places with geometric gaps, one for each draw. No gap is longer than `size`."""
+    """Turn uniform draws into rising indices, with geometric gaps of at most `size`."""
     gaps = np.minimum(np.log1p(-uniform) / math.log1p(-rate), size).astype(np.int64)
     return (gaps + 1).cumsum() - 1
 
 
 def dropped(size: int, rate: float, places: Callable[..., np.ndarray] = places) -> np.ndarray:
-    """Which of `size` places dropout zeroes, in order, by torch's global generator.
+    """Draw from torch's global generator the indices below `size` that dropout zeroes, in order.
 
     At a rate of 1%, drawing the gaps between them takes a hundredth of the draws of a mask.
     """
@@ -42,7 +42,7 @@ def dropped(size: int, rate: float, places: Callable[..., np.ndarray] = places) 
 
 
 def drop(x: Tensor, rate: float) -> Tensor:
-    """Dropout, which on a CPU zeroes the same places as the kernels do."""
+    """Apply dropout. On a CPU it zeroes the same places as the kernels do."""
     if not x.is_cpu:
         return nn.functional.dropout(x, rate)
     mask = x.new_full([x.numel()], 1 / (1 - rate))

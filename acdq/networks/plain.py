@@ -1,4 +1,4 @@
-"""`Network` by autograd and torch.optim: any module, any device."""
+"""The plain `Network`, which trains any module on any device with autograd and torch.optim."""
 
 import copy
 from typing import Any, Self
@@ -16,7 +16,7 @@ _CHUNK_ROWS = 512
 
 
 def score_densely(critic: Any, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
-    """`Network.around` by evaluating every candidate in full."""
+    """Compute `Network.around` by evaluating every candidate in full."""
     k = offsets.shape[-1]
     states = max(1, _CHUNK_ROWS // k) if state.is_cpu else len(state)
     actions = (centre[..., None] + offsets).mT
@@ -28,7 +28,7 @@ def score_densely(critic: Any, state: Tensor, centre: Tensor, offsets: Tensor) -
 
 
 def quantile_huber(quantiles: Tensor, targets: Tensor) -> Tensor:
-    """The mean of |τ − 1(δ < 0)|·Huber(δ), δ = target − quantile (Kuznetsov et al. 2020).
+    """Return the mean of |τ − 1(δ < 0)|·Huber(δ), δ = target − quantile (Kuznetsov et al. 2020).
 
     `quantiles` is [batch, n], at τ = (i + ½)/n, and `targets` is [batch, m].
     """
@@ -40,8 +40,11 @@ def quantile_huber(quantiles: Tensor, targets: Tensor) -> Tensor:
 
 
 class PlainNetwork:
+    """Implements `Network`, where each method is described."""
+
     def __init__(self, module: nn.Module, optimiser: Adam | RmsProp | None) -> None:
-        self._module, self._updates = module, 0
+        self._module = module
+        self._updates = 0
         self._parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
         self._device = next(module.parameters()).device
         parameters = self._parameters.values()
