@@ -50,10 +50,13 @@ class Estimator:
         return self(after.values, after.ceiling, after.k, after.rng if after.random_ties else None)
 
     def continuous_value(self, after: ContinuousNextState) -> Tensor:
-        """The value of each next state, [batch], or for quantile critics samples [n, batch] of it.
+        """Return the value of each next state, [batch], among continuous actions.
 
-        By default each critic is asked about one action, which leaves `__call__` no choice of
-        action, only that of how to join the answers (Eq. 5 and 14).
+        With quantile critics, return samples of it, [samples, batch].
+
+        This default serves a rule that has only `__call__`. Each critic is asked about one action,
+        so the rule has no action to choose and only joins the answers, as the minimum does in Eq.
+        5. That action is ã, unless the rule takes k and so asks for `candidate_values`.
         """
         values = candidate_values(after) if self.takes_k else after.values
         ceiling = values[0, :, 0]

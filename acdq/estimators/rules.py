@@ -60,7 +60,7 @@ def best_candidate(after: ContinuousNextState) -> Tensor:
 
 
 def candidate_values(after: ContinuousNextState) -> Tensor:
-    """A(s′, μ₁(s′)), then B(s′, a*_K), as [functions, batch, 1]. Their minimum is Eq. 14."""
+    """Return A(s′, μ₁(s′)), then each other critic's value of a*_K, as [functions, batch, 1]."""
     evaluators = len(after.critics) - 1
     return after.q_each([after.actions[0], *[best_candidate(after)] * evaluators])
 

@@ -15,6 +15,7 @@ from twins import make, transitions
 
 import acdq
 from acdq import registry
+from acdq.estimators import ActionCandidate
 from acdq.training.loop import TRAINERS
 from acdq.training.trainers.deep import DeepTrainer
 
@@ -67,6 +68,32 @@ def test_a_rule_on_values_that_takes_k_is_asked_about_the_best_candidate():
     other, batch = copy.copy(agent), transitions()
     other.estimator, other.rng = Released(), copy.deepcopy(agent.rng)
     assert torch.equal(other.target(batch), agent.target(batch))
+
+
+class PlusOneInCall(ActionCandidate):
+    def __call__(self, values, ceiling, k, rng):
+        return super().__call__(values, ceiling, k, rng) + 1
+
+
+class PlusOneInOneWay(ActionCandidate):
+    def one_way(self, selector, evaluator, k, ties):
+        return super().one_way(selector, evaluator, k, ties) + 1
+
+
+class PlusOneTwice(PlusOneInCall):
+    def continuous_value(self, after):
+        return super().continuous_value(after) + 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "clip", "added"),
+    [(PlusOneInCall, True, 1), (PlusOneInOneWay, False, 1), (PlusOneTwice, True, 2)],
+)
+def test_a_subclass_of_action_candidate_keeps_its_own_rule(kind, clip, added):
+    agent, _ = make(f"algo=ac_td3 k=9 algo.candidate_noise=0.3 estimator.clip={clip}", True)
+    other, batch = copy.copy(agent), transitions()
+    other.estimator, other.rng = kind(symmetric=False, clip=clip), copy.deepcopy(agent.rng)
+    assert_close(other.target(batch), agent.target(batch) + 0.99 * batch.alive * added)
 
 
 @pytest.mark.parametrize("line", [CART, "algo=q trials=5 steps=40"], ids=["deep", "tabular"])
