@@ -1,1 +1,1 @@
-"""The learners. Only `base`, `settings` and `built_in` can be imported without torch."""
+"""The agents. Only `base`, `settings` and `built_in` can be imported without torch."""

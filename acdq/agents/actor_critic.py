@@ -16,11 +16,11 @@ _ALL = slice(None)
 
 
 class ActorCritic(ContinuousAgent):
-    """The i-th actor is trained to maximise the i-th critic.
+    """Deterministic actors and their critics. The i-th actor learns to maximise the i-th critic.
 
-    All critics learn from one batch and one target, and the first actor acts. With
-    `separate_pairs`, as in SD3, each actor and its critic have a batch and a target of their own,
-    and the actor whose critic promises the most acts.
+    All networks form one *group*: the critics learn from one batch and one target, and the first
+    actor acts. With `separate_pairs`, as in SD3, each actor and its critic are a group with a batch
+    and a target of their own. The actor whose critic gives its action the highest value then acts.
     """
 
     def __init__(self, settings: ActorCriticSettings, context: Context) -> None:
@@ -29,11 +29,11 @@ class ActorCritic(ContinuousAgent):
         self.settings = settings
         self.target_actors = [actor.frozen_copy() for actor in self.actors]
         self.networks["target_actors"] = self.target_actors
-        # The networks that learn together.
-        self.teams = [slice(i, i + 1) for i in range(actors)] if settings.separate_pairs else [_ALL]
+        pairs = [slice(i, i + 1) for i in range(actors)]
+        self.groups = pairs if settings.separate_pairs else [_ALL]  # slices of the lists above
 
     def act(self, states: np.ndarray) -> np.ndarray:
-        actions = [np.tanh(self.actors[team][0].predict(states)) for team in self.teams]
+        actions = [np.tanh(self.actors[group][0].predict(states)) for group in self.groups]
         if len(actions) == 1:
             return actions[0]
         pairs = zip(self.critics, actions, strict=True)
@@ -45,16 +45,17 @@ class ActorCritic(ContinuousAgent):
         return (self.act(state[None])[0] + noise).clip(-1, 1)
 
     def next_state(
-        self, state: Tensor, rng: np.random.Generator, team: slice | None = None
+        self, state: Tensor, rng: np.random.Generator, group: slice | None = None
     ) -> ContinuousNextState:
-        settings, team = self.settings, team or self.teams[0]
+        settings = self.settings
+        group = group or self.groups[0]
         noise = normal(rng, (len(state), self.actions), self.device, self.tuned)
         noise *= settings.smoothing_noise
-        first = team.start or 0
+        selector = group.start or 0
         return ContinuousNextState(
             state=state,
-            actions=[actor(state).tanh() for actor in self.target_actors[team]],
-            critics=self.target_critics[first:] + self.target_critics[:first],
+            actions=[actor(state).tanh() for actor in self.target_actors[group]],
+            critics=self.target_critics[selector:] + self.target_critics[:selector],
             smoothing=noise.clamp(-settings.smoothing_clip, settings.smoothing_clip),
             spread=settings.candidate_noise,
             clamps=settings.clamp_candidates,
@@ -64,26 +65,29 @@ class ActorCritic(ContinuousAgent):
             tuned=self.tuned,
         )
 
-    def target(self, batch: Batch, team: slice = _ALL) -> Tensor:
-        """y = r + γ·estimate (Eq. 5 and 14)."""
-        after = self.next_state(batch.next_state, self.rng, team)
+    def target(self, batch: Batch, group: slice = _ALL) -> Tensor:
+        """Return y = r + γ·estimate (Eq. 5 and 14)."""
+        after = self.next_state(batch.next_state, self.rng, group)
         estimate = self.estimator.continuous_value(after)
         return batch.reward.addcmul(batch.alive, estimate, value=self.settings.gamma)
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
         self.updates += 1
         critic_losses, actor_losses = [], []
-        for team in self.teams:
-            batch, actors, critics = sample(), self.actors[team], self.critics[team]
-            critic_losses += self.fit(critics, batch, self.target(batch, team))
+        for group in self.groups:
+            batch = sample()
+            actors, critics = self.actors[group], self.critics[group]
+            critic_losses += self.fit(critics, batch, self.target(batch, group))
 
             if self.updates % self.settings.policy_delay == 0:
                 for actor, critic in zip(actors, critics, strict=False):
                     chosen = state_action(batch.state, actor.trace(batch.state).tanh())
                     actor_losses.append(actor.minimise(-critic.trace(chosen).mean()))
 
-                targets = self.target_actors[team] + self.target_critics[team]
+                targets = self.target_actors[group] + self.target_critics[group]
                 for target, network in zip(targets, actors + critics, strict=True):
                     target.polyak_update(network, self.settings.tau)
         metrics = {"critic_loss": fmean(critic_losses)}
-        return metrics | {"actor_loss": fmean(actor_losses)} if actor_losses else metrics
+        if actor_losses:
+            metrics["actor_loss"] = fmean(actor_losses)
+        return metrics

@@ -1,4 +1,4 @@
-"""AC-CDE and its baselines: the best ad's click rate, estimated from clicks."""
+"""Estimating the best ad's click rate: the paper's action candidate estimator and its baselines."""
 
 import numpy as np
 import torch
@@ -15,7 +15,11 @@ def estimate_best_rate(
     rng: np.random.Generator,
     clock: Clock,
 ) -> np.ndarray:
-    """One estimate a trial, from clicks [parts, trials, ads] out of visitors [parts, 1, ads]."""
+    """Return one estimate for each trial.
+
+    `clicks` is [functions, trials, ads] and `visitors` is [functions, 1, ads], since each of the
+    estimator's functions has its own share of an ad's visitors.
+    """
     ceiling = single(torch.from_numpy(clicks.sum(0) / visitors.sum(0)))
     values = torch.from_numpy(clicks / visitors)
     after = DiscreteNextState(

@@ -1,4 +1,4 @@
-"""What the training loop gives to a deep agent, and asks of it."""
+"""The interface between the training loop and a deep agent."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class Batch(NamedTuple):
+    """Transitions from the replay buffer. The target is reward + γ·alive·value(next_state)."""
+
     state: Tensor
     action: Tensor
     reward: Tensor
@@ -24,48 +26,59 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Context:
+    """What an agent is built from, other than its own settings."""
+
     observation_shape: tuple[int, ...]  # (size,), or (height, width, channels) for binary frames
-    actions: int  # how many there are, or how many dimensions, each of them in [-1, 1]
+    actions: int  # the number of discrete actions, or of continuous dimensions, each in [-1, 1]
     estimator: Estimator
-    k: int
-    rng: np.random.Generator  # the run's own; it is saved and restored for the agent
-    device: str
-    kernels: bool
+    k: int  # the number of candidates
+    rng: np.random.Generator  # the run's generator, which acdq saves and restores
+    device: str  # "cpu" or "cuda": batches arrive there, so keep the weights there too
+    kernels: bool  # whether the tuned CPU kernels may be used
     clock: Clock = field(default_factory=Clock)
 
 
 class Agent(ABC):
+    """A learner that acdq trains from a replay buffer, evaluates and saves."""
+
     @abstractmethod
     def explore(self, state: np.ndarray) -> Any:
-        """The action to take in one state during training."""
+        """Return the action to take in one state during training."""
 
     @abstractmethod
     def act(self, states: np.ndarray) -> np.ndarray:
-        """The greedy actions for a batch of states. It must change nothing, generators included."""
+        """Return the greedy actions for a batch of states, changing no state and no generator."""
 
     @abstractmethod
     def value(self, states: np.ndarray) -> np.ndarray:
-        """The agent's estimate of the discounted return from each state, under `act`."""
+        """Return the agent's estimate of the discounted return from each state, under `act`."""
 
     @abstractmethod
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
-        """Learn once: `algo.utd` times a step. What it returns is logged under `train/`."""
+        """Learn once, from batches that `sample` draws, and return figures to log as `train/`.
+
+        It is called `algo.utd` times for each environment step.
+        """
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """All that changes, as tensors and Python's own numbers, strings, lists and dicts."""
+        """Return all that training changes, as tensors and plain Python values."""
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Take what `state_dict` or `weights` gave."""
+        """Restore what `state_dict` or `weights` returned.
+
+        The tensors arrive on the CPU, so copy them into your own, as torch's modules do.
+        """
 
     def weights(self) -> dict[str, Any]:
-        """The part of the state that a finished run keeps."""
+        """Return the part of the state that a finished run keeps."""
         return self.state_dict()
 
     def soft_policy(self, states: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """Only for an agent whose values count entropy, which is measured on the policy it values.
+        """Return actions drawn with `rng`, their Q(s, a), and their bonuses −α·log π(a|s).
 
-        Gives actions drawn with `rng`, their Q(s, a), and their bonuses −α·log π(a|s).
+        Define it only if the agent's values include entropy. Its bias is then measured on this
+        policy, since that is the one that the values are for.
         """
         raise NotImplementedError

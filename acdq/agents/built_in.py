@@ -1,4 +1,4 @@
-"""The built-in deep agents' settings, each joined to its agent. Building one imports torch."""
+"""Joins each built-in deep agent to its settings. torch is imported only when one is built."""
 
 from dataclasses import dataclass
 

@@ -17,12 +17,15 @@ def state_action(state: Tensor, action: Tensor) -> Tensor:
 
 
 class ContinuousAgent(NetworkAgent):
+    """The base of the actor-critics. It has as many critics as the estimator has functions."""
+
     def __init__(
         self, settings: ContinuousSettings, context: Context, actors: int, actor_outputs: int
     ) -> None:
         super().__init__(context)
-        self._training = Adam(settings.lr), context.device, context.kernels
-        (states,), estimator = context.observation_shape, context.estimator
+        self._optimiser = Adam(settings.lr)
+        (states,) = context.observation_shape
+        estimator = context.estimator
 
         def networks(count: int, role: Role, inputs: int, outputs: int) -> list[Network]:
             modules = (architecture(settings, role, (inputs,), outputs) for _ in range(count))
@@ -40,10 +43,13 @@ class ContinuousAgent(NetworkAgent):
         }
 
     def trainable(self, module: nn.Module) -> Network:
-        return build(module, *self._training)
+        return build(module, self._optimiser, self.device, self.tuned)
 
     def fit(self, critics: Sequence[Network], batch: Batch, y: Tensor) -> list[float]:
-        """One step of each towards y: by squared error, or by the quantile loss to its samples."""
+        """Move each critic one step towards the target y, and return their losses.
+
+        The loss is the squared error, or the quantile loss if y holds samples [samples, batch].
+        """
         taken = state_action(batch.state, batch.action)
         if self.estimator.critic_outputs > 1:
             return [critic.fit_quantiles(taken, y.reshape(-1, len(taken)).T) for critic in critics]

@@ -1,4 +1,4 @@
-"""AC-CDDQN and every deep Q baseline: they differ in estimator, and in where its functions are."""
+"""AC-CDDQN and the deep Q baselines, which differ in their estimator and the networks it reads."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ def _kaiming(layer: nn.Module) -> None:
 
 
 class DeepQ(NetworkAgent):
-    """`settings.functions` says what the estimator's n functions are.
+    """Deep Q-learning. `settings.functions` says which networks are the estimator's n functions.
 
     networks:             the targets of n networks, each trained on its own batch
     snapshots:            the last n targets of one network (Averaged-DQN)
@@ -42,10 +42,11 @@ class DeepQ(NetworkAgent):
 
         n = self.estimator.functions
         self.online = [network() for _ in range(n if settings.functions == "networks" else 1)]
+        # How many target networks each online one has.
         history = n // len(self.online) if settings.target_every else 0
         if settings.functions == "online_and_snapshots":
             history = max(1, n - 1)
-        # Newest first.
+        # The newest targets come first.
         self.targets = [online.frozen_copy() for _ in range(history) for online in self.online]
         self.functions = (self.online + self.targets)[-n:]
         self.networks = {"online": self.online, "targets": self.targets}
@@ -58,6 +59,7 @@ class DeepQ(NetworkAgent):
         return start + (end - start) * min(1, steps / self.settings.epsilon_steps)
 
     def q(self, states: np.ndarray) -> np.ndarray:
+        """Return the action values [batch, actions] that the agent acts on."""
         return self.combined([network.predict(states) for network in self.online])
 
     def act(self, states: np.ndarray) -> np.ndarray:
@@ -75,6 +77,7 @@ class DeepQ(NetworkAgent):
         return self.q(states)[np.arange(len(states)), actions]
 
     def _values(self, state: Tensor, selector: int) -> list[Tensor]:
+        """Return each function's action values, starting with the selector's."""
         return [f(state) for f in self.functions[selector:] + self.functions[:selector]]
 
     def next_state(
@@ -86,7 +89,7 @@ class DeepQ(NetworkAgent):
         )
 
     def target(self, batch: Batch, selector: int) -> Tensor:
-        """y = r + γ·estimate (Eq. 12), where the function being updated is the selector."""
+        """Return y = r + γ·estimate (Eq. 12). The function being updated is the selector."""
         if self._shortcut:
             estimate = self._shortcut(self._values(batch.next_state, selector), self.k, self.rng)
         else:
@@ -102,7 +105,8 @@ class DeepQ(NetworkAgent):
 
         self.updates += 1
         if self.targets and self.updates % self.settings.target_every == 0:
-            newer = self.online + self.targets  # each target takes the one before it, oldest first
+            # Each target copies the next newer network, starting with the oldest target.
+            newer = self.online + self.targets
             for i in reversed(range(len(self.targets))):
                 self.targets[i].polyak_update(newer[i])
         return {"loss": loss / len(self.online), "epsilon": self.epsilon}

@@ -19,6 +19,7 @@ from acdq.networks import FrameNet, Mlp, Network
 def architecture(
     settings: NetworkSettings, role: Role, inputs: tuple[int, ...], outputs: int
 ) -> nn.Module:
+    """Make the module for an actor or a critic: the user's if they name one, or else acdq's."""
     if factory := settings.factory(role):
         return pkgutil.resolve_name(factory)(inputs, outputs)
     extras = (settings.layer_norm, settings.dropout) if role == "critic" else (False, 0.0)
@@ -33,22 +34,27 @@ class NetworkAgent(Agent):
     networks: dict[str, list[Network]]
 
     def __init__(self, context: Context) -> None:
-        self.estimator, self.k, self.rng = context.estimator, context.k, context.rng
-        self.actions, self.device, self.clock = context.actions, context.device, context.clock
-        self.tuned, self.updates = context.kernels and context.device == "cpu", 0
+        self.estimator = context.estimator
+        self.k = context.k
+        self.rng = context.rng
+        self.actions = context.actions
+        self.device = context.device
+        self.clock = context.clock
+        self.tuned = context.kernels and context.device == "cpu"  # whether the kernels are used
+        self.updates = 0
 
     @abstractmethod
     def next_state(
         self, state: Tensor, rng: np.random.Generator
     ) -> DiscreteNextState | ContinuousNextState:
-        """What the estimator is shown of these next states when the first function is updated."""
+        """Return what the estimator would be shown of these states to update the first function."""
 
     @abstractmethod
     def action_values(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """Q(s, a), [batch], as the agent acts on it and reports it."""
+        """Return Q(s, a), [batch], as the agent acts on it and reports it."""
 
     def combined(self, values: list[np.ndarray]) -> np.ndarray:
-        """Each function's values [batch, actions], joined as the estimator would have them."""
+        """Join the functions' values, each [batch, actions], by the estimator's `combine`."""
         if len(values) == 1:
             return values[0]
         if self.tuned and (joined := shortcuts.combine(self.estimator, values)) is not None:
@@ -64,12 +70,14 @@ class NetworkAgent(Agent):
         for role, saved in state["networks"].items():
             for network, its_state in zip(self.networks[role], saved, strict=True):
                 network.load_state_dict(its_state)
-        for role in self.networks.keys() - state["networks"].keys():  # `weights` has no targets
+        # What `weights` returned has no target networks, so they become copies of the online ones.
+        for role in self.networks.keys() - state["networks"].keys():
             online = self.networks["online" if role == "targets" else role.removeprefix("target_")]
             for target, network in zip(self.networks[role], cycle(online)):
                 target.polyak_update(network)
 
     def weights(self) -> dict[str, Any]:
+        """Return the state without the target networks and the optimisers' moments."""
         state = self.state_dict()
         state["networks"] = {
             role: [{key: network[key] for key in ("weights", "updates")} for network in group]

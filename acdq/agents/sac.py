@@ -21,7 +21,10 @@ LOG_STD_RANGE = (-20.0, 2.0)
 
 
 def squashed_gaussian(output: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """a = tanh(μ + σ·noise), [batch, actions], and log π(a), [batch], from output = [μ, log σ]."""
+    """Return a = tanh(μ + σ·noise), [batch, actions], and log π(a), [batch].
+
+    `output` is the actor's: μ and then log σ, for each dimension.
+    """
     mean, log_std = output.chunk(2, dim=1)
     log_std = log_std.clamp(*LOG_STD_RANGE)
     u = torch.addcmul(mean, log_std.exp(), noise)
@@ -34,13 +37,15 @@ def squashed_gaussian(output: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 class Sac(ContinuousAgent):
     def __init__(self, settings: SacSettings, context: Context) -> None:
         super().__init__(settings, context, actors=1, actor_outputs=2 * context.actions)
-        self.settings, (self.actor,) = settings, self.actors
+        self.settings = settings
+        (self.actor,) = self.actors
         self.target_entropy = settings.entropy_per_dimension * self.actions
         if settings.target_entropy is not None:
             self.target_entropy = settings.target_entropy
 
         # log α is the bias of a one-unit network that is always given zero.
-        scalar, self.zero = Mlp([1, 1]), torch.zeros(1, 1, device=self.device)
+        scalar = Mlp([1, 1])
+        self.zero = torch.zeros(1, 1, device=self.device)
         for parameter in scalar.parameters():
             nn.init.constant_(parameter, math.log(settings.initial_temperature))
         self.log_temperature = self.trainable(scalar)
@@ -51,7 +56,7 @@ class Sac(ContinuousAgent):
         return float(np.exp(self.log_temperature(self.zero).item()))
 
     def draw(self, output: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """a ~ π(·|s) and log π(a|s), from the actor's output at s."""
+        """Draw a ~ π(·|s) from the actor's output at s, and return it with log π(a|s)."""
         noise = normal(rng, (len(output), self.actions), self.device, self.tuned)
         if self.tuned:
             from acdq.kernels import policy  # loads numba
@@ -75,22 +80,28 @@ class Sac(ContinuousAgent):
     def _after(
         self, state: Tensor, action: Tensor, rng: np.random.Generator
     ) -> ContinuousNextState:
-        critics, clock, tuned = self.target_critics, self.clock, self.tuned
         return ContinuousNextState(
-            state=state, actions=[action], critics=critics, k=1, rng=rng, clock=clock, tuned=tuned
+            state=state,
+            actions=[action],
+            critics=self.target_critics,
+            k=1,
+            rng=rng,
+            clock=self.clock,
+            tuned=self.tuned,
         )
 
     def next_state(self, state: Tensor, rng: np.random.Generator) -> ContinuousNextState:
         return self._after(state, self.draw(self.actor(state), rng)[0], rng)
 
     def target(self, batch: Batch, temperature: float) -> Tensor:
-        """y = r + γ·(estimate of Q⁻(s', a') − α·log π(a'|s')), with a' ~ π(·|s')."""
+        """Return y = r + γ·(estimate of Q(s′, a′) − α·log π(a′|s′)), with a′ ~ π(·|s′)."""
         action, log_pi = self.draw(self.actor(batch.next_state), self.rng)
         estimate = self.estimator.continuous_value(self._after(batch.next_state, action, self.rng))
         return batch.reward + self.settings.gamma * batch.alive * (estimate - temperature * log_pi)
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
-        batch, temperature = sample(), self.temperature
+        batch = sample()
+        temperature = self.temperature
         losses = self.fit(self.critics, batch, self.target(batch, temperature))
         metrics = {"critic_loss": fmean(losses), "temperature": temperature}
 

@@ -1,4 +1,4 @@
-"""Each agent's keys under `algo`, and what it can be paired with."""
+"""Each agent's config keys under `algo`, and which estimators it accepts."""
 
 import math
 from collections.abc import Iterator
@@ -26,14 +26,17 @@ Role = Literal["actor", "critic"]  # a deep Q agent's networks are critics
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm:
+    """The base of every agent's settings. Its fields are the config's `algo` keys."""
+
     family: ClassVar[str]
     continuous: ClassVar[bool] = False
 
     def accepts(self, estimator: Estimator) -> bool:
+        """Return whether the estimator has a meaning for this agent."""
         return estimator.continuous if self.continuous else serves_discrete(estimator)
 
     def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
-        """Those of its keys that other settings leave with nothing to decide."""
+        """Yield the keys that have no effect, given the other settings and the estimator."""
         return iter(())
 
 
@@ -41,7 +44,8 @@ class Algorithm:
 class BanditSettings(Algorithm):
     family: ClassVar[str] = "bandit"
 
-    warmup: Natural | None = inert()  # ignored like `steps`, so that one command shrinks any preset
+    # Accepted and ignored, like `steps`, so that the same overrides can shorten any preset.
+    warmup: Natural | None = inert()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +83,7 @@ class AgentSettings(Algorithm):
         return self.utd if any(f.name == "utd" and f.metadata for f in fields(self)) else 1
 
     def build(self, context: Context) -> Agent:
+        """Return a new agent with these settings."""
         raise NotImplementedError
 
 
@@ -87,10 +92,11 @@ class NetworkSettings(AgentSettings):
     lr: Positive
     hidden: tuple[Count, ...]
     network: str | None  # module:function, called as function(input_shape, outputs)
-    layer_norm: bool = added(False)  # both in value functions alone
+    layer_norm: bool = added(False)  # this and `dropout` apply to critics and Q-networks only
     dropout: Discount = added(0.0)
 
     def factory(self, role: Role) -> str | None:
+        """Return the name of the user's function that makes this role's networks, if any."""
         return self.network
 
     def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
@@ -159,7 +165,7 @@ class ActorCriticSettings(ContinuousSettings):
     def actor_count(self, estimator: Estimator) -> int:
         if self.separate_pairs:
             return estimator.functions
-        return self.actors if estimator.takes_k else 1  # the second only centres candidates
+        return self.actors if estimator.takes_k else 1  # actor 2 serves only the candidates
 
     def ignored_keys(self, estimator: Estimator) -> Iterator[str]:
         yield from super().ignored_keys(estimator)
@@ -177,18 +183,21 @@ class ActorCriticSettings(ContinuousSettings):
 class SacSettings(ContinuousSettings):
     initial_temperature: Positive
     entropy_per_dimension: float
-    target_entropy: float | None = added(None)  # in place of the above, for all dimensions at once
+    target_entropy: float | None = added(None)  # if set, it replaces the line above
     policy_delay: Count = added(1)
     actor_climbs: Literal["min", "mean"] = added("min")
 
     def __post_init__(self) -> None:
         if not self.entropy_per_dimension < math.log(2):
-            raise AcdqError("algo.entropy_per_dimension must be below ln 2, the most in [-1, 1].")
+            raise AcdqError(
+                "algo.entropy_per_dimension must be below ln 2, "
+                "the most entropy that an action in [-1, 1] can have."
+            )
         if not math.isfinite(self.target_entropy or 0):
             raise AcdqError(f"algo.target_entropy={self.target_entropy}: use a number, or null.")
 
     def accepts(self, estimator: Estimator) -> bool:
-        """The target's action is a draw from the policy, so there are no candidates to rank."""
+        """Refuse an estimator that takes k: SAC draws its action, so it has no candidates."""
         return estimator.continuous and not estimator.takes_k
 
     def ignored_keys(self, estimator: Estimator) -> Iterator[str]:

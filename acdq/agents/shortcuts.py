@@ -1,7 +1,7 @@
-"""Quicker ways to what the paper's estimators give among discrete actions, for the tuned path.
+"""Faster twins of the paper's estimators among discrete actions, used with the kernels.
 
-A deep Q step is so short that dispatching their tensor operations would take a third of it. Any
-other estimator, a subclass included, is asked in the usual way.
+A deep Q step is so short that dispatching the estimator's tensor operations would take a third of
+it. Any other estimator, even a subclass of these, is called in the usual way.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,12 +20,12 @@ from acdq.estimators import (
     Single,
 )
 
-# From each function's values [batch, actions], selector first, k and the run's generator.
+# Its arguments are each function's values [batch, actions], selector first, then k and a generator.
 Shortcut = Callable[[Sequence[Tensor], int, np.random.Generator], Tensor]
 
 
 def combine(estimator: Estimator, values: Sequence[np.ndarray]) -> np.ndarray | None:
-    """`estimator.combine`, or None if that has to be called."""
+    """Return what `estimator.combine` would, or None if there is no faster way to it."""
     rule = type(estimator).combine
     if rule is Estimator.combine:
         return sum(values[1:], values[0]) / len(values) if len(values) > 1 else values[0]
@@ -33,7 +33,7 @@ def combine(estimator: Estimator, values: Sequence[np.ndarray]) -> np.ndarray | 
 
 
 def shortcut(estimator: Estimator) -> Shortcut | None:
-    """`estimator.discrete_value`, or None if that has to be called."""
+    """Return a faster twin of `estimator.discrete_value`, or None if it has none."""
     from acdq.kernels.choice import action_candidate  # loads numba
 
     def pooled(values: Sequence[Tensor], k: int, rng: np.random.Generator) -> Tensor:
@@ -43,14 +43,14 @@ def shortcut(estimator: Estimator) -> Shortcut | None:
 
     def double(values: Sequence[Tensor], k: int, rng: np.random.Generator) -> Tensor:
         a, b = (np.ascontiguousarray(each.numpy(), np.float32) for each in values)
-        ties, estimate = rng.random((2, *a.shape), np.float32), np.empty(len(a), np.float32)
+        ties = rng.random((2, *a.shape), np.float32)
+        estimate = np.empty(len(a), np.float32)
         clip = isinstance(estimator, ClippedDouble) and estimator.clip
         action_candidate(a, b, ties, k if estimator.takes_k else a.shape[1], clip, estimate)
         return torch.from_numpy(estimate)
 
     if isinstance(estimator, Double) and estimator.symmetric:
         return None
-    known = dict.fromkeys([Single, Averaged, Maxmin], pooled)
-    return (known | dict.fromkeys([Double, ClippedDouble, ActionCandidate], double)).get(
-        type(estimator)
-    )
+    if type(estimator) in (Single, Averaged, Maxmin):
+        return pooled
+    return double if type(estimator) in (Double, ClippedDouble, ActionCandidate) else None

@@ -13,14 +13,18 @@ from acdq.estimators.next_state import DiscreteNextState
 
 
 class Tabular:
-    """States, actions and rewards are [trials]."""
+    """Q-learning with tables. States, actions and rewards are [trials], one for each trial."""
 
     def __init__(self, settings: TabularSettings, context: Context, trials: int) -> None:
-        self.settings, self.estimator, self.k = settings, context.estimator, context.k
-        self.rng, self.actions, self.clock = context.rng, context.actions, context.clock
+        self.settings = settings
+        self.estimator = context.estimator
+        self.k = context.k
+        self.rng = context.rng
+        self.actions = context.actions
+        self.clock = context.clock
         self.tie_rng = context.rng if settings.random_ties else None
         (states,) = context.observation_shape
-        self.first_row = states * torch.arange(trials)
+        self.first_row = states * torch.arange(trials)  # where each trial's states start in `q`
         self.q = torch.zeros(trials * states, self.estimator.functions, self.actions)
         if settings.initial_std:
             self.rng.standard_normal(dtype=np.float32, out=self.q.numpy())
@@ -30,10 +34,14 @@ class Tabular:
         self.visits = torch.zeros(trials * states, dtype=torch.int32)
 
     def _draw(self, choices: int) -> Tensor:
+        """Draw an integer below `choices` for each trial."""
         return torch.from_numpy(self.rng.integers(choices, size=len(self.first_row)))
 
     def _read(self, tables: Tensor, state: Tensor) -> Tensor:
-        """The action values [n, trials, actions] in `tables`, which are [n, trials] or [n, 1]."""
+        """Return the action values [n, trials, actions] of the tables with these indices.
+
+        `tables` is [n, trials], or [n, 1] if all trials read their tables in the same order.
+        """
         wanted = (self.first_row + state) * len(tables) + tables
         rows = self.q.view(-1, self.actions).numpy()  # numpy gathers twice as fast
         return torch.from_numpy(rows.take(wanted.numpy(), axis=0))
@@ -42,7 +50,7 @@ class Tabular:
         return self.estimator.combine(self._read(self.in_order, state))
 
     def explore(self, state: Tensor, step: int) -> Tensor:
-        """ε-greedy with ε = 1/n(s)^0.5, where n counts this visit."""
+        """Choose ε-greedy actions, with ε = 1/n(s)^epsilon_power, where n counts this visit."""
         row = self.first_row + state
         visits = self.visits.take(row) + 1
         self.visits.put_(row, visits)
@@ -53,8 +61,12 @@ class Tabular:
         return self._draw(self.actions).where(explores, greedy)
 
     def update(self, batch: Batch) -> None:
-        """Q(s, a) ← Q(s, a) + α·(r + γ·estimate − Q(s, a)), with α = 1/n(s, a)^0.8 by table."""
-        n, simultaneous = self.estimator.functions, self.settings.update == "simultaneous"
+        """Apply Q(s, a) ← Q(s, a) + α·(r + γ·estimate − Q(s, a)).
+
+        α is 1/n(s, a)^lr_power, where n counts that table's own updates of the pair.
+        """
+        n = self.estimator.functions
+        simultaneous = self.settings.update == "simultaneous"
         selector = torch.zeros_like(batch.action) if simultaneous else self._draw(n)
         tables = (selector + self.in_order) % n
 

@@ -1,8 +1,8 @@
-"""Estimators of the next state's value: the idea that the rest of the package puts to work.
+"""Estimators: the rules for the value of the next state, which every agent's target uses.
 
-`rules` has the paper's equations, `paper` and `rivals` the estimators made of them, `base` what an
-estimator may define, and `next_state` what it is shown. Only `next_state` imports torch, so that
-the checks before launch can read the rest without it.
+`rules` has the equations. `paper` and `rivals` have the estimators that are made of them. `base`
+says what an estimator may define, and `next_state` what it is shown. Only `next_state` imports
+torch, so that the checks before launch start quickly.
 """
 
 from acdq.estimators.base import Estimator

@@ -1,4 +1,4 @@
-"""What an estimator may define."""
+"""The base class of all estimators."""
 
 from __future__ import annotations
 
@@ -18,35 +18,35 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator:
-    """An estimator with its settings: the fields are the keys under `estimator` in the config.
+    """A rule for the value of the next state. Its fields are the config's `estimator` keys.
 
-    A rule on action values needs only `__call__`. One that wants to see more of the next state
-    defines `discrete_value` or `continuous_value`, which are what the agents call.
+    A rule on action values needs only `__call__`. To see more of the next state, define
+    `discrete_value` or `continuous_value`, which are the methods that agents call.
     """
 
-    takes_k: ClassVar[bool] = False
+    takes_k: ClassVar[bool] = False  # whether the config's `k` matters to it
 
     @property
     def functions(self) -> int:
-        """How many value functions it reads."""
+        """The number of value functions that the agent must keep for it."""
         return 2
 
     @property
     def critic_outputs(self) -> int:
-        """More than one makes each critic learn that many quantiles of the return."""
+        """The number of each critic's outputs. Several are learned as quantiles of the return."""
         return 1
 
     @property
     def continuous(self) -> bool:
-        """Whether it has a meaning for actor-critics."""
+        """Whether actor-critics may use it."""
         return type(self).continuous_value is not Estimator.continuous_value
 
     def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
-        """The estimate [...] from `values` [functions, ..., actions], selector first."""
+        """Return the estimate [...] from `values` [functions, ..., actions], selector first."""
         raise NotImplementedError
 
     def discrete_value(self, after: DiscreteNextState) -> Tensor:
-        """The value of each next state, [batch], among discrete actions."""
+        """Return the value of each next state, [batch], among discrete actions."""
         return self(after.values, after.ceiling, after.k, after.rng if after.random_ties else None)
 
     def continuous_value(self, after: ContinuousNextState) -> Tensor:
@@ -63,27 +63,30 @@ class Estimator:
         return self(values, ceiling if after.clips else ceiling + math.inf, 1, after.rng)
 
     def combine(self, values: Tensor) -> Tensor:
-        """The action values [..., actions] that the agent acts on and reports."""
+        """Join the functions' values into the [..., actions] that the agent acts on."""
         return values.mean(0)
 
     @cached_property
     def run_state(self) -> dict[str, Any]:
-        """A place for what changes during a run. Each run has its own, and saves it."""
+        """A dictionary for what changes during a run. Each run has its own, and saves it."""
         return {}
 
     def state_dict(self) -> dict[str, Any]:
-        """All that changes, as tensors and Python's own numbers, strings, lists and dicts."""
+        """Return what a checkpoint must keep, as tensors and plain Python values."""
         return dict(self.run_state)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore what `state_dict` returned."""
         self.run_state.clear()
         self.run_state.update(state)
 
     def logged_figures(self) -> dict[str, float]:
-        """What to log under `estimator/` at each evaluation."""
+        """Return the figures to log under `estimator/` at each evaluation."""
         return {}
 
 
 def serves_discrete(estimator: Estimator) -> bool:
+    """Return whether the estimator defines either of the methods for discrete actions."""
     kind = type(estimator)
-    return (kind.__call__, kind.discrete_value) != (Estimator.__call__, Estimator.discrete_value)
+    has_call = kind.__call__ is not Estimator.__call__
+    return has_call or kind.discrete_value is not Estimator.discrete_value

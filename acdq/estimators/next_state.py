@@ -16,7 +16,7 @@ from acdq.networks import Network, normal
 @dataclass(kw_only=True)
 class _NextState:
     k: int
-    rng: Generator  # the only source of chance that a resume restores
+    rng: Generator  # the run's generator, which a resume restores
     clock: Clock
 
     @property
@@ -32,30 +32,35 @@ class _NextState:
 
 @dataclass(kw_only=True)
 class DiscreteNextState(_NextState):
+    """A batch of next states, as each value function's values of all actions."""
+
     values: Tensor  # [functions, batch, actions], selector first
-    ceiling: Tensor  # [batch]
+    ceiling: Tensor  # [batch]: what a clipped estimate may not exceed
     random_ties: bool = True
     trials: bool = False  # whether the rows are separate trials, each with an update of its own
 
 
 @dataclass(kw_only=True)
 class ContinuousNextState(_NextState):
-    """Critics are the target ones, selector first. Actions are [batch, dimensions] in [−1, 1]."""
+    """A batch of next states, with the target critics to ask about them, selector first.
+
+    Actions are [batch, dimensions], in [−1, 1].
+    """
 
     state: Tensor
     actions: Sequence[Tensor]  # of each target actor; for a soft agent, one draw from its policy
     critics: Sequence[Network]
-    smoothing: Tensor | None = None
-    spread: float = 0.0  # σ̄
-    clamps: bool = False
+    smoothing: Tensor | None = None  # TD3's target policy noise, already drawn and clipped
+    spread: float = 0.0  # σ̄, the standard deviation of the candidates
+    clamps: bool = False  # whether candidates are kept within [−1, 1]
     tuned: bool = False  # whether the kernels may draw the noise
-    # For measuring: with the ceiling lifted, and with the first k of so many candidates.
-    clips: bool = True
-    drawn: int = 0
+    # Only measurements of the lift change these two.
+    clips: bool = True  # False removes the ceiling
+    drawn: int = 0  # draw this many candidates and use the first k, so that all k share their noise
 
     @cached_property
     def smoothed(self) -> Tensor:
-        """ã: the last actor's action with the run's smoothing noise."""
+        """The action ã: the last actor's, with the run's smoothing noise."""
         action = self.actions[-1]
         return action if self.smoothing is None else (action + self.smoothing).clamp(-1, 1)
 
@@ -68,20 +73,20 @@ class ContinuousNextState(_NextState):
         return self.critics[critic](torch.cat([self.state, action], dim=1))
 
     def q(self, critic: int, action: Tensor) -> Tensor:
-        """Q(s′, action), [batch]."""
+        """Return one critic's Q(s′, action), [batch]. Of quantiles, it is their mean."""
         outputs = self._outputs(critic, action)
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs.mean(1)
 
     def q_each(self, actions: Sequence[Tensor]) -> Tensor:
-        """The i-th critic's value of the i-th action, [functions, batch, 1]."""
+        """Return the i-th critic's value of the i-th action, [functions, batch, 1]."""
         return torch.stack([self.q(i, action) for i, action in enumerate(actions)])[..., None]
 
     def q_around(self, critic: int, centre: Tensor, offsets: Tensor) -> Tensor:
-        """Q(s′, centre + offset), [batch, k], far faster than k calls of `q` if they are near."""
+        """Return Q(s′, centre + offset), [batch, k], far faster than k calls of `q` would."""
         return self.critics[critic].around(self.state, centre, offsets)
 
     def sorted_quantiles(self, action: Tensor) -> Tensor:
-        """The outputs of all critics, smallest first, [functions × outputs, batch]."""
+        """Return the outputs of all critics, smallest first, [functions × outputs, batch]."""
         pooled = torch.cat([self._outputs(i, action) for i in range(len(self.critics))], dim=1)
         if pooled.is_cpu:  # numpy's vectorised sort is many times faster on short rows
             pooled.numpy().sort(axis=1)
@@ -89,11 +94,11 @@ class ContinuousNextState(_NextState):
         return pooled.sort(dim=1).values.T
 
     def normal(self, *shape: int) -> Tensor:
-        """Standard Gaussian noise."""
+        """Draw standard Gaussian noise from the run's generator, on the states' device."""
         return normal(self.rng, shape, self.state.device.type, self.tuned)
 
     def offsets(self) -> Tensor:
-        """The steps from ã to k candidates, [batch, dimensions, k], each drawn from N(0, σ̄)."""
+        """Draw the steps from ã to k candidates, [batch, dimensions, k], each from N(0, σ̄)."""
         offsets = self.normal(*self.smoothed.shape, max(self.k, self.drawn))
         offsets = offsets[..., : self.k].mul_(self.spread)
         if self.clamps:
@@ -101,5 +106,5 @@ class ContinuousNextState(_NextState):
         return offsets
 
     def clip(self, estimate: Tensor, ceiling: Tensor) -> Tensor:
-        """The smaller of the two, counted in `eval/clip_rate`."""
+        """Return the smaller of the two. `eval/clip_rate` counts how often that is the ceiling."""
         return estimate.minimum(ceiling if self.clips else ceiling + math.inf)

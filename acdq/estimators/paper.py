@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Pooled(Estimator):
-    """The maximum of the functions' combination."""
+    """The largest action value, once `combine` has joined the functions into one."""
 
     @property
     def continuous(self) -> bool:
@@ -37,6 +37,8 @@ class Pooled(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class Single(Pooled):
+    """The largest value of the one function, as in Q-learning."""
+
     @property
     def functions(self) -> int:
         return 1
@@ -44,7 +46,7 @@ class Single(Pooled):
 
 @dataclass(frozen=True, kw_only=True)
 class Averaged(Pooled):
-    """max over actions of the mean over n functions (Anschel et al. 2017)."""
+    """The largest, over actions, of the mean of n functions (Anschel et al. 2017)."""
 
     n: Count
 
@@ -55,7 +57,7 @@ class Averaged(Pooled):
 
 @dataclass(frozen=True, kw_only=True)
 class Maxmin(Averaged):
-    """max over actions of the minimum over n functions (Lan et al. 2020)."""
+    """The largest, over actions, of the minimum of n functions (Lan et al. 2020)."""
 
     def combine(self, values: Tensor) -> Tensor:
         return values.amin(0)
@@ -63,13 +65,16 @@ class Maxmin(Averaged):
 
 @dataclass(frozen=True, kw_only=True)
 class Double(Estimator):
-    symmetric: bool  # average over both ways of assigning the two roles
+    """The evaluator B's value of the action that the selector A likes best (van Hasselt 2010)."""
+
+    symmetric: bool  # whether to average over both ways of assigning the two roles
 
     @property
     def continuous(self) -> bool:
         return not self.symmetric
 
     def one_way(self, selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
+        """Return the estimate for one assignment of the roles, before any clipping."""
         return double(selector, evaluator, ties)
 
     def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
@@ -81,6 +86,8 @@ class Double(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class ClippedDouble(Double):
+    """The double estimate, capped at the ceiling (Fujimoto et al. 2018; Eq. 4)."""
+
     clip: bool
 
     def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
@@ -110,6 +117,8 @@ class ActionCandidate(ClippedDouble):
 
 @dataclass(frozen=True, kw_only=True)
 class WeightedDouble(Double):
+    """A blend of the single and the double estimate (Zhang et al. 2017)."""
+
     c: Positive
 
     @property

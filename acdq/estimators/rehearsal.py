@@ -1,4 +1,7 @@
-"""Asking an estimator for a value without changing the state that it keeps."""
+"""Asking an estimator for a value without changing the state that it keeps.
+
+Measurements call the estimator between updates. If it counts its calls, they must not be counted.
+"""
 
 import copy
 import sys
@@ -13,12 +16,13 @@ _COUNTERS = int, float, list, dict, set, deque
 
 
 def user_classes(estimator: Estimator) -> list[type]:
+    """Return the estimator's class and its bases, other than acdq's own."""
     kinds = type(estimator).__mro__[:-1]
     return [kind for kind in kinds if kind.__module__.partition(".")[0] != "acdq"]
 
 
 def counters(owners: list[Any]) -> list[tuple[Any, str, Any]]:
-    """The attributes of these classes or modules in which a user might keep count."""
+    """List (owner, name, value) for each number or container in these classes or modules."""
     return [
         (owner, name, value)
         for owner in owners
@@ -29,7 +33,7 @@ def counters(owners: list[Any]) -> list[tuple[Any, str, Any]]:
 
 @contextmanager
 def rehearsal(estimator: Estimator) -> Iterator[Estimator]:
-    """A copy to ask, after which all is as it was, even what its class or module keeps."""
+    """Yield a copy of the estimator, and afterwards restore its class and module variables."""
     classes = user_classes(estimator)
     modules = {sys.modules.get(kind.__module__) for kind in classes} - {None}
     kept = counters([*classes, *modules])
@@ -43,9 +47,10 @@ def rehearsal(estimator: Estimator) -> Iterator[Estimator]:
 
 
 def copy_of(estimator: Estimator) -> Estimator:
+    """Copy an estimator: deeply if that is possible, and otherwise at least its `run_state`."""
     try:
         return copy.deepcopy(estimator)
-    except (TypeError, RuntimeError):  # it holds an open file, say, or a tensor in mid-gradient
+    except (TypeError, RuntimeError):  # it holds an open file, say, or a tensor with a grad_fn
         twin = copy.copy(estimator)
         vars(twin)["run_state"] = copy.deepcopy(estimator.run_state)
         return twin

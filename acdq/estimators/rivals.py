@@ -1,4 +1,4 @@
-"""Later estimators, which a study of bias is expected to compare with."""
+"""Estimators from other papers, with which a study of bias is expected to compare."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Convex(Averaged):
-    """max over actions of β·min + (1 − β)·mean of n functions (as in WD3, He and Hou 2020)."""
+    """The largest, over actions, of β·min + (1 − β)·mean of n functions (WD3, He and Hou 2020)."""
 
     beta: Share
 
@@ -30,7 +30,10 @@ class Convex(Averaged):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomSubset(Averaged):
-    """max over actions of the minimum over m of n functions, drawn for each update (REDQ)."""
+    """The largest, over actions, of the minimum of m functions drawn from n (REDQ).
+
+    The subset is drawn anew for each update, so each trial of a table has its own.
+    """
 
     m: Count
 
@@ -54,7 +57,7 @@ class RandomSubset(Averaged):
         return single(values[subsets, range(values.shape[1])].amin(0))
 
     def continuous_value(self, after: ContinuousNextState) -> Tensor:
-        """Only the critics that were drawn are asked."""
+        """Return the minimum at ã. Only the critics that were drawn are evaluated."""
         least, *others = (after.q(critic, after.smoothed) for critic in self._subset(after.rng))
         for value in others:
             least = least.minimum(value)

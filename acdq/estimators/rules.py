@@ -1,9 +1,11 @@
-"""The paper's equations for max_a E[Q(s, a)].
+"""The equations that estimate max_a E[Q(s, a)], numbered as in the paper.
 
-The *selector* A is the function being updated and the *evaluator* B is the other one; both are
-[..., actions]. The *ceiling*, [...], is max A in Q-learning and the single estimator over all
-samples in the bandit. `ties` is [2, ..., actions]: among equal values of A the highest of `ties[0]`
-wins, and among equal values of B the highest of `ties[1]`. Every estimate is [...].
+The *selector* A is the function being updated, and the *evaluator* B is the other one. Both are
+[..., actions], and every estimate is [...]. The *ceiling* is max A in Q-learning, and in the bandit
+it is the largest mean over all samples.
+
+`ties` is [2, ..., actions], from `tie_orders`. Among equal values of A the action with the highest
+`ties[0]` wins, and among equal values of B the one with the highest `ties[1]`.
 """
 
 from __future__ import annotations
@@ -19,40 +21,41 @@ if TYPE_CHECKING:
 
 
 def argmax(values: Tensor, priority: Tensor) -> Tensor:
-    """The index [..., 1] of the largest value; among equals, of the highest priority in [0, 1]."""
+    """Return the index [..., 1] of the largest value. Ties go to the highest priority in [0, 1]."""
     best = values == values.amax(-1, keepdim=True)
     return priority.add(best, alpha=2).max(-1, keepdim=True).indices
 
 
 def top_k(values: Tensor, k: int, priority: Tensor) -> Tensor:
-    """A mask of the k largest values; among equals, of those with the highest priority."""
+    """Return a mask of the k largest values. Ties go to the highest priority in [0, 1]."""
     kth = values.topk(k).values[..., -1:]
     chosen = priority.add((values - kth).sign(), alpha=2).topk(k, sorted=False).indices
     return values.new_zeros(values.shape).scatter_(-1, chosen, 1).bool()
 
 
 def single(selector: Tensor) -> Tensor:
-    """max A (Q-learning, Eq. 2)."""
+    """Return max A (Q-learning, Eq. 2)."""
     return selector.amax(-1)
 
 
 def double(selector: Tensor, evaluator: Tensor, ties: Tensor) -> Tensor:
-    """B[argmax A] (van Hasselt 2010; Eq. 3). Clipped by the ceiling, it is Eq. 4."""
+    """Return B[argmax A] (van Hasselt 2010; Eq. 3). Capped at the ceiling, it is Eq. 4."""
     if evaluator.shape[-1] == 1:
         return evaluator[..., 0]
     return evaluator.gather(-1, argmax(selector, ties[0]))[..., 0]
 
 
 def action_candidate(selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
-    """B[a], a = argmax of A among the k largest of B. Under the ceiling, it is Eq. 9 and 12."""
+    """Return B[a], where a is A's best among B's k best. Capped, it is Eq. 9 and 12."""
     if k < evaluator.shape[-1]:
         selector = selector.where(top_k(evaluator, k, ties[1]), -math.inf)
     return double(selector, evaluator, ties)
 
 
 def best_candidate(after: ContinuousNextState) -> Tensor:
-    """a*_K = argmax of A(s′, a) over K draws a ~ N(ã, σ̄), as [batch, actions] (Eq. 13)."""
-    centre, offsets = after.smoothed, after.offsets()
+    """Return a*_K, A's best of K draws a ~ N(ã, σ̄), as [batch, dimensions] (Eq. 13)."""
+    centre = after.smoothed
+    offsets = after.offsets()
     if after.k > 1:
         best = after.q_around(0, centre, offsets).max(1).indices
         offsets = offsets.gather(2, best[:, None, None].expand(*centre.shape, 1))
@@ -66,14 +69,15 @@ def candidate_values(after: ContinuousNextState) -> Tensor:
 
 
 def weighted_double(selector: Tensor, evaluator: Tensor, c: float, ties: Tensor) -> Tensor:
-    """βA[a] + (1 − β)B[a], a = argmax A, β = d/(c + d), d = |B[a] − B[argmin A]| (Zhang 2017)."""
-    best, worst = double(selector, evaluator, ties), double(-selector, evaluator, ties.flip(0))
+    """Return βA[a] + (1 − β)B[a], with a = argmax A, β = d/(c + d), d = |B[a] − B[argmin A]|."""
+    best = double(selector, evaluator, ties)
+    worst = double(-selector, evaluator, ties.flip(0))
     gap = (best - worst).abs()
     return best.lerp(single(selector), gap / (c + gap))
 
 
 def tie_orders(like: Tensor, count: int, rng: Generator | None) -> Tensor:
-    """`count` random priorities for each value; without a generator the lowest index wins."""
+    """Draw `count` priorities for each value of `like`. Without `rng` the lowest index wins."""
     if like.shape[-1] == 1:  # no ties, as when an actor has chosen the action
         return like.new_zeros(count, *like.shape)
     if rng is None:

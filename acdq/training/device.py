@@ -1,4 +1,4 @@
-"""Which device a run trains on. As a program, it lists the cards that this torch can use."""
+"""Choosing the device that a run trains on. Run as a program, it lists the usable GPUs."""
 
 import os
 from functools import cache
@@ -11,7 +11,7 @@ from acdq.runs.warnings import warn
 
 
 def device_of(config: Config) -> str:
-    """ "cpu", or "cuda" with a card selected that works, and torch asked to repeat itself."""
+    """Return "cpu" or "cuda". For "cuda", select a GPU that works and make torch deterministic."""
     if config.algo.family != "deep" or config.device == "cpu":
         return "cpu"
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # read when cuBLAS first starts
@@ -34,7 +34,10 @@ def device_of(config: Config) -> str:
 
 @cache
 def _fault(card: int) -> str | None:
-    """torch calls a card available even if it has no code for it, so one sum is tried."""
+    """Return why a GPU can't be used, or None if it can.
+
+    torch calls a GPU available even if it was built without code for it, so one sum is tried.
+    """
     try:
         torch.ones(2, device=f"cuda:{card}").sum().item()
     except Exception as error:
