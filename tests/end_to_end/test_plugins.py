@@ -16,6 +16,7 @@ from twins import make, transitions
 import acdq
 from acdq import registry
 from acdq.estimators import ActionCandidate
+from acdq.runs.warnings import listening
 from acdq.training.loop import TRAINERS
 from acdq.training.trainers.deep import DeepTrainer
 
@@ -140,12 +141,13 @@ def test_measuring_the_lift_leaves_an_estimator_as_it_was(where):
 
 
 @pytest.mark.parametrize("where", ["instance", "class"])
-def test_a_resume_that_resets_an_estimator_says_so(where, caplog):
+def test_a_resume_that_resets_an_estimator_says_so(where):
     config = replace(config_of(CART), estimator=Counting(where=where))
-    DeepTrainer(config).load_state_dict(train(DeepTrainer(config), range(1, 5)).state_dict())
-    assert not caplog.text
-    DeepTrainer(config).load_state_dict(train(DeepTrainer(config), range(1, 15)).state_dict())
-    assert "a resume reset it" in caplog.text
+    for steps, expected in (4, []), (14, ["inexact_resume"]):  # it first learns at step 11
+        saved, heard = train(DeepTrainer(config), range(1, steps + 1)).state_dict(), []
+        with listening(heard.append):
+            DeepTrainer(config).load_state_dict(saved)
+        assert [warning.kind for warning in heard] == expected
 
 
 def test_an_estimator_is_offered_only_where_it_has_a_meaning(examples):
