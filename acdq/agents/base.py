@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 class Batch(NamedTuple):
-    """Transitions from the replay buffer. The target is reward + γ·alive·value(next_state)."""
+    """Transitions from the replay buffer. The target is reward + γ·alive·value(next_state).
+
+    With `algo.n_step`, a transition spans m ≤ n steps. `reward` is then their discounted sum,
+    `next_state` is the state after them, and an `alive` that is not 0 is γ^(m − 1).
+    """
 
     state: Tensor
     action: Tensor

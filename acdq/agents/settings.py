@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from acdq.agents.base import Agent, Context
 from acdq.errors import AcdqError
@@ -76,11 +76,29 @@ class AgentSettings(Algorithm):
     batch_size: Count
     replay_size: Count
     utd: Count = added(1)
+    # No YAML file sets it, since that would replace the default of a user's key of the same name.
+    n_step: Count = added(1)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Keep a user's plain attribute or property `n_step` from being hidden by the field."""
+        super().__init_subclass__(**kwargs)
+        if "n_step" in vars(cls):
+            cls.__annotations__.setdefault("n_step", ClassVar[Any])
 
     @property
     def updates_a_step(self) -> int:
-        """`utd`, unless a user's agent declares a key of that name, and so looks after it."""
-        return self.utd if any(f.name == "utd" and f.metadata for f in fields(self)) else 1
+        """The number of times that the loop calls `update` for each environment step."""
+        return self._left_to_acdq("utd")
+
+    @property
+    def replay_n_step(self) -> int:
+        """The number of steps that the replay buffer's transitions look ahead."""
+        return self._left_to_acdq("n_step")
+
+    def _left_to_acdq(self, key: str) -> int:
+        """Return the key's value, or 1 if a user's agent declares the key and applies it itself."""
+        inherited = any(field.name == key and "before" in field.metadata for field in fields(self))
+        return getattr(self, key) if inherited else 1
 
     def build(self, context: Context) -> Agent:
         """Return a new agent with these settings."""
