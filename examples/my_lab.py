@@ -15,7 +15,7 @@ import acdq
 @acdq.register_estimator("softmax")
 @dataclass(frozen=True, kw_only=True)
 class Softmax(acdq.Estimator):
-    """B averaged under the softmax of A."""
+    """The evaluator's values, averaged under a softmax of the selector's."""
 
     temperature: float
 
@@ -34,15 +34,18 @@ class LinearSettings(acdq.AgentSettings):
 
 
 class LinearQ(acdq.Agent):
-    """Linear Q-functions, all moved towards one target, that learn from random actions."""
+    """Linear Q-functions that learn from random actions, all towards the same target."""
 
     def __init__(self, settings: LinearSettings, context: acdq.Context) -> None:
-        self.settings, self.context = settings, context
+        self.settings = settings
+        self.context = context
         (features,) = context.observation_shape
-        self.w = torch.zeros(context.estimator.functions, features, context.actions)
+        shape = context.estimator.functions, features, context.actions
+        self.w = torch.zeros(shape, device=context.device)
 
     def q(self, states: np.ndarray) -> np.ndarray:
-        return self.context.estimator.combine(torch.from_numpy(states) @ self.w).numpy()
+        values = torch.as_tensor(states, device=self.context.device) @ self.w
+        return self.context.estimator.combine(values).cpu().numpy()
 
     def explore(self, state: np.ndarray) -> int:
         return int(self.context.rng.integers(self.context.actions))
@@ -54,11 +57,13 @@ class LinearQ(acdq.Agent):
         return self.q(states).max(1)
 
     def update(self, sample: Callable[[], acdq.Batch]) -> dict[str, float]:
-        batch, context = sample(), self.context
+        context = self.context
+        batch = sample()
         after = batch.next_state @ self.w
         estimate = context.estimator(after, after[0].amax(-1), context.k, context.rng)
         y = batch.reward + self.settings.gamma * batch.alive * estimate
-        error = (y[:, None] - batch.state @ self.w) * torch.eye(context.actions)[batch.action]
+        taken = torch.nn.functional.one_hot(batch.action, context.actions)
+        error = (y[:, None] - batch.state @ self.w) * taken
         self.w += self.settings.lr * batch.state.T @ error / len(y)
         return {"loss": error.square().mean().item()}
 
@@ -70,7 +75,7 @@ class LinearQ(acdq.Agent):
 
 
 class Corridor(gymnasium.Env):
-    """Walk right to the end, for a reward of 1."""
+    """A corridor in which walking right to the end earns a reward of 1."""
 
     def __init__(self, length: int) -> None:
         self.observation_space = gymnasium.spaces.Discrete(length)

@@ -1,9 +1,13 @@
-"""A run's own estimator: its clock and its state."""
+"""A run's own copy of its estimator, with its clock, and how the two are saved and restored."""
 
+import copy
+from collections import deque
+from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map_only
+from torch import Tensor
 
 from acdq.config import Config
 from acdq.estimators import Clock, Estimator
@@ -13,34 +17,44 @@ from acdq.runs.warnings import warn
 
 
 class EstimatorState:
-    def __init__(self, config: Config) -> None:
-        self.estimator, self.clock = copy_of(config.estimator), Clock(config.length)
+    """Holds all that changes in a run's estimator. `device` is where the run trains."""
+
+    def __init__(self, config: Config, device: str = "cpu") -> None:
+        self.estimator = copy_of(config.estimator)
+        self.clock = Clock(config.length)
+        self._device = device
         self._at_first = self._unsaved()
 
     def _unsaved(self) -> str:
-        """What the estimator holds and would lose in a resume, unless it saves itself."""
+        """Describe the attributes that a resume would reset, so that a change can be noticed."""
         if type(self.estimator).state_dict is not Estimator.state_dict:
             return ""
         own = {name: value for name, value in vars(self.estimator).items() if name != "run_state"}
         return repr([own, counters(user_classes(self.estimator))])
 
     def metrics(self) -> Metrics:
+        """Return the estimator's own figures, under `estimator/`."""
         with rehearsal(self.estimator) as estimator:
             return {f"estimator/{k}": float(v) for k, v in estimator.logged_figures().items()}
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "state": self.estimator.state_dict(),
+        state = self.estimator.state_dict()
+        saved = {
+            "state": state,
             "whole": self._unsaved() == self._at_first,
             "length_was_read": self.clock.length_was_read,
         }
+        if self._device != "cpu":  # a checkpoint is read onto the CPU, which would lose this
+            on_cpu: list[bool] = []
+            _map_tensors(state, lambda tensor: on_cpu.append(tensor.is_cpu))
+            saved["on_cpu"] = on_cpu
+        return saved
 
     def load_state_dict(self, saved: dict[str, Any] | None) -> None:
-        """`saved` is None in a checkpoint from before estimators had state."""
+        """Restore what `state_dict` returned. The oldest checkpoints have None in its place."""
         if saved is None:
             return
-        # A checkpoint's tensors are mapped from its file.
-        self.estimator.load_state_dict(tree_map_only(torch.Tensor, torch.clone, saved["state"]))
+        self.estimator.load_state_dict(self._placed(saved["state"], saved.get("on_cpu")))
         self.clock.length_was_read = saved["length_was_read"]
         if not saved["whole"]:
             warn(
@@ -48,3 +62,30 @@ class EstimatorState:
                 "the estimator changed as it ran, and a resume reset it: keep its state in "
                 "`run_state`, or give it `state_dict` and `load_state_dict`",
             )
+
+    def _placed(self, state: dict[str, Any], on_cpu: list[bool] | None) -> dict[str, Any]:
+        """Copy the state's tensors out of the checkpoint's file, to where they were when saved.
+
+        `on_cpu` is None if they were not saved from a GPU. They then go to the run's device, except
+        for bytes, which is how torch's generators give their state and must get it back.
+        """
+        indices = count()
+
+        def place(tensor: Tensor) -> Tensor:
+            stays = on_cpu[next(indices)] if on_cpu else tensor.dtype == torch.uint8
+            return tensor.to("cpu" if stays else self._device, copy=True)
+
+        return _map_tensors(state, place)
+
+
+def _map_tensors(value: Any, change: Callable[[Tensor], Any]) -> Any:
+    """Return a copy of nested containers in which `change` was applied to each tensor in turn."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if type(value) is tuple:
+        return tuple(_map_tensors(item, change) for item in value)
+    if isinstance(value, dict | list | deque):
+        value = copy.copy(value)
+        for key in list(value) if isinstance(value, dict) else range(len(value)):
+            value[key] = _map_tensors(value[key], change)
+    return value
