@@ -16,18 +16,29 @@ from acdq.estimators.paper import (
     Single,
     WeightedDouble,
 )
-from acdq.estimators.rivals import Convex, RandomSubset, SoftmaxDouble, TruncatedQuantiles
+from acdq.estimators.rivals import (
+    ActionIntersection,
+    Convex,
+    EnsembleDouble,
+    OrderStatistic,
+    RandomSubset,
+    SoftmaxDouble,
+    TruncatedQuantiles,
+)
 from acdq.estimators.rules import action_candidate, argmax, single, tie_orders
 
 __all__ = [
     "ActionCandidate",
+    "ActionIntersection",
     "Averaged",
     "ClippedDouble",
     "Clock",
     "Convex",
     "Double",
+    "EnsembleDouble",
     "Estimator",
     "Maxmin",
+    "OrderStatistic",
     "RandomSubset",
     "Single",
     "SoftmaxDouble",

@@ -7,8 +7,14 @@ from typing import TYPE_CHECKING, ClassVar
 
 from acdq.errors import AcdqError
 from acdq.estimators.base import Estimator
-from acdq.estimators.paper import Averaged
-from acdq.estimators.rules import single
+from acdq.estimators.paper import Averaged, Double
+from acdq.estimators.rules import (
+    action_intersection,
+    ensemble_double,
+    mth_smallest,
+    single,
+    tie_orders,
+)
 from acdq.schema import Count, Natural, NonNegative, Share
 
 if TYPE_CHECKING:
@@ -16,6 +22,60 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
+
+
+def _check_m(m: int, n: int) -> None:
+    if m > n:
+        raise AcdqError(f"estimator.m={m} must be from 1 to estimator.n, here {n}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActionIntersection(Double):
+    """The largest B among A's k best actions, with no clip (AIDQ, Li et al.)."""
+
+    takes_k: ClassVar[bool] = True
+
+    @property
+    def continuous(self) -> bool:
+        return False
+
+    def one_way(self, selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
+        return action_intersection(selector, evaluator, k, ties)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsembleDouble(Estimator):
+    """The mean of the other n − 1 functions at A's best action (EBQL, Peer et al. 2021)."""
+
+    n: Count
+
+    def __post_init__(self) -> None:
+        if self.n < 2:
+            raise AcdqError("estimator.n=1 leaves no function to evaluate with. Use 2 or more.")
+
+    @property
+    def functions(self) -> int:
+        return self.n
+
+    def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
+        return ensemble_double(values, tie_orders(values[0], 1, rng))
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrderStatistic(Averaged):
+    """The largest, over actions, of the m-th smallest of n functions (Tan et al. 2024)."""
+
+    m: Count
+
+    def __post_init__(self) -> None:
+        _check_m(self.m, self.n)
+
+    @property
+    def continuous(self) -> bool:
+        return False
+
+    def combine(self, values: Tensor) -> Tensor:
+        return mth_smallest(values, self.m)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +98,7 @@ class RandomSubset(Averaged):
     m: Count
 
     def __post_init__(self) -> None:
-        if self.m > self.n:
-            raise AcdqError(f"estimator.m={self.m} must be from 1 to estimator.n, here {self.n}.")
+        _check_m(self.m, self.n)
 
     def _subset(self, rng: Generator | None) -> list[int]:
         if rng is None:

@@ -76,6 +76,29 @@ def weighted_double(selector: Tensor, evaluator: Tensor, c: float, ties: Tensor)
     return best.lerp(single(selector), gap / (c + gap))
 
 
+def action_intersection(selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
+    """Return the largest B among A's k best actions (Li et al.)."""
+    return evaluator.where(top_k(selector, k, ties[0]), -math.inf).amax(-1)
+
+
+def ensemble_double(values: Tensor, ties: Tensor) -> Tensor:
+    """Return the other functions' mean at argmax A, for [functions, ..., actions] with A first."""
+    return double(values[0], values[1:].mean(0), ties)
+
+
+def mth_smallest(values: Tensor, m: int) -> Tensor:
+    """Return the m-th smallest along the first axis, where 1 is the minimum. NaN is passed on.
+
+    This is an insertion sort of whole tensors, since torch sorts many short rows slowly.
+    """
+    smallest: list[Tensor] = []
+    for value in values:
+        for i, kept in enumerate(smallest):
+            smallest[i], value = kept.minimum(value), kept.maximum(value)
+        smallest = [*smallest, value][:m]
+    return smallest[-1]
+
+
 def tie_orders(like: Tensor, count: int, rng: Generator | None) -> Tensor:
     """Draw `count` priorities for each value of `like`. Without `rng` the lowest index wins."""
     if like.shape[-1] == 1:  # no ties, as when an actor has chosen the action

@@ -1,0 +1,2 @@
+name: action_intersection
+symmetric: false

@@ -1,0 +1,2 @@
+name: ensemble_double
+n: 5
