@@ -82,7 +82,7 @@ class AgentSettings(Algorithm):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         """Keep a user's plain attribute or property `n_step` from being hidden by the field."""
         super().__init_subclass__(**kwargs)
-        if "n_step" in vars(cls):
+        if "n_step" in vars(cls) and "n_step" not in vars(cls).get("__slots__", ()):
             cls.__annotations__.setdefault("n_step", ClassVar[Any])
 
     @property
