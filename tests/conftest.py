@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-pytest.register_assert_rewrite("launching")
+pytest.register_assert_rewrite("launching", "outcomes", "slurm_support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 torch.set_num_threads(1)

@@ -11,6 +11,7 @@ import zipfile
 from contextlib import nullcontext
 from pathlib import Path
 
+import outcomes
 import pytest
 import yaml
 from launching import ROOT
@@ -20,7 +21,7 @@ import acdq
 from acdq import cli
 from acdq.sweep import expand
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 SHORT = (
     "steps=12 trials=5 algo.warmup=10 eval.episodes=1 seed=0 cluster.backend=local "
     "wandb.mode=disabled"
@@ -32,7 +33,7 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda page: page.name)
-def test_the_commands_work(page, monkeypatch, tmp_path):
+def test_the_commands_work(page, monkeypatch, tmp_path, capsys):
     def first_run_only(*arguments, whole=expand.expand):
         sweep = whole(*arguments)
         sweep.runs = dict([next(iter(sweep.runs.items()))])
@@ -47,21 +48,25 @@ def test_the_commands_work(page, monkeypatch, tmp_path):
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("acdq ")]
     assert commands
     online = page.name == "wandb.md"
-    short = [*SHORT.split(), *["wandb.mode=offline"] * online]
+    short = [*SHORT.split(), "wandb.mode=offline"] if online else SHORT.split()
     with serving(tmp_path / "home") if online else nullcontext():
         for words in commands:
             if "--cfg" in words:
-                assert subprocess.check_output([sys.executable, ROOT / "launch.py", *words[1:]])
-            elif words[0] == "launch":
-                with monkeypatch.context() as launching:
+                shown = subprocess.check_output([sys.executable, ROOT / "launch.py", *words[1:]])
+                assert yaml.safe_load(shown)["algo"]["name"] == outcomes.settings_in(words)["algo"]
+                continue
+            if words[0] == "tensorboard" and "--to" not in words:  # or it would serve for ever
+                words = [*words, "--to", "events"]
+            capsys.readouterr()
+            with monkeypatch.context() as launching:
+                if words[0] == "launch":
                     launching.setattr(expand, "expand", first_run_only)
-                    assert cli.main(words + short) == 0, words
-            else:
+                    words = words + short
                 assert cli.main(words) == 0, words
+            getattr(outcomes, words[0])(words, capsys.readouterr().out)
     for code in blocks(page, "python"):
         if code.startswith("import"):  # the others are extracts from examples/
             exec(code, {})
-    assert list(Path().glob("*/*/checkpoint.pt")) or page.name == "config.md"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,18 +1,26 @@
 """Runs stored by a release open, whole."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
-from launching import ROOT, finished, timeless
+from launching import ROOT, finished, launch, timeless
+from pages import visible_text
 
+import acdq
 from acdq import cli
-from acdq.runs.folder import RunFolder
+from acdq.runs.folder import RunFolder, find_runs
 
 FORMAT_1 = ROOT / "tests/fixtures/format-1"
 COMMANDS = json.loads((FORMAT_1 / "commands.json").read_text())
+RELEASE_2 = ROOT / "tests/fixtures/release-0.2"
+COMMANDS_2 = json.loads((RELEASE_2 / "commands.json").read_text())["runs"]
+LABELS = {"ac_td3": "AC-TD3", "sac": "SAC", "ac_cddqn": "AC-CDDQN", "ac_cdq": "AC-CDQ"}
 
 
 @pytest.fixture
@@ -44,5 +52,55 @@ def test_runs_of_format_1_are_resumed_and_reported(name, line, released_noise):
     old, new = timeless(folder)[-1], timeless(finished(line, "new"))[-1]
     assert old == pytest.approx({key: new[key] for key in old}, rel=0.02, abs=0.01)
     assert cli.main(["report", "runs"]) == 0
-    page = Path("runs/report/index.html").read_text()
-    assert folder.record()["algo"] in page.lower().replace("-", "_")
+    text = visible_text("runs/report/index.html")
+    assert re.search(rf"\b{LABELS[folder.record()['algo']]}\b", text)
+    scores = pd.concat(map(pd.read_csv, Path("runs/report").rglob("*.csv"))).select_dtypes("number")
+    summary = folder.record()["summary"]
+    headline = summary.get("return_last_30pct", summary.get("reward_last_1000"))
+    assert np.isclose(scores, headline).any()
+
+
+def contents(folder):
+    return {file: file.read_bytes() for file in Path(folder).rglob("*") if file.is_file()}
+
+
+def test_finished_runs_of_0_2_count_as_done_and_open_unchanged(capsys):
+    shutil.copytree(RELEASE_2 / "runs", "runs")
+    before = contents("runs")
+    for line in COMMANDS_2.values():
+        assert launch(line) == 0
+        assert "1 already finished" in capsys.readouterr().out
+    table = acdq.load_runs("runs").set_index("run")
+    for folder in find_runs(Path("runs")):
+        stored = json.loads(folder.record_file.read_text())["summary"]
+        assert {key: table.loc[folder.name, key] for key in stored} == stored
+    assert cli.main(["report", "runs", "--to", "report"]) == 0
+    text = visible_text("report/index.html")
+    assert all(task in text for task in ("Reacher", "CartPole", "Pendulum", "Grid world"))
+    assert contents("runs").items() >= before.items()
+
+
+@pytest.mark.parametrize("name", [name for name in COMMANDS_2 if "keep_state" in COMMANDS_2[name]])
+def test_a_longer_run_grows_from_a_state_that_0_2_kept(name):
+    shutil.copytree(RELEASE_2 / "runs" / name, Path("runs", name))
+    line = COMMANDS_2[name].replace("steps=100", "steps=150")
+    assert launch(line) == 0
+    (grown,) = (folder for folder in find_runs(Path("runs")) if folder.name != name)
+    assert (grown.read().grown_from, grown.read().grown_at) == (name, 100)
+    assert "inexact_resume" not in [warning.kind for warning in grown.read().warnings]
+    # Another kind of CPU rounds differently.
+    straight = timeless(finished(line, "straight"))[-1]
+    assert timeless(grown)[-1] == pytest.approx(straight, rel=0.02, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in COMMANDS_2 if "weights_every" in COMMANDS_2[name]]
+)
+def test_the_weights_that_0_2_kept_are_played(name, capsys):
+    outputs = []
+    for step in "50", "100":
+        run = RELEASE_2 / "runs" / name
+        assert cli.main(["play", str(run), "--step", step, "--episodes", "1"]) == 0
+        outputs.append(capsys.readouterr().out)
+    assert "step 50" in outputs[0]
+    assert outputs[0].replace("step 50", "step 100") != outputs[1]
