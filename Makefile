@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint compile test bench
+.PHONY: install demo lint compile quick test coverage bench
 
 install: .venv/.installed
 
@@ -25,9 +25,16 @@ lint: install
 compile: install
 	$(BIN)/python -m compileall -q acdq && $(BIN)/python -c 'from acdq.kernels import choice, noise, policy, tuned'
 
+quick: install
+	$(MAKE) --jobs 2 lint compile
+	$(BIN)/pytest --quiet --numprocesses 2 --ignore tests/end_to_end -m 'not slow'
+
 test: install
 	$(MAKE) --jobs 2 lint compile
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup
+
+coverage: install compile
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup --cov --cov-report term --cov-report html $(ARGS)
 
 .venv-peers/.installed: benchmarks/peers.txt constraints.txt
 	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
