@@ -62,12 +62,18 @@ class DeepTrainer:
             torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
             seed_globals(config.seed)
             self._estimator_state, self._updates_a_step = (
-                EstimatorState(config),
+                EstimatorState(config, self._device),
                 config.algo.updates_a_step,
             )
             self.agent = build_agent(config, env, rng, self._device, self._estimator_state)
             capacity = min(config.algo.replay_size, config.steps)
-            self.replay = Replay(env.transition_dtype(), capacity, self._device)
+            self.replay = Replay(
+                env.transition_dtype(),
+                capacity,
+                self._device,
+                config.algo.replay_n_step,
+                config.algo.gamma,
+            )
             self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
             self._lifts = LiftMonitor(
                 self.agent,
@@ -91,6 +97,7 @@ class DeepTrainer:
     def _start_episode(self, number: int) -> None:
         self._episode = Episode(self._env, *self._seeds(1, _EPISODES, number))
         self._episodes = number
+        self.replay.start_episode()
 
     def _restore_episode(self, saved: dict[str, Any]) -> bool:
         """Start the next one if that can't be done exactly."""
