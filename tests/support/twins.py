@@ -1,5 +1,7 @@
 """Small agents, each with float64 twins of its networks for a transcription to work on."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from launching import config_of
@@ -12,10 +14,12 @@ from acdq.networks import FrameNet, Mlp
 STATES, ACTIONS, ROWS, LR = 5, 3, 12, 0.01
 FRAME = (4, 5, 2)
 
+_config_of = cache(config_of)  # composing takes longer than most tests, which run on both paths
+
 
 def make(line, kernels, shape=(STATES,)):
     """An agent whose networks all differ, targets included, so that a mix-up shows."""
-    config = config_of(f"{line} algo.hidden=[9,7] algo.lr={LR}")
+    config = _config_of(f"{line} algo.hidden=[9,7] algo.lr={LR}")
     torch.manual_seed(1)
     k, rng = config.candidates(ACTIONS), np.random.default_rng(2)
     agent = config.algo.build(Context(shape, ACTIONS, config.estimator, k, rng, "cpu", kernels))
