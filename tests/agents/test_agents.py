@@ -141,6 +141,15 @@ DEEP_Q = {
     "algo=cddqn estimator=convex estimator.beta=0.3": lambda i, online, old: (
         0.3 * torch.minimum(*old) + 0.7 * sum(old) / 2
     ).max(),
+    "algo=cddqn estimator=action_intersection": lambda i, online, old: max(
+        old[1 - i][action] for action in old[i].argsort()[-2:]
+    ),
+    "algo=cddqn estimator=ensemble_double estimator.n=3": lambda i, online, old: (
+        (sum(old) - old[i])[old[i].argmax()] / 2
+    ),
+    "algo=cddqn estimator=order_statistic estimator.n=3": lambda i, online, old: (
+        torch.stack(old).median(0).values.max()
+    ),
     "algo=ddqn": lambda i, online, old: old[0][online[0].argmax()],
     "algo=averaged_dqn": lambda i, online, old: (sum(old) / 5).max(),
     "algo=maxmin_dqn": lambda i, online, old: torch.minimum(*old).max(),

@@ -133,6 +133,9 @@ def test_sd3(kernels):
         ("algo=redq algo.utd=5", "algo.policy_delay", 5),
         ("algo=sd3 env=hopper", "estimator.beta", 0.05),
         ("algo=sd3 env=ant", "estimator.beta", 0.001),
+        # The manual lists these as departures. Other values would rename users' stored runs.
+        ("algo=sd3 env=swimmer", "estimator.beta", 0.001),
+        ("algo=redq env=humanoid", "algo.target_entropy", None),
     ],
 )
 def test_settings_follow_the_task(line, key, value):

@@ -34,12 +34,12 @@ def write(path, text):
     Path(path).write_text(text)
 
 
-def train(task, steps, evaluate_every=0):
+def train(trainer, steps, evaluate_every=0):
     for step in steps:
-        task.step(step)
+        trainer.step(step)
         if evaluate_every and step % evaluate_every == 0:
-            task.evaluate(step)
-    return task
+            trainer.evaluate(step)
+    return trainer
 
 
 def test_ac_td3_as_a_plugin_has_the_built_in_target(examples):
@@ -134,8 +134,8 @@ def test_measuring_the_lift_leaves_an_estimator_as_it_was(where):
     def weights(evaluate_every):
         global CALLS
         CALLS, Counting.calls = 0, []
-        task = DeepTrainer(replace(config_of(CART), estimator=Counting(where=where)))
-        return train(task, range(1, 41), evaluate_every).weights()
+        trainer = DeepTrainer(replace(config_of(CART), estimator=Counting(where=where)))
+        return train(trainer, range(1, 41), evaluate_every).weights()
 
     assert_close(weights(15), weights(0), rtol=0, atol=0)
 
@@ -162,6 +162,7 @@ from dataclasses import dataclass
 import acdq
 
 @acdq.register_estimator("convex")
+@acdq.register_estimator("order_statistic")
 @dataclass(frozen=True, kw_only=True)
 class Mine(acdq.Estimator):
     weight: float
@@ -190,6 +191,10 @@ def test_names_and_keys_that_acdq_adds_do_not_take_a_users(monkeypatch):
     assert (mine.estimator.weight, mine.hidden_names) == (3, ["estimator.name=convex"])
     built_in = config_of("estimator=convex")
     assert (built_in.estimator.beta, built_in.hidden_names) == (0.5, [])
+    write(
+        "conf/estimator/order_statistic.yaml", "plugin: own_names\nname: order_statistic\nweight: 4"
+    )
+    assert config_of("estimator=order_statistic").estimator.weight == 4
     algo = config_of("algo=mine").algo
     assert (algo.utd, algo.updates_a_step) == (5, 1)  # it does its five updates itself
 

@@ -5,12 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from acdq import DiscreteNextState
+from acdq import AcdqError, DiscreteNextState
 from acdq import estimators as e
 
 PAIR = {"symmetric": False}
 CLIPPED = e.ClippedDouble(**PAIR, clip=True)
 CANDIDATE = e.ActionCandidate(**PAIR, clip=True)
+INTERSECTION = e.ActionIntersection(**PAIR)
 
 # A prefers actions 0, 1, 2, 3 in turn; B prefers 3, 2, 1, 0.
 WORKED = torch.tensor([[9.0, 7, 4, 1], [2, 3, 5, 11]])
@@ -47,6 +48,12 @@ def estimate(estimator, values, k=1, ceiling=None, seed=0):
         (e.Convex(n=2, beta=0.25), 4, 0.0, 0.25 * 1 + 0.75 * 6),
         (e.RandomSubset(n=2, m=2), 4, 0.0, 4),
         (e.WeightedDouble(**PAIR, c=3), 4, 0.0, 0.75 * 9 + 0.25 * 2),
+        (INTERSECTION, 1, 0.0, 2),
+        (INTERSECTION, 3, 0.0, 5),
+        (INTERSECTION, 4, 0.0, 11),
+        (e.EnsembleDouble(n=2), 4, 0.0, 2),
+        (e.OrderStatistic(n=2, m=1), 4, 0.0, 4),
+        (e.OrderStatistic(n=2, m=2), 4, 0.0, 11),
     ],
 )
 def test_worked_example(estimator, k, ceiling, expected):
@@ -121,3 +128,32 @@ def test_a_subset_is_drawn_for_each_update_which_in_tables_is_each_trial():
     counts = estimates(trials=True, random_ties=False).long().bincount()
     assert counts.tolist() == pytest.approx([3000, 2000, 1000], rel=0.08)
     assert {tuple(estimates().unique().tolist()) for _ in range(50)} == {(0,), (1,), (2,)}
+
+
+@given(tables, st.integers(0, 99))
+def test_action_intersection_rises_with_k_from_double_to_the_largest_b(values, seed):
+    ks = range(1, values.shape[-1] + 1)
+    by_k = torch.stack([estimate(INTERSECTION, values, k, seed=seed) for k in ks])
+    assert torch.equal(by_k[0], estimate(e.Double(**PAIR), values, seed=seed))
+    assert (by_k.diff(dim=0) >= 0).all()
+    assert torch.equal(by_k[-1], values[1].amax(-1))
+
+
+def test_ensemble_double_leaves_the_selector_out_of_the_mean_and_acts_on_all():
+    values, estimator = torch.tensor([[9.0, 7], [1, 50], [5, 60]]), e.EnsembleDouble(n=3)
+    assert estimate(estimator, values).item() == 3
+    assert estimator.combine(values).tolist() == [5, 39]
+
+
+@given(arrays(np.float32, st.tuples(st.integers(1, 6), st.just(3)), elements=st.integers(-2, 2)))
+def test_order_statistic_acts_on_the_mth_smallest(values):
+    for m, expected in enumerate(np.sort(values, axis=0), start=1):
+        combined = e.OrderStatistic(n=len(values), m=m).combine(torch.tensor(values))
+        assert combined.tolist() == expected.tolist()
+
+
+def test_settings_that_make_no_sense_are_refused():
+    with pytest.raises(AcdqError, match=r"estimator\.m=3 must be from 1 to estimator\.n, here 2"):
+        e.OrderStatistic(n=2, m=3)
+    with pytest.raises(AcdqError, match="Use 2 or more"):
+        e.EnsembleDouble(n=1)

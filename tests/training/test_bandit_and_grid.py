@@ -26,8 +26,28 @@ GRID = {
     "algo=ac_cdq k=2": (0.072049, 0.0094, -1.62686, 0.032),
     "algo=ac_cdq k=3": (-0.0643495, 0.01, -5.15398, 0.051),
 }
+# On one state with 40 arms, over 1,000 trials: the start value in Table 1 of Li, Tan, Xie, Shi and
+# Shang, "Revisiting Overestimation Bias Problem of Q-learning".
+PUBLISHED = {
+    "estimator=action_intersection k=2": -20.14,
+    "estimator=action_intersection k=4": -2.35,
+    "estimator=action_intersection k=8": 15.27,
+    "estimator=ensemble_double estimator.n=2": -39.95,
+    "estimator=order_statistic estimator.n=2 estimator.m=2": 62.83,
+}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("line", PUBLISHED)
+def test_the_rivals_give_their_published_values(line):
+    one_state = "algo=q env=one_state algo.initial_std=1 trials=100 eval.every=10000"
+    summary = finished(f"{one_state} {line}").record()["summary"]
+    error = summary["start_value_se"] * math.sqrt(1 + 100 / 1000)  # with the table's own
+    assert summary["start_value"] == pytest.approx(PUBLISHED[line], abs=4 * error)
+    assert error < 2
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("ads", "visitors"), BANDIT)
 def test_bandit_biases(ads, visitors):
     names = "single", "double", "clipped_double", "action_candidate"
@@ -39,6 +59,7 @@ def test_bandit_biases(ads, visitors):
         assert summary["mse"] == pytest.approx(summary["bias_squared"] + summary["variance"])
 
 
+@pytest.mark.slow
 def test_the_released_codes_symmetric_bandit():
     summary = finished("algo=bandit estimator.symmetric=true trials=20000").record()["summary"]
     assert summary["bias"] == pytest.approx(0.0058, abs=2e-4)
@@ -50,6 +71,7 @@ def test_every_visitor_is_used_once():
     assert clicks[:, 0].tolist() == visitors[:, 0].tolist() == [[3, 3, 2], [2, 2, 2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", GRID)
 def test_grid_results(line):
     summary = finished(f"{line} env.size=3 trials=400 eval.every=5000").record()["summary"]
@@ -75,6 +97,7 @@ def test_the_grids_optimal_value_is_that_of_value_iteration(size):
     assert world.optimal_value(0.95) == pytest.approx(value[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("update", ["random", "simultaneous"])
 def test_both_updates_approach_q_star(update):
     rng, states, actions, trials = np.random.default_rng(0), 3, 3, 30

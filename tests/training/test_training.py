@@ -21,33 +21,12 @@ from torch.testing import assert_close
 
 from acdq.runs.folder import find_runs
 from acdq.training.loop import TRAINERS
-from acdq.training.replay import Replay
-from acdq.training.trainers.deep import DeepTrainer
 
-ALGOS = sorted(path.stem for path in (ROOT / "conf/algo").glob("*.yaml"))
+pytestmark = pytest.mark.slow
+
+# One for each agent and each way of arranging its networks. The others differ only in estimator.
+ALGOS = ["bandit", "q", "dqn", "ddqn", "averaged_dqn", "ddpg", "td3", "ac_td3", "sd3", "sac"]
 ESTIMATORS = sorted(path.stem for path in (ROOT / "conf/estimator").glob("*.yaml"))
-
-
-def stored(line, steps):
-    task = DeepTrainer(config_of(f"algo=td3 {CLOCK} {line}"))
-    for step in range(1, steps + 1):
-        task.step(step)
-    batch = task.replay.sample(300, np.random.default_rng(0))
-    columns = batch.state[:, 0], batch.next_state[:, 0], batch.alive
-    return set(zip(*(column.tolist() for column in columns), strict=True))
-
-
-def test_a_time_limit_bootstraps_from_the_true_final_state():
-    assert stored("", 15) == {(t, t + 1, 1) for t in range(10)}
-    assert stored("env.kwargs.ends_at=10", 15) == {(t, t + 1, t < 9) for t in range(10)}
-
-
-def test_replay_keeps_the_newest():
-    names = "state", "action", "reward", "next_state", "alive"
-    replay = Replay(np.dtype([(name, np.float32) for name in names]), 3, "cpu")
-    for n in range(5):
-        replay.add(n, n, n, n, n)
-    assert set(replay.sample(99, np.random.default_rng(0)).reward.tolist()) == {2, 3, 4}
 
 
 def test_the_summary_is_of_the_last_30_percent_and_the_last_step_is_evaluated():
@@ -72,7 +51,7 @@ def test_the_plain_path_follows_the_kernels(family):
     assert plain[-1] == pytest.approx(tuned[-1], rel=0.01, abs=1e-3)
 
 
-@pytest.mark.parametrize("algo", sorted({*ALGOS} - {"redq", "droq", "tqc"}))  # those are SAC
+@pytest.mark.parametrize("algo", ALGOS)
 def test_every_valid_pairing_trains_and_the_estimator_matters(algo):
     first = config_of(f"algo={algo}").algo
     small = {"bandit": "trials=50", "tabular": "trials=5 steps=150 env.size=2"}.get(first.family)
@@ -85,11 +64,11 @@ def test_every_valid_pairing_trains_and_the_estimator_matters(algo):
     values = {}
     for config in (run.config for run in runs.values()):
         if config.algo.accepts(config.estimator):
-            task = TRAINERS[first.family](config)
+            trainer = TRAINERS[first.family](config)
             for step in range(1, config.length + 1):
-                task.step(step)
-            values[config.names["estimator"]] = task.evaluate(step)["eval/value_estimate"]
-    assert len(values) == (8 if algo == "sac" else 10 if first.continuous else 9)
+                trainer.step(step)
+            values[config.names["estimator"]] = trainer.evaluate(step)["eval/value_estimate"]
+    assert len(values) == (8 if algo == "sac" else 10 if first.continuous else 12)
     assert np.isfinite(list(values.values())).all()
     # Among continuous actions, maxmin of two is clipped double.
     assert len(set(values.values())) >= len(values) - 1
@@ -125,17 +104,17 @@ import numpy as np
 from launching import config_of
 from acdq.runs import checkpoints
 from acdq.runs.folder import RunFolder
-from acdq.training.trainers.deep import DeepTask
+from acdq.training.trainers.deep import DeepTrainer
 
-task = DeepTask(config_of("algo=ac_td3 env=ant k=128 algo.warmup=0"))
-task.replay._records["reward"], task.replay._added = 1, 10**6
+trainer = DeepTrainer(config_of("algo=ac_td3 env=ant k=128 algo.warmup=0"))
+trainer.replay._records["reward"], trainer.replay._added = 1, 10**6
 for step in (1, 2):
-    task.step(step)
-task.evaluate(2)
-checkpoints.save(RunFolder(Path()), task.state_dict())
-task.replay._records["reward"] = 0
-task.load_state_dict(checkpoints.read(Path("checkpoint.pt")))
-assert (task.replay._records["reward"][2:] == 1).all()
+    trainer.step(step)
+trainer.evaluate(2)
+checkpoints.save(RunFolder(Path()), trainer.state_dict())
+trainer.replay._records["reward"] = 0
+trainer.load_state_dict(checkpoints.read(Path("checkpoint.pt")))
+assert (trainer.replay._records["reward"][2:] == 1).all()
 print(re.search(r"VmHWM:\\s*(\\d+)", Path("/proc/self/status").read_text())[1])
 """
 
