@@ -101,7 +101,7 @@ def train(algo: str, env_id: str, steps: int, warmup: int, k: int, seed: int) ->
                 action = actors[0](torch.as_tensor(state, dtype=torch.float32)).numpy()
             action = (action + rng.normal(0, 0.1, actions)).clip(-1, 1)
         next_state, reward, terminated, truncated, _ = env.step(action.astype(np.float32))
-        transition = state, action, reward, next_state, terminated
+        transition: tuple = state, action, reward, next_state, terminated
         for column, value in zip(replay, transition, strict=True):
             column[step] = value
         returns[-1] += float(reward)
