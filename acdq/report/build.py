@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from acdq.report.load.logs import parse_step
 from acdq.report.load.records import read_runs
 from acdq.report.load.reference import Published, match, read_reference
+from acdq.report.load.scores import parse_step
 from acdq.report.load.study import Study, TaskResults, arrange
 from acdq.report.load.style import Style, read_style
 from acdq.report.render import figures, output, page, palette, starter
@@ -38,9 +38,11 @@ def write_report(
 
     study = arrange(*read_runs(directory), filters, step)
     beside = match(published, study, Path(reference), notes) if reference else {}
+    notes += inventory.version_notes(study)
     for methods in study.all_methods.values():
         palette.paint(methods)
-    names, starting_point = _names(study), starter.starter(study, look)
+    names = _names(study)
+    starter_text = starter.starter(study, look)
     look.apply(study)
     folder = to or directory / "report"
     output.claim(folder, [_PAGE])  # a folder that won't do is refused before the long part
@@ -50,18 +52,23 @@ def write_report(
         charts = [chart for section in sections for chart in section.charts]
         names += [text.get_text() for chart in charts for text in figures.texts(chart)]
         notes += look.unmatched(names, [chart.name for chart in charts])
+        for section in sections:
+            section.charts = [chart for chart in section.charts if look.draws(chart.name)]
         files = _files(sections, look)
-    sections = [section for section in sections if section.findings or section.parts]
+        leading = [section.charts[0] for section in sections if section.charts]
+        narrow = {chart.name: png for chart in leading if (png := figures.narrow_png(chart))}
+    sections = [each for each in sections if each.paragraphs or each.charts or each.tables]
     census = inventory.census(study)
-    files[_PAGE] = page.html(directory.resolve().name, filters, census, notes, sections, files)
+    title = directory.resolve().name
+    files[_PAGE] = page.html(title, filters, census, notes, sections, files, narrow)
     output.publish(folder, files)
-    notes += starter.write(folder, starting_point, Path(style) if style else None)
-    print_summary(sections, [*notes, census, f"Report: {folder / _PAGE}"])
+    notes += starter.write(folder, starter_text, Path(style) if style else None)
+    print_summary(sections, [*notes, census], folder / _PAGE)
     return folder / _PAGE
 
 
 def _names(study: Study) -> list[str]:
-    """What a style can rename, the axes aside."""
+    """Return the names of the tasks, settings and algorithms, which a style can change."""
     methods = [method for family in study.all_methods.values() for method in family]
     titles = [task.title for task in study.all_tasks]
     return [*titles, *(name for method in methods for name in (method.label, method.head))]
@@ -70,28 +77,24 @@ def _names(study: Study) -> list[str]:
 def _sections(
     study: Study, style: Style, published: Mapping[TaskResults, Sequence[Published]]
 ) -> Iterator[Section]:
-    def by_task(family: str) -> Iterator[Section]:
-        yield from tasks.sweeps_of_tasks(family, study.tasks[family])
+    """Yield the sections in the page's order: the conclusions, and then the tables behind them."""
+    yield from pooled_sections(study.tasks["deep"])
+    for family in ("deep", "tabular"):
         for task in study.tasks[family]:
             yield tasks.task_section(task, style.smoothing, published.get(task, ()))
-
-    yield from inventory.left_out_sections(study)
-    yield from scores.deep_scores(study.tasks["deep"])
-    yield from pooled_sections(study.tasks["deep"])
-    yield from by_task("deep")
-    yield from scores.tabular_scores(study.tasks["tabular"])
-    yield from by_task("tabular")
+        yield from tasks.sweeps_of_tasks(family, study.tasks[family])
     yield from bandit_sections(study.tasks["bandit"])
+    yield from scores.deep_scores(study.tasks["deep"])
+    yield from scores.tabular_scores(study.tasks["tabular"])
+    yield from inventory.left_out_sections(study)
     yield from inventory.provenance_sections(study)
 
 
 def _files(sections: Sequence[Section], style: Style) -> dict[str, bytes]:
-    """Also drops the figures that the style doesn't want. A table's CSV serves its namesake."""
+    """Return the figures' and tables' files. A figure and a table of one name share its CSV."""
     files: dict[str, bytes] = {}
     for section in sections:
-        charts = [chart for chart in section.charts if style.draws(chart.name)]
-        section.parts = [*charts, *section.tables]
-        for chart in charts:
+        for chart in section.charts:
             files |= figures.files(chart, style)
         for table in section.tables:
             files[f"{table.name}.csv"] = table.csv().encode()

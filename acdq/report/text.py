@@ -1,20 +1,21 @@
-"""Values as short text."""
+"""Turning values into short text, for sentences, labels and file names."""
 
 import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 
 def show(value: Any) -> str:
-    """A config value as one would type it."""
+    """Return a config value as one would type it."""
     if isinstance(value, str):
         return value
     return "none" if value is None else json.dumps(value, separators=(",", ":"), sort_keys=True)
 
 
 def compact(number: float) -> str:
-    """30000 as 30k and 1500000 as 1.5M; nothing is rounded away."""
+    """Write 30000 as 30k and 1500000 as 1.5M, but round nothing away."""
     for size, suffix in ((1_000_000, "M"), (1_000, "k")):
         if abs(number) >= size and number % (size // 100) == 0:
             return f"{number / size:.12g}{suffix}"
@@ -22,21 +23,35 @@ def compact(number: float) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a phrase such as "1 run" or "3 runs"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def listed(words: Sequence[str], joint: str = "and", most: int | None = None) -> str:
+    """Return a phrase such as "a, b and c". If there are over `most` words, it counts the rest."""
     if most and len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} others"]
     return f" {joint} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
+def sentences(*parts: str) -> str:
+    """Join some sentences into a paragraph, skipping those that are empty."""
+    return " ".join(filter(None, parts))
+
+
+def from_system(text: str) -> str:
+    """Return a file name or an argument as UTF-8 text, even if the locale is ASCII."""
+    with suppress(UnicodeError):
+        return text.encode(errors="surrogateescape").decode()
+    return text
+
+
 def printable(text: str) -> str:
-    """One line without control characters, which terminals obey and fonts lack."""
-    return "".join(char if char.isprintable() else " " for char in text)
+    """Return the text as one line without control characters, which a terminal would obey."""
+    return "".join(char if char.isprintable() else " " for char in from_system(text))
 
 
 def slug(text: str) -> str:
-    """Part of a file name that is safe in a URL, a shell and \\includegraphics."""
+    """Return the text as part of a file name that is safe in a URL, a shell and LaTeX."""
     text = re.sub(r"(?<=\d)\.(?=\d)", "p", text.lower())
     return re.sub(r"[^a-z0-9_]+", "-", text)[:80].strip("-")

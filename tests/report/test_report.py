@@ -72,9 +72,9 @@ def test_terminal(report):
     for words in (
         "302.0 [300.0, 304.0]",
         "Ant-v5: AC-TD3 K=64 is best",
-        "This leaves out 2 runs",
+        "; however, 1 of 7 runs of TD3 failed with an error. This leaves out 1 run",
         "AC-TD3 K=64 is the least biased: its bias at the start state is 1.00 from zero",
-        "These runs didn't log what K did to the target.",
+        "These runs don't show what K did to the target.",
         "Hopper-v5: AC-TD3 K=32 is best",
         f"Not judged, with fewer than 5 seeds: {ODD_NAME} (1).",
         "38 runs: 36 finished, 1 failed, 1 running.",

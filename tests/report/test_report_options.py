@@ -12,8 +12,8 @@ from reported import reported
 from acdq import cli
 from acdq.errors import AcdqError
 from acdq.report.load import sheets
-from acdq.report.load.logs import parse_step
 from acdq.report.load.reference import read_reference
+from acdq.report.load.scores import parse_step
 
 
 def by_step(step):
@@ -186,7 +186,7 @@ def test_published_curves_are_drawn_beside_ours(runs, tmp_path):
     assert "has curves for Hopper, on which there are no runs" in report.printed
 
     (tmp_path / "paper.csv").write_text(f"{rows[0]}\n{rows[-1]}")
-    with pytest.raises(AcdqError, match="The runs' tasks are: ant, gridworld-3x3"):
+    with pytest.raises(AcdqError, match="as it is here: Ant-v5 and Grid world 3×3"):
         reported(runs, reference=tmp_path / "paper.csv")
 
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from acdq.report.sections import compare
+from acdq.report.sections import verdicts
 from acdq.report.statistics import comparison, estimates, rules
 from acdq.report.statistics.estimates import Interval, Measured
 
@@ -71,7 +71,13 @@ def test_a_difference_agrees_with_scipy(paired):
 
 @pytest.mark.parametrize(
     ("ours", "theirs", "count"),
-    [((0, 3), (0, 3), 3), ((0, 10), (1, 10), 9), ((0, 5), (1, 6), 0), ((0, 20), (0, 5), 0)],
+    [
+        ((0, 3), (0, 3), 3),
+        ((0, 10), (1, 10), 9),
+        ((0, 5), (1, 6), 0),
+        ((0, 20), (0, 5), 5),
+        ((0, 20), (15, 35), 0),
+    ],
 )
 def test_seeds_are_paired_unless_too_many_would_be_wasted(ours, theirs, count):
     assert (
@@ -151,9 +157,10 @@ def false_winners(shape, count, paired, settings=2):
         scores += 3 * draw(rng, (REPEATS, 1, count))
     apart = 0 if paired else count
     sweeps = ({str(n): seeds(row, n * apart) for n, row in enumerate(sweep)} for sweep in scores)
-    return 100 * np.mean([comparison.hold(sweep).winner is not None for sweep in sweeps])
+    return 100 * np.mean([comparison.standings(sweep).winner is not None for sweep in sweeps])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 5, 10])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_intervals_cover_as_the_manual_says(shape, count):
@@ -162,10 +169,12 @@ def test_intervals_cover_as_the_manual_says(shape, count):
     assert shape != "normal" or min(found) >= 93
 
 
+@pytest.mark.slow
 def test_pooled_intervals_cover_too():
     assert min(coverage("normal", 3, 3)) >= 93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 10])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_false_winners_are_as_rare_as_the_manual_says(shape, count):
@@ -174,63 +183,105 @@ def test_false_winners_are_as_rare_as_the_manual_says(shape, count):
     assert max(found) < 5 + 2 * 0.49  # two standard errors of the simulation
 
 
+@pytest.mark.slow
 def test_more_settings_make_no_more_false_winners():
     assert false_winners("normal", 5, paired=True, settings=4) < 1
+
+
+def false_findings(repeats):
+    """Return how often, in percent, the return and the bias of equal settings are said to differ.
+
+    As in the demo, one algorithm has three settings and another has one, and there are two biases.
+    """
+    rng = np.random.default_rng(0)
+    algorithms = {"a1": "a", "a2": "a", "a3": "a", "b": "b"}
+
+    def sweep():
+        return {label: seeds(rng.normal(size=5)) for label in algorithms}
+
+    returns = [verdicts.best(sweep(), algorithms=algorithms) for _ in range(repeats)]
+    biases = [verdicts.least_biased({"x": sweep(), "y": sweep()}, algorithms) for _ in returns]
+    return [100 * np.mean(["p < 0.05" in v.claim for v in each]) for each in (returns, biases)]
+
+
+@pytest.mark.slow
+def test_equal_settings_are_rarely_said_to_differ():
+    assert max(false_findings(200)) < 10  # six uncorrected pairs would give about 20
+
+
+def claim(samples, **options):
+    return verdicts.best(samples, **options).claim
 
 
 def test_a_winner_needs_five_seeds_and_a_clear_lead_over_all():
     def verdict(count, **leads):
         noise = np.random.default_rng(0).normal(0, 3, (len(leads), count))
-        return compare.verdict({n: seeds(x + leads[n]) for n, x in zip(leads, noise, strict=True)})
+        return claim({n: seeds(x + leads[n]) for n, x in zip(leads, noise, strict=True)})
 
     assert verdict(5, a=0, b=100, c=50).startswith("b is best")
-    assert verdict(4, a=0, b=100).endswith("A setting needs 5, and none has more than 4.")
-    assert compare.verdict({"a": seeds(X), "b": seeds([1])}).endswith("these have fewer: b (1).")
-    assert "don't show that it beats c." in verdict(5, a=0, b=100, c=99)
+    assert verdict(4, a=0, b=100).endswith("a setting needs 5, and none has more than 4")
+    assert claim({"a": seeds(X), "b": seeds([1])}).endswith("these have fewer: b (1)")
+    assert verdict(5, a=0, b=100, c=99) == "No clear winner, but b and c each beat a (p < 0.05)"
+    assert verdict(5, b=100, c=99).endswith("these seeds don't show that it beats c")
     assert verdict(5, a=0).startswith("One setting")
 
 
 def test_a_pilot_is_named_and_takes_no_verdict_away():
     samples = {"a": seeds(X + 500), "b": seeds(X[::-1]), "pilot": seeds([9999])}
-    assert compare.verdict(samples, ["queued"]) == (
-        "a is best: it beats b (p < 0.05). Not judged, with fewer than 5 seeds: pilot (1) and "
-        "queued (0)."
-    )
+    verdict = verdicts.best(samples, unscored=["queued"])
+    assert verdict.claim == "a is best: it beats b (p < 0.05)"
+    assert verdict.unjudged == "Not judged, with fewer than 5 seeds: pilot (1) and queued (0)."
 
 
 def test_pairing_finds_a_small_steady_lead():
     ahead = X[:5] + np.array([1.0, 1.2, 0.9, 1.1, 0.8])
-    assert compare.verdict({"a": seeds(ahead), "b": seeds(X[:5])}).startswith("a is best")
-    assert compare.verdict({"a": seeds(ahead), "b": seeds(X[:5], 5)}).startswith("No clear")
+    assert claim({"a": seeds(ahead), "b": seeds(X[:5])}).startswith("a is best")
+    assert claim({"a": seeds(ahead), "b": seeds(X[:5], 5)}).startswith("No clear")
 
 
 def test_one_lucky_seed_makes_no_winner():
     samples = {"lucky": seeds([*range(9), 1e6]), "b": seeds(np.arange(10) + 20)}
-    assert compare.verdict(samples).startswith("No clear")
+    assert claim(samples).startswith("No clear")
 
 
 def test_without_a_winner_the_verdict_bounds_the_difference_and_counts_the_seeds():
+    def doubt(ours, theirs):
+        return verdicts.best({"a": seeds(ours), "b": seeds(theirs)}).doubt
+
     # The differences have a mean of 1 and a standard deviation of 2: 34 pairs, by Cohen's tables.
     gaps = 1 + 2 * np.array([-1.0, -1, 0, 1, 1])
-    assert compare.verdict({"a": seeds(gaps), "b": seeds(np.zeros(5))}).endswith(
-        "They rule out a difference of more than 3.48. "
+    assert doubt(gaps, np.zeros(5)) == (
+        "A difference of more than 3.48 is ruled out. "
         "If the gap is real, about 34 seeds each would settle it."
     )
-    level = compare.verdict({"a": seeds(gaps - 1), "b": seeds(np.zeros(5))})
-    assert "more than 2.48. About 23 seeds each would find one of half that size" in level
-    assert compare.verdict({"a": seeds(gaps), "b": seeds(gaps)}).endswith("are identical.")
+    level = doubt(gaps - 1, np.zeros(5))
+    assert "2.48 is ruled out. About 23 seeds each would find one of half that size" in level
+    assert doubt(gaps, gaps) == "Their scores are identical."
 
 
 def test_the_least_biased_is_judged_by_each_seeds_distance_from_zero():
     swinging, steady = seeds([50, -50, 51, -51, 49, -49]), seeds([5, 6, 4, 5, 6, 4])
-    text = compare.least_biased({"swinging": swinging, "steady": steady}, "bias")
+    text = verdicts.least_biased({"bias": {"swinging": swinging, "steady": steady}}).claim
     assert text.startswith("steady is the least biased: its bias is 5.00 from zero")
     noise = np.random.default_rng(0).normal(0, 10, (3, 5))
     alike = {
         str(mean): seeds(mean + x - x.mean())
         for mean, x in zip((52.4, 52.5, 52.6), noise, strict=True)
     }
-    assert compare.least_biased(alike, "bias").startswith("No setting is clearly the least biased")
+    text = verdicts.least_biased({"bias": alike}).claim
+    assert text.startswith("No setting is clearly the least biased: ")
+
+
+def test_an_algorithm_beats_another_only_if_each_of_its_settings_is_ahead():
+    noise = np.random.default_rng(0).normal(0, 1, (4, 5))
+    algorithms = {"a1": "a", "a2": "a", "a3": "a", "b": "b"}
+
+    def verdict(*means):
+        samples = {n: seeds(m + x) for n, m, x in zip(algorithms, means, noise, strict=True)}
+        return claim(samples, algorithms=algorithms)
+
+    assert verdict(50, 50, 40, 20).endswith("a (averaged over 3 settings) beats b (p < 0.05)")
+    assert verdict(50, 50, 10, 20).endswith("each beat b and a3 (p < 0.05)")
 
 
 @pytest.mark.parametrize(
@@ -248,7 +299,9 @@ def test_which_estimates_are_still_climbing(estimate, truth, climbing):
     assert rules.still_climbing(steps, estimate(steps / 10), np.full(10, truth)) == climbing
 
 
-def test_next_to_nothing():
-    assert rules.next_to_nothing(0.07, target_lift=1.8, value=150, gamma=0.99)
-    assert rules.next_to_nothing(-0.01, target_lift=0.01, value=150, gamma=0.99)
-    assert not rules.next_to_nothing(0.3, target_lift=1.8, value=150, gamma=0.99)
+def test_a_lift_is_judged_by_the_change_of_value_that_it_can_cause():
+    assert rules.value_shift(-0.079, gamma=0.99) == approx(
+        sum(0.079 * 0.99**n for n in range(9999))
+    )
+    assert rules.is_negligible(-0.01, value=150, gamma=0.99)
+    assert not rules.is_negligible(0.079, value=100, gamma=0.99)

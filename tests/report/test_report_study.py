@@ -15,7 +15,7 @@ from acdq.report.load.frames import load_metrics, load_runs
 from acdq.report.load.records import read_runs
 from acdq.report.load.study import arrange, methods_of
 from acdq.report.render import figures
-from acdq.report.sections.panels import find_panels
+from acdq.report.sections.bandit_sweeps import find_sweeps
 from acdq.report.sections.pooled import pooled_sections
 from acdq.report.sections.traces import across_seeds
 
@@ -189,7 +189,7 @@ def test_a_default_that_run_json_omits_is_read_from_the_config(tmp_path):
 
 def test_an_ignored_key_makes_no_second_setting(tmp_path):
     factory = {"algo.network": "lab:net"}
-    deep_run(tmp_path, "td3", settings=factory)  # as the release wrote it
+    deep_run(tmp_path, "td3", settings=factory, ignored=["algo.hidden"])
     for seed in (0, 1):
         narrow = factory | {"algo.hidden": [8]}
         deep_run(tmp_path, "td3", seed=seed, settings=narrow, ignored=["algo.hidden"])
@@ -258,7 +258,7 @@ def test_seeds_are_aligned_without_inventing_their_ends():
 def panels_of(out, points):
     for point in points:
         bandit_run(out, "single", *point)
-    return [(panel.name, len(panel.tasks)) for panel in find_panels(study(out).tasks["bandit"])]
+    return [(panel.name, len(panel.tasks)) for panel in find_sweeps(study(out).tasks["bandit"])]
 
 
 def test_the_five_bandit_sweeps_are_found_in_one_folder(tmp_path):

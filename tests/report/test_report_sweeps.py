@@ -32,7 +32,7 @@ def drawn(report, name, score):
 
 
 def test_a_k_that_does_nothing_is_said_to(tmp_path):
-    for k, by_k in ((1, 0.0), (32, 0.004), (128, 0.01)):
+    for k, by_k in ((1, 0.0), (32, 0.0002), (128, 0.0005)):
         sweep(tmp_path, k=k, by_k=by_k)
     sweep(tmp_path, "td3", lift=0.0)
     report = reported(tmp_path)
@@ -47,7 +47,7 @@ def test_a_k_that_does_nothing_is_said_to(tmp_path):
         assert words in report.printed
     panels = report.charts["k-ant"].figure.axes
     assert [a.get_ylabel() for a in panels] == ["Final return", "Bias over visited states", "Lift"]
-    assert list(drawn(report, "k-ant", "candidate_lift").values()) == approx([0, 0.004, 0.01], 0.02)
+    assert list(drawn(report, "k-ant", "candidate_lift").values()) == approx([0, 2e-4, 5e-4], 0.02)
     assert drawn(report, "k-ant", "target_lift")["TD3"] == 0
     assert {"lift-ant", "visited-bias-ant"} < report.charts.keys()
     assert report.csv("lifts")["Target lift"].tolist() == approx([1.5, 1.5, 1.5, 0], 0.02)
@@ -79,7 +79,7 @@ def test_a_tabular_k_sweep_gets_its_figure_and_sentences(tmp_path):
     report = reported(tmp_path)
     for words in (
         "Grid world 3×3: AC-CDQ K=2 is best",
-        "a larger K never raises the target",
+        "The value of the start state fell from 1.36 to −1.64",
         "The bias at the start state fell from 1.00 to −2.00, a change of −3.00 [−3.11, −2.89].",
         "It is highest in between, at K=2",
         "AC-CDQ K=2 is the least biased",
@@ -109,9 +109,9 @@ def test_any_swept_key_gets_return_bias_and_lift_drawn_against_it(tmp_path, algo
     assert [tick.get_text() for tick in panels[2].get_xticklabels()] == ticks
     lifts = drawn(report, f"by-{name}-ant", "target_lift")
     assert list(lifts.values()) == approx([1 - place for place in range(len(values))], 0.02)
-    assert (
-        f"from {name}={ticks[0]} to {name}={ticks[-1]}:\n  • The target lift fell" in report.printed
-    )
+    assert f"from {name}={ticks[0]} to {name}={ticks[-1]}:" in report.printed
+    # The size of the networks is no part of the rule, so no lift measures it.
+    assert ("The target lift fell" in report.printed) == key.startswith("estimator.")
 
 
 def test_two_estimators_betas_share_no_axis(tmp_path):

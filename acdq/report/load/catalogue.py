@@ -1,16 +1,18 @@
-"""What each run is a run of: a task (the environment) and a method (everything else).
+"""Splitting each setting into a task (the environment) and a method (everything else).
 
-The catalogue is made from every run in the folder, so that no filter changes a name or a colour.
+A method has one name and colour on all tasks. The catalogue is made from every run in the folder,
+so that no filter changes them.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from acdq.errors import AcdqError
 from acdq.report.load import labels
+from acdq.report.load.grouping import RunGroup, group_by_setting
 from acdq.report.load.records import LoadedRun
 from acdq.report.text import show
 from acdq.runs.folder import Data
@@ -19,24 +21,30 @@ from acdq.schema import flat
 # The keys whose default depends on the environment.
 SET_BY_ENV = ("algo.candidate_noise", "algo.target_entropy", "estimator.beta")
 
+Kind = tuple[str, str]  # the names of an algorithm and of its estimator
+
 
 @dataclass(eq=False)
 class Method:
+    """An algorithm with all its settings, but without a task."""
+
     settings: Data
-    head: str  # the label's start, such as "AC-TD3"
-    pairs: dict[str, str]  # the rest of it by key, such as "K=32"
+    unnamed: frozenset[str]  # the keys that it ignores, and that no label needs
+    head: str  # the start of its label, such as "AC-TD3"
+    pairs: dict[str, str]  # the rest of its label by key, such as "K=32"
     label: str
     place: int  # in legends and tables
-    colour: str = "black"  # until the palette has its say
+    colour: str = "black"  # until `palette.paint` sets it
     hue: str = "black"  # the colour of its algorithm as a whole
     marker: int = 0  # which of the markers or hatches tells it from others of its colour
 
     @property
-    def kind(self) -> tuple[str, str]:
-        return self.settings["algo.name"], self.settings["estimator.name"]
+    def kind(self) -> Kind:
+        return _kind(self.settings)
 
     @property
     def renamed(self) -> bool:
+        """Whether a style has given it a label of its own."""
         return self.label != self.label_without(None)
 
     def label_without(self, key: str | None) -> str:
@@ -49,7 +57,7 @@ class Method:
 
 
 @dataclass(eq=False)
-class Entry:
+class TaskRuns:
     """A task, with the runs of each method on it."""
 
     title: str
@@ -58,97 +66,117 @@ class Entry:
     runs: dict[Method, list[LoadedRun]] = field(default_factory=dict)
 
 
-def catalogue(runs: Sequence[LoadedRun]) -> list[Entry]:
-    """Of one family's runs. Two share a task and a method only if they differ in seed alone."""
-    runs = _without_ignored(runs)
+def catalogue(runs: Sequence[LoadedRun]) -> list[TaskRuns]:
+    """Sort one family's runs by task and method. Runs that share both are of one setting."""
+    groups = _without_unused_keys(group_by_setting(runs))
     by_env = defaultdict(list)
-    for run in runs:
-        by_env[show(_section(run.settings, "env."))].append(run)
-    defaults = _set_by_env(runs)
+    for group in groups:
+        by_env[show(_env_keys(group.settings))].append(group)
+    defaults = _set_by_env(groups)
     task_settings, method_settings = {}, {}
-    method_runs, cells = defaultdict(list), defaultdict(list)
+    ignored: dict[str, frozenset[str]] = {}
+    task_runs, method_runs, cells = defaultdict(list), defaultdict(list), defaultdict(list)
     for env, members in by_env.items():
-        task = task_settings[env] = _section(members[0].settings, "env.") | _usual(members)
-        for run in members:
-            own = {key: v for key, v in run.settings.items() if key not in task or task[key] != v}
-            own |= defaults[run.algo, run.estimator]
+        task = task_settings[env] = _env_keys(members[0].settings) | _usual(members)
+        for group in members:
+            own = {key: v for key, v in group.settings.items() if key not in task or task[key] != v}
+            own |= defaults[_kind(own)]
             method = show(own)
             method_settings[method] = own
-            method_runs[method].append(run)
-            cells[env, method].append(run)
-    _fill_in_defaults(task_settings, by_env)
+            ignored[method] = ignored.get(method, group.ignored) & group.ignored
+            task_runs[env] += group.runs
+            method_runs[method] += group.runs
+            cells[env, method] += group.runs
+    _fill_in_defaults(task_settings, task_runs)
     _fill_in_defaults(method_settings, method_runs)
 
-    keys = sorted(method_settings, key=lambda key: labels.method_order(method_settings[key]))
-    names = labels.method_names([method_settings[key] for key in keys])
-    methods = {
-        key: Method(method_settings[key], *name, place)
-        for place, (key, name) in enumerate(zip(keys, names, strict=True))
-    }
+    methods = _named_methods(method_settings, ignored)
     envs = sorted(task_settings, key=lambda env: labels.settings_order(task_settings[env]))
     titles = labels.task_names([task_settings[env] for env in envs])
-    entries = []
+    tasks = []
     for env, (title, slug) in zip(envs, titles, strict=True):
         on_it = {method: cells[env, key] for key, method in methods.items() if (env, key) in cells}
-        entries.append(Entry(title, slug, task_settings[env], on_it))
-    return entries
+        tasks.append(TaskRuns(title, slug, task_settings[env], on_it))
+    return tasks
 
 
 def is_shared(key: str) -> bool:
-    """Whether it is of the likes of `steps`, which belong to neither algorithm nor environment."""
+    """Return whether a key belongs to neither algorithm nor environment, as `steps` doesn't."""
     return key.split(".")[0] not in ("algo", "estimator", "k", "env")
 
 
-def _section(settings: Data, prefix: str) -> Data:
-    return {key: value for key, value in settings.items() if key.startswith(prefix)}
+def _named_methods(
+    settings: dict[str, Data], ignored: dict[str, frozenset[str]]
+) -> dict[str, Method]:
+    """Make a method of each item of `settings`, in the order of legends."""
+
+    def unnamed(ours: str) -> frozenset[str]:
+        """An ignored key is named only if another method uses it, and is otherwise the same."""
+        used = {key: value for key, value in settings[ours].items() if key not in ignored[ours]}
+        alike = [theirs for theirs in settings if used.items() <= settings[theirs].items()]
+        return ignored[ours].intersection(*(ignored[theirs] for theirs in alike))
+
+    ids = sorted(settings, key=lambda each: labels.method_order(settings[each]))
+    hidden = list(map(unnamed, ids))
+    names = labels.method_names([settings[each] for each in ids], hidden)
+    return {
+        each: Method(settings[each], hidden[place], *names[place], place)
+        for place, each in enumerate(ids)
+    }
 
 
-def _without_ignored(runs: Sequence[LoadedRun]) -> list[LoadedRun]:
-    """A key that decided nothing tells no runs apart. Older runs learn which from their twins."""
-
-    def masked(run: LoadedRun, keys: Sequence[str]) -> Data:
-        return run.settings | {key: labels.IGNORED for key in keys if key in run.settings}
-
-    twins = {show(masked(run, run.ignored)) for run in runs if run.ignored}
-    lists = sorted({tuple(run.ignored) for run in runs if run.ignored})
-    blanked = []
-    for run in runs:
-        borrowed = (keys for keys in lists if show(masked(run, keys)) in twins)
-        keys = tuple(run.ignored) or next(borrowed, ())
-        blanked.append(run.model_copy(update={"settings": masked(run, keys)}) if keys else run)
-    return blanked
+def _kind(settings: Data) -> Kind:
+    return settings["algo.name"], settings["estimator.name"]
 
 
-def _usual(runs: Sequence[LoadedRun]) -> Data:
-    """The shared values that most of an environment's runs have. Only the others get a label."""
+def _env_keys(settings: Data) -> Data:
+    return {key: value for key, value in settings.items() if key.startswith("env.")}
+
+
+def _without_unused_keys(groups: Sequence[RunGroup]) -> list[RunGroup]:
+    """Drop the keys that every run of an algorithm ignores, so that they split no method."""
+    used: dict[str, set[str]] = defaultdict(set)
+    for group in groups:
+        used[group.settings["algo.name"]] |= group.settings.keys() - group.ignored
+    trimmed = []
+    for group in groups:
+        keys = used[group.settings["algo.name"]]
+        settings = {key: value for key, value in group.settings.items() if key in keys}
+        trimmed.append(replace(group, settings=settings))
+    return trimmed
+
+
+def _usual(groups: Sequence[RunGroup]) -> Data:
+    """Return the shared values that most of a task's runs have. Only other values get a label."""
+    runs = [group.settings for group in groups for _ in group.runs]
     usual: Data = {}
-    for key in filter(is_shared, runs[0].settings):
-        if all(key in run.settings for run in runs):
-            ((text, count),) = Counter(show(run.settings[key]) for run in runs).most_common(1)
+    for key in filter(is_shared, runs[0]):
+        if all(key in settings for settings in runs):
+            ((text, count),) = Counter(show(settings[key]) for settings in runs).most_common(1)
             if 2 * count > len(runs):
-                usual[key] = next(r.settings[key] for r in runs if show(r.settings[key]) == text)
+                usual[key] = next(each[key] for each in runs if show(each[key]) == text)
     return usual
 
 
-def _set_by_env(runs: Sequence[LoadedRun]) -> dict[tuple[str, str], Data]:
-    """By kind of method, the keys that have one value on each environment, with those values.
+def _set_by_env(groups: Sequence[RunGroup]) -> dict[Kind, Data]:
+    """Find the keys that have one value on each environment, but not the same on all.
 
-    Such a method is one method on all of them.
+    With these values by environment in place of its own, a method is the same on all of them.
     """
-    defaults: dict[tuple[str, str], Data] = defaultdict(dict)
+    defaults: dict[Kind, Data] = defaultdict(dict)
     for key in SET_BY_ENV:
-        values: dict[tuple[str, str], dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
-        for run in runs:
-            env = show(run.settings.get("env.id", run.env))
-            values[run.algo, run.estimator][env].add(show(run.settings.get(key)))
+        values: dict[Kind, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+        for settings in (group.settings for group in groups):
+            values[_kind(settings)][labels.env_name(settings)].add(show(settings.get(key)))
         for kind, envs in values.items():
-            if max(map(len, envs.values())) == 1 < len(set().union(*envs.values())):
+            one_each = all(len(found) == 1 for found in envs.values())
+            if one_each and len(set().union(*envs.values())) > 1:
                 defaults[kind][key] = {env: min(found) for env, found in envs.items()}
     return defaults
 
 
 def _fill_in_defaults(items: dict[str, Data], runs: dict[str, list[LoadedRun]]) -> None:
-    """run.json omits a newer key at its default. Where that key is swept, config.yaml is asked."""
+    """Read from config.yaml the swept keys that run.json omits, as it does newer defaults."""
 
     def peers(item: Data) -> tuple[Any, ...]:
         return tuple(item.get(f"{section}.name") for section in ("algo", "estimator", "env"))

@@ -7,7 +7,7 @@ from typing import Any
 
 from acdq.errors import AcdqError, unknown
 from acdq.report.load.records import LoadedRun
-from acdq.report.text import show
+from acdq.report.text import from_system, show
 
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[(]*[\])])")
 _MOST_CHOICES = 30
@@ -17,7 +17,7 @@ def select(runs: list[LoadedRun], filters: Sequence[str]) -> list[LoadedRun]:
     """The runs that pass every filter. A run without the key has the value `none`."""
     keys = {key.lower(): key for run in runs for key in run.fields}
     for position, text in enumerate(filters):
-        name, _, values = text.partition("=")
+        name, _, values = from_system(text).partition("=")
         if not name or not values:
             raise AcdqError(f"'{text}' is not a filter. Write key=value, as in env=ant k=32,64.")
         if not runs:

@@ -8,12 +8,15 @@ import pandas as pd
 from acdq.errors import AcdqError
 from acdq.report.load.filters import select
 from acdq.report.load.records import LoadedRun, read_lines, read_runs
-from acdq.report.text import show
+from acdq.report.text import listed, show
 from acdq.runs.folder import Data
 
 
 def load_runs(directory: str | Path, *filters: str) -> pd.DataFrame:
-    """One row a run: its status, settings and, once it has finished, its summary.
+    """Return a row for each run: its status, settings and, once it has finished, its summary.
+
+    `failure` is the kind of a failed run's error, such as "diverged". `warnings` has a line for
+    each of the run's warnings, and `spoiled` lists the metrics that they say can't be trusted.
 
     Filters are those of `acdq report`: `load_runs("runs", "env=ant", "seed=0-4")`.
     A run whose run.json can't be read has the status "unreadable", and the reason in `error`.
@@ -21,18 +24,23 @@ def load_runs(directory: str | Path, *filters: str) -> pd.DataFrame:
     runs, unreadable = read_runs(Path(directory).expanduser())
     rows = [
         _columns(run)
-        | {"step": run.step, "error": run.error}
+        | {"step": run.step, "error": run.error, "failure": run.failure}
+        | {"warnings": "\n".join(f"{each.kind}: {each.text}" for each in run.warnings)}
+        | {"spoiled": ",".join(sorted(run.spoiled))}
         | (run.summary if run.status == "finished" else {})
         for run in select(runs, filters)
     ]
-    rows += [{"run": u.folder.name, "status": u.status, "error": u.reason} for u in unreadable]
+    for each in unreadable:
+        row = {"run": each.folder.name, "status": each.status, "error": each.reason}
+        rows.append(row | {"failure": None, "warnings": "", "spoiled": ""})
     return pd.DataFrame(rows)
 
 
 def load_metrics(directory: str | Path, *filters: str) -> pd.DataFrame:
-    """One row a logged line, with its run's status and settings; NaN where a line lacks a metric.
+    """Return a row for each logged line, with its run's status and settings.
 
-    Unfinished runs are included unless you pass "status=finished". Unreadable ones give a warning.
+    A metric that a line lacks is NaN. Unfinished runs are included unless you pass
+    "status=finished". A run that can't be read gives a warning, and so do spoiled metrics.
     """
     runs, unreadable = read_runs(Path(directory).expanduser())
     runs = select(runs, filters)
@@ -46,12 +54,15 @@ def load_metrics(directory: str | Path, *filters: str) -> pd.DataFrame:
             problems.append(str(error))
     for problem in problems:
         warnings.warn(f"left out a run: {problem}", stacklevel=2)
+    if spoiled := sorted({metric for run in runs for metric in run.spoiled}):
+        message = f"{listed(spoiled)} can't be trusted in some runs; `load_runs` has their warnings"
+        warnings.warn(message, stacklevel=2)
     metrics = pd.concat(logs, ignore_index=True)
     return metrics.merge(pd.DataFrame(map(_columns, runs)), on="run") if runs else metrics
 
 
 def _columns(run: LoadedRun) -> Data:
-    """Lists become text, so that every column can be grouped by."""
+    """Return the columns that describe a run. Lists become text, so that they can be grouped by."""
     return {"run": run.folder.name} | {
         key: show(value) if isinstance(value, list | dict) else value
         for key, value in run.fields.items()

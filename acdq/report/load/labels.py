@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any
 
 from acdq.report.text import compact, printable, show, slug
@@ -40,14 +40,15 @@ _NO_CONTACTS = {  # as in env=ant
     "env.kwargs.contact_cost_weight": 0,
 }
 _LONGEST_VALUE, _LONGEST_FLOAT = 40, 12
-IGNORED = "(ignored)"  # in place of a value that decided nothing
 
 
-def method_names(methods: Sequence[Data]) -> list[tuple[str, dict[str, str], str]]:
-    """Each method's head, the pairs that follow it by key, and its whole label.
+def method_names(
+    methods: Sequence[Data], unnamed: Sequence[Collection[str]]
+) -> list[tuple[str, dict[str, str], str]]:
+    """Return the start of each method's label, the pairs that follow by key, and the whole label.
 
-    An algo implies its own defaults, so its keys are named only where they vary within it. K is
-    what this field asks first, so that of the paper's agents is always named.
+    An algorithm implies its own defaults, so its keys are named only where they vary within it.
+    The K of the paper's agents is always named. `unnamed` has the keys to leave out, by method.
     """
 
     def peers(method: Data, key: str) -> Hashable:
@@ -65,10 +66,11 @@ def method_names(methods: Sequence[Data]) -> list[tuple[str, dict[str, str], str
         used = {other["estimator.name"] for other in methods if other["algo.name"] == algo}
         return algo if len(used) == 1 else f"{algo} ({estimator})"
 
-    heads, told = [printable(head(method)) for method in methods], _telling_pairs(methods, peers)
+    heads = [printable(head(method)) for method in methods]
+    told = _telling_pairs(methods, peers, unnamed)
     for index, method in enumerate(methods):
         is_ours = method["estimator.name"] == "action_candidate" and "k" in method
-        if is_ours and method["algo.name"] != "bandit":
+        if is_ours and method["algo.name"] != "bandit" and "k" not in unnamed[index]:
             told[index] = {"k": pair("k", method)} | told[index]
     whole = [" ".join([head, *pairs.values()]) for head, pairs in zip(heads, told, strict=True)]
     return list(zip(heads, told, unique(whole, methods, " #"), strict=True))
@@ -90,26 +92,31 @@ def tell_apart(
     items: Sequence[Data], heads: Sequence[str], peers: Callable[[Data, str], Hashable]
 ) -> list[str]:
     """Each head, followed by the keys whose value is not the same in all of the item's peers."""
-    told = zip(heads, _telling_pairs(items, peers), strict=True)
+    told = zip(heads, _telling_pairs(items, peers, [()] * len(items)), strict=True)
     return unique([" ".join([printable(h), *pairs.values()]) for h, pairs in told], items, " #")
 
 
 def _telling_pairs(
-    items: Sequence[Data], peers: Callable[[Data, str], Hashable]
+    items: Sequence[Data],
+    peers: Callable[[Data, str], Hashable],
+    unnamed: Sequence[Collection[str]],
 ) -> list[dict[str, str]]:
+    """Return each item's `key=value` for the keys that vary among its peers."""
     keys = {key for item in items for key in item} - {"estimator.name"}
+    nameable = [
+        (item, keys.difference(hidden)) for item, hidden in zip(items, unnamed, strict=True)
+    ]
     values = defaultdict(set)
-    for item in items:
-        for key in keys:
-            if item.get(key) != IGNORED:
-                values[key, peers(item, key)].add(repr(item.get(key, ...)))
+    for item, own in nameable:
+        for key in own:
+            values[key, peers(item, key)].add(repr(item.get(key, ...)))
     return [
         {
             key: pair(key, item)
-            for key in sorted(keys & item.keys(), key=key_order)
-            if len(values[key, peers(item, key)]) > 1 and item[key] != IGNORED
+            for key in sorted(own & item.keys(), key=key_order)
+            if len(values[key, peers(item, key)]) > 1
         }
-        for item in items
+        for item, own in nameable
     ]
 
 
@@ -160,17 +167,31 @@ def _task_head(task: Data) -> tuple[str, str]:
     name = task["env.name"]
     if name == "gridworld" and (size := task.get("env.size")):
         return f"Grid world {size}×{size}", f"gridworld-{size}x{size}"
-    title = "One state" if name == "one_state" else show(task.get("env.id") or name)
+    title = "One state" if name == "one_state" else env_name(task)
     return title, title if name == "gym" else name
 
 
-def _with_changes(title: str, task: Data) -> str:
-    """A task that was changed from Gymnasium's doesn't go by the bare id."""
-    changes = {
+def env_name(settings: Data) -> str:
+    """Return the environment's Gymnasium id, or its name if it has none."""
+    return show(settings.get("env.id") or settings["env.name"])
+
+
+def is_stock(task: Data) -> bool:
+    """Return whether a task has the arguments and time limit of Gymnasium's, or of `env=ant`."""
+    return _changes(task) in ({}, _NO_CONTACTS)
+
+
+def _changes(task: Data) -> Data:
+    return {
         key: value
         for key, value in task.items()
         if key.startswith(("env.kwargs.", "env.max_episode_steps")) and value is not None
     }
+
+
+def _with_changes(title: str, task: Data) -> str:
+    """Add to a title whatever was changed from Gymnasium's task, unless it says so already."""
+    changes = _changes(task)
     unsaid = {key: text for key in changes if f" {(text := pair(key, task))} " not in f"{title} "}
     if _NO_CONTACTS.items() <= changes.items() and _NO_CONTACTS.keys() <= unsaid.keys():
         unsaid = {key: text for key, text in unsaid.items() if key not in _NO_CONTACTS}

@@ -8,11 +8,20 @@ from pydantic import BaseModel, ValidationError
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder, find_runs
+from acdq.runs.record import failure_in, warnings_in
+from acdq.runs.warnings import RunWarning, spoiled_figures
 from acdq.schema import flat
+
+_BANDIT_KEYS = ("env.ads", "env.visitors", "env.max_rate")
+_LIFTS_AT_SYNC = RunWarning(
+    "lifts_at_sync",
+    "acdq 0.2 may have measured the lifts just after a target sync, when they are always 0",
+    ("eval/target_lift", "eval/candidate_lift", "eval/clip_rate"),
+)
 
 
 class LoadedRun(BaseModel):
-    """The part of run.json that reports use."""
+    """The part of run.json that reports use. Nested settings are under dotted keys."""
 
     folder: RunFolder
     status: str
@@ -26,39 +35,51 @@ class LoadedRun(BaseModel):
     steps: int
     group: str | None = None
     settings: Data
+    ignored: list[str] = []  # the keys of `settings` that decided nothing
     summary: dict[str, float | None] = {}
     error: str | None = None
-    notes: list[str] = []
-    ignored: list[str] = []  # the keys of `settings` that decided nothing
+    failure: str | None = None  # the kind of error, if the run has failed
+    warnings: list[RunWarning] = []
+    cannot_grow: str | None = None  # why a longer run would not have passed through its state
     versions: Data = {}
+    user_files: dict[str, str] = {}
     hardware: Any = None  # set once the run has started
 
     @property
     def fields(self) -> Data:
-        """What a filter can name, and a DataFrame has a column for."""
+        """The values that a filter can name, and that a DataFrame has a column for."""
         names = ("status", "family", "algo", "env", "estimator", "k", "seed", "group")
         return {name: getattr(self, name) for name in names} | self.settings
 
+    @property
+    def spoiled(self) -> set[str]:
+        """The metrics that the run's warnings say can't be trusted."""
+        return spoiled_figures(self.warnings)
+
 
 @dataclass(frozen=True)
-class Unusable:
+class LeftOut:
+    """A run that gives no score, and why."""
+
     folder: RunFolder
     reason: str
     status: str = "unreadable"
+    failure: str | None = None  # the kind of error, if the run has failed
 
 
-def read_runs(directory: Path) -> tuple[list[LoadedRun], list[Unusable]]:
+def read_runs(directory: Path) -> tuple[list[LoadedRun], list[LeftOut]]:
+    """Return the runs in a folder, and those whose run.json can't be read."""
     runs, unreadable = [], []
     for folder in find_runs(directory):
         try:
             runs.append(_read(folder))
         except AcdqError as error:
-            unreadable.append(Unusable(folder, str(error)))
+            unreadable.append(LeftOut(folder, str(error)))
     return runs, unreadable
 
 
 def read_lines(run: LoadedRun) -> list[Data]:
-    """The run's metrics, which for a finished run must reach its last step."""
+    """Return the lines of a run's metrics.jsonl. A finished run's must reach its last step."""
     lines = run.folder.metrics()
     if not all(isinstance(line, dict) and isinstance(line.get("step"), int) for line in lines):
         raise AcdqError(f"can't read {run.folder.metrics_file}: a line has no step")
@@ -69,15 +90,30 @@ def read_lines(run: LoadedRun) -> list[Data]:
 
 
 def _read(folder: RunFolder) -> LoadedRun:
+    record = folder.record()
     try:
-        run = LoadedRun.model_validate(folder.record() | {"folder": folder})
+        derived = {"folder": folder, "warnings": warnings_in(record), "failure": failure_in(record)}
+        run = LoadedRun.model_validate(record | derived)
     except ValidationError as error:
         first = error.errors()[0]
         problem = f"{first['loc'][0]}: {first['msg']}"
         raise AcdqError(f"can't read {folder.record_file}: {problem}") from None
+    except (KeyError, TypeError) as error:
+        raise AcdqError(f"can't read {folder.record_file}: {error!r}") from None
     names = {"algo.name": run.algo, "env.name": run.env, "estimator.name": run.estimator}
+    run.ignored = list(flat({key: run.settings[key] for key in run.ignored if key in run.settings}))
     run.settings = flat(run.settings) | names
-    for key in ("env.ads", "env.visitors", "env.max_rate") if run.family == "bandit" else ():
-        if not isinstance(run.settings.get(key), int | float):
-            raise AcdqError(f"can't read {folder.record_file}: it has no {key}")
+    if _has_lifts_at_sync(record):
+        run.warnings.append(_LIFTS_AT_SYNC)
+    if run.family == "bandit":
+        for key in _BANDIT_KEYS:
+            if not isinstance(run.settings.get(key), int | float):
+                raise AcdqError(f"can't read {folder.record_file}: it has no {key}")
     return run
+
+
+def _has_lifts_at_sync(record: Data) -> bool:
+    """Return whether acdq 0.2 made the run, and compared a network with its own copy for lifts."""
+    is_of_0_2 = "ignored" in record and "warnings" not in record
+    has_copies = record["settings"].get("algo.functions") == "online_and_snapshots"
+    return is_of_0_2 and has_copies and "algo.functions" not in record["ignored"]

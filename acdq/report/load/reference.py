@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from acdq.errors import AcdqError
-from acdq.report.load import sheets
+from acdq.report.load import labels, sheets
 from acdq.report.load.sheets import Cell
 from acdq.report.load.study import Study, TaskResults
-from acdq.report.text import listed, printable
+from acdq.report.text import listed, printable, show
+from acdq.runs.folder import Data
 
 # The headings that each column may have, in lower case and without punctuation.
 _HEADINGS = {
@@ -82,35 +83,85 @@ def read_reference(path: Path, notes: list[str]) -> list[Published]:
 def match(
     published: Sequence[Published], study: Study, path: Path, notes: list[str]
 ) -> dict[TaskResults, list[Published]]:
-    """The curves for each task. A task goes by its name or its id, in any version."""
+    """Return the published curves to draw on each task."""
     tasks = [task for task in study.all_tasks if task.family != "bandit"]
-    matched = {
-        task: [p for p in published if _plain(p.task, False) in _names(task)] for task in tasks
-    }
-    used = {each.task for curves in matched.values() for each in curves}
-    if unused := sorted({each.task for each in published} - used):
-        message = f"{path} has curves for {listed(unused)}, on which there are no runs."
-        message += f" The runs' tasks are: {', '.join(task.slug for task in tasks) or 'none'}."
-        if not used:
+    matched: dict[TaskResults, list[Published]] = defaultdict(list)
+    unused = set()
+    for curve in published:
+        if not (named := _tasks_named(curve.task, tasks)):
+            unused.add(curve.task)
+        for task in named:
+            matched[task].append(curve)
+    if unused:
+        titles = listed(list(dict.fromkeys(task.title for task in tasks)) or ["none"])
+        message = (
+            f"{path} has curves for {listed(sorted(unused))}, on which there are no runs. "
+            f"To draw a curve on one of the runs' tasks, name it as it is here: {titles}."
+        )
+        if not matched:
             raise AcdqError(message)
         notes.append(message)
     return matched
 
 
-def _names(task: TaskResults) -> set[str]:
-    names = (task.slug, task.title, task.settings["env.name"], task.settings.get("env.id", ""))
-    return {_plain(str(name).rpartition("/")[2], False) for name in names} - {"gym", ""}
+def _tasks_named(name: str, tasks: Sequence[TaskResults]) -> list[TaskResults]:
+    """Return the tasks that a published curve belongs on, or none if that is in doubt.
+
+    A task goes by its title. One that is as Gymnasium has it also goes by its name and its id.
+    """
+    if titled := [task for task in tasks if _plain(name) in _own_names(task)]:
+        return titled
+    found = [t for t in tasks if labels.is_stock(t.settings) and _names_env(name, t.settings)]
+    same_version = [t for t in found if _plain(_id(name)) == _plain(_env_id(t.settings))]
+    found = same_version or found
+    found = [task for task in found if not task.settings.get("env.wrappers")] or found
+    variants = {_variant(task.settings) for task in found}
+    return found if len(variants) == 1 else []
+
+
+def _own_names(task: TaskResults) -> set[str]:
+    """Return the names that mean this very task, and not its environment in general."""
+    general = (task.settings["env.name"], _env_id(task.settings))
+    return {_plain(task.title)} | ({_plain(task.slug)} - set(map(_plain, general)))
+
+
+def _names_env(name: str, settings: Data) -> bool:
+    """Return whether a name stands for this environment, in any version.
+
+    An id must have the same namespace: Breakout-v4 and ALE/Breakout-v5 are not MinAtar's game.
+    """
+    theirs, ours = _versionless(_id(name)), _versionless(_env_id(settings))
+    is_bare = theirs == _folded(name) and "/" not in name
+    bare_names = (settings["env.name"], ours.rpartition("/")[2])
+    return _plain(theirs) == _plain(ours) or (is_bare and _plain(name) in map(_plain, bare_names))
+
+
+def _variant(settings: Data) -> str:
+    """Return a text that two tasks share if they differ in no more than their version."""
+    keys = {key for key in settings if key.startswith("env.")} - {"env.name", "env.id"}
+    return show([_versionless(_env_id(settings)), {key: settings[key] for key in keys}])
+
+
+def _env_id(settings: Data) -> str:
+    return _id(labels.env_name(settings))
+
+
+def _id(name: str) -> str:
+    """Return a Gymnasium id without the module that may precede it."""
+    return name.rpartition(":")[2]
+
+
+def _versionless(name: str) -> str:
+    return re.sub(r"[-_ ]v\d+$", "", _folded(name))
 
 
 def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold()
 
 
-def _plain(text: str, with_version: bool = True) -> str:
-    text = _folded(text).replace("×", "x")
-    if not with_version:
-        text = re.sub(r"[-_ ]v\d+$", "", text.rpartition("/")[2])
-    return re.sub(r"[\W_]", "", text)
+def _plain(text: str) -> str:
+    """Return a name in lower case and without punctuation, for comparing."""
+    return re.sub(r"[\W_]", "", _folded(text).replace("×", "x"))
 
 
 def _columns(header: Sequence[str]) -> dict[str, list[int]]:

@@ -28,12 +28,23 @@ class SweptKey:
         return [setting for line in self.lines for setting in line]
 
     @property
+    def values(self) -> list[Any]:
+        """The key's values in rising order, each once."""
+        distinct = {repr(value): value for value in map(self.value, self.settings)}
+        return sorted(distinct.values(), key=labels.value_order)
+
+    @property
     def ticks(self) -> list[str]:
-        values = sorted(map(self._value, self.settings), key=labels.value_order)
-        return list(dict.fromkeys(map(labels.value_text, values)))
+        return list(map(labels.value_text, self.values))
+
+    @property
+    def has_one_unit(self) -> bool:
+        """Whether its numbers can share a scale. A K below 1 is a share, and any other a count."""
+        numbers = [value for value in self.values if isinstance(value, int | float)]
+        return self.key != "k" or len({k < 1 for k in numbers}) < 2
 
     def tick(self, setting: Setting) -> str:
-        return labels.value_text(self._value(setting))
+        return labels.value_text(self.value(setting))
 
     def pair(self, setting: Setting) -> str:
         return f"{self.name}={self.tick(setting)}"
@@ -42,7 +53,7 @@ class SweptKey:
         """What the line's settings have in common."""
         return line[-1].method.label_without(self.key)
 
-    def _value(self, setting: Setting) -> Any:
+    def value(self, setting: Setting) -> Any:
         return setting.values.get(self.key, ...)
 
 
@@ -65,16 +76,12 @@ def task_sweeps(tasks: Sequence[TaskResults]) -> dict[str, SweptKey]:
     """The sweeps over a key of the environment, such as env.size, by their file names."""
     by_env: dict[str, list[Setting]] = defaultdict(list)
     for task in tasks:
-        by_env[env_name(task.settings)] += task.scored
+        by_env[labels.env_name(task.settings)] += task.scored
     return {
         slug(f"by-{sweep.name}-{env}"): sweep
         for env, settings in by_env.items()
         for sweep in _sweeps(settings, {k for s in settings for k in s.values if k[:4] == "env."})
     }
-
-
-def env_name(settings: dict[str, Any]) -> str:
-    return show(settings.get("env.id") or settings["env.name"])
 
 
 def _without_pilots(line: list[Setting]) -> list[Setting]:

@@ -29,6 +29,8 @@ from acdq.report.text import compact
 from acdq.runs.files import replacing
 
 DPI = 300
+_NARROW_WIDTH = 3.2  # inches
+_NARROW_DPI = 240
 _LOOK = {
     "font.family": ["DejaVu Serif", "DejaVu Sans"],  # the serif is much the quicker to embed
     "legend.frameon": False,
@@ -69,7 +71,9 @@ class Chart:
     legend: Legend = ()  # by default, the artists that have a label
 
     def __post_init__(self) -> None:
-        self.wide = self.figure.get_figwidth() > COLUMN  # as drawn, before a style resizes it
+        # These are as drawn, before a style or a legend resizes the figure.
+        self.wide = self.figure.get_figwidth() > COLUMN
+        self.height = self.figure.get_figheight()
 
 
 @contextmanager
@@ -128,6 +132,33 @@ def files(chart: Chart, style: Style | None = None) -> dict[str, bytes]:
     table = data.to_csv(index=False, lineterminator="\n").encode(errors="replace")
     contents = {"png": png.getvalue(), "pdf": pdf.getvalue(), "csv": table}
     return {f"{chart.name}.{suffix}": content for suffix, content in contents.items()}
+
+
+def narrow_png(chart: Chart) -> bytes | None:
+    """Return a wide figure with its panels one above another, or None if they aren't in one row.
+
+    This rearranges the figure, so it comes after `files`.
+    """
+    figure = chart.figure
+    panels = figure.axes
+    grid = panels[0].get_gridspec()
+    if not (chart.wide and grid and grid.nrows == 1 < grid.ncols):
+        return None
+    for legend in list(figure.legends):
+        legend.remove()
+    figure.set_size_inches(_NARROW_WIDTH, 0.3 + (chart.height - 0.5) * len(panels))
+    rows = figure.add_gridspec(len(panels), 1)
+    for row, axes in enumerate(panels):
+        axes.set_subplotspec(rows[row])
+        axes.tick_params(labelleft=True)
+    for text in figure.texts:
+        _wrap(text, _NARROW_WIDTH)
+    _add_legend(figure, chart.legend or _labelled(figure))
+    ConstrainedLayoutEngine().execute(figure)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=_NARROW_DPI, pil_kwargs={"compress_level": 3})
+    figure.canvas = FigureCanvasAgg(figure)  # lets go of the pixels
+    return png.getvalue()
 
 
 def save(chart: Chart, folder: Path) -> list[Path]:

@@ -1,13 +1,12 @@
-"""The report as one page that needs no other file."""
+"""Filling in page.html, which makes the report one page that needs no other file."""
 
 import base64
 from collections.abc import Mapping, Sequence
 
 import jinja2
 
-from acdq.report.render.section import Section
-
-_BRIEF = 14  # findings; if there are more, the top of the page has each section's first alone
+from acdq.report.render.section import BULLET, Section
+from acdq.report.text import from_system
 
 
 def html(
@@ -17,7 +16,9 @@ def html(
     notes: Sequence[str],
     sections: Sequence[Section],
     files: Mapping[str, bytes],
+    narrow: Mapping[str, bytes],
 ) -> bytes:
+    """Return the page. `narrow` has, by name, the PNGs that stand in for figures on a phone."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("acdq.report.render", ""),
         autoescape=True,
@@ -26,14 +27,14 @@ def html(
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    template = environment.get_template("page.html")
-    page = template.render(
+    page = environment.get_template("page.html").render(
         title=title,
         filters=filters,
         census=census,
         notes=notes,
         sections=sections,
         files=files,
-        brief=sum(len(section.findings) for section in sections) <= _BRIEF,
+        narrow=narrow,
+        bullet=BULLET,
     )
-    return page.encode(errors="replace")
+    return from_system(page).encode(errors="replace")

@@ -113,9 +113,13 @@ def paint(methods: Sequence[Method]) -> None:
 
 
 def varying_keys(methods: Sequence[Method]) -> list[str]:
+    """Return the keys in which these methods differ, K first."""
+
+    def values(key: str) -> set[str]:
+        return {repr(m.settings.get(key, ...)) for m in methods if key not in m.unnamed}
+
     keys = sorted({key for method in methods for key in method.settings}, key=labels.key_order)
-    values = {key: {repr(method.settings.get(key, ...)) for method in methods} for key in keys}
-    return [key for key in keys if len(values[key] - {repr(labels.IGNORED)}) > 1]
+    return [key for key in keys if len(values(key)) > 1]
 
 
 def _distinct(values: list[Any]) -> list[Any]:

@@ -42,7 +42,7 @@ class Table:
     note: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
-    folded: bool = False  # on the page, until it is clicked
+    folded: bool = True  # whether the page hides it until its title is clicked
 
     def text(self) -> list[list[str]]:
         columns = [texts(column) for column in zip(*self.rows, strict=True)]

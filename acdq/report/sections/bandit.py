@@ -1,8 +1,9 @@
-"""The bandit: bias² of each estimator, with the sign of the bias."""
+"""The bandit's section: the squared bias of each estimator, with the sign of the bias."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from matplotlib.patches import Patch
@@ -12,38 +13,49 @@ from acdq.report.load.study import Setting, TaskResults, methods_of
 from acdq.report.load.sweeps import method_sweeps
 from acdq.report.render import figures, palette
 from acdq.report.render.figures import Chart
+from acdq.report.render.scale import KeyScale
 from acdq.report.render.section import Section
 from acdq.report.render.tables import Cell, Table
+from acdq.report.sections import caveats
 from acdq.report.sections.ablation import ablation
-from acdq.report.sections.panels import AXES, Panel, find_panels
+from acdq.report.sections.bandit_sweeps import AXES, BanditSweep, find_sweeps
+from acdq.report.sections.findings import not_ranked, with_caveats
 from acdq.report.sections.quantities import BANDIT_BIAS
+from acdq.report.sections.verdicts import Verdict
 from acdq.report.statistics.estimates import Measured
 from acdq.report.text import compact, counted, listed
 
-_SHORT_TABLE = 16  # rows
+_SHORT_TABLE = 16  # rows; the page folds a longer table
 _BARS_IN_A_COLUMN = 20
+_LETTERS_AN_INCH = 14  # of tick labels
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def bandit_sections(tasks: Sequence[TaskResults]) -> Iterator[Section]:
+    """Yield one section for all the bandit's tasks, if there are any."""
     if not tasks:
         return
-    section = Section("bandit", "Bandit", ["No run has finished."])
-    if scored := [task for task in tasks if task.scored]:
-        panels = find_panels(scored)
-        section.findings = _findings(scored)
-        section.parts += map(_bars, panels)
-        for task in scored:
-            for name, sweep in method_sweeps(task).items():
-                section.parts.append(
-                    ablation(f"{name}-{task.slug}", task.title, sweep, [BANDIT_BIAS])
-                )
-        errors = _estimates(panels)
-        if section.findings:
-            section.parts.append(_least_bias(panels, scored))
-        section.parts.append(errors)
-        section.printed = [table for table in section.tables if not table.folded] or [errors]
+    settings = [setting for task in tasks for setting in task.compared]
+    verdict = with_caveats(Verdict(_claim(tasks)), settings, not_ranked(settings, BANDIT_BIAS))
+    section = Section("bandit", "Bandit", [verdict], list(caveats.run_warnings(settings)))
+    if shown := [_without_withheld(task) for task in tasks if BANDIT_BIAS.among(task.scored)]:
+        sweeps = find_sweeps(shown)
+        section.charts += map(_bars, sweeps)
+        for task in shown:
+            for name, swept in method_sweeps(task).items():
+                chart = ablation(f"{name}-{task.slug}", task.title, swept, [BANDIT_BIAS])
+                section.charts.append(chart)
+        if _comparable(shown):
+            section.tables.append(_least_bias(sweeps, shown))
+        section.tables.append(_estimates(sweeps))
+        section.printed = [table for table in section.tables if not table.folded] or section.tables
     yield section
+
+
+def _without_withheld(task: TaskResults) -> TaskResults:
+    """Treat the settings whose bias is spoiled as having no result."""
+    compared = [s if BANDIT_BIAS.among([s]) else replace(s, results=[]) for s in task.compared]
+    return replace(task, compared=compared)
 
 
 def _bias(setting: Setting) -> Measured:
@@ -52,47 +64,51 @@ def _bias(setting: Setting) -> Measured:
     return bias.measured
 
 
-def _contests(tasks: Sequence[TaskResults]) -> list[TaskResults]:
-    """The tasks with several estimators, all of which have a result."""
-    return [task for task in tasks if len(task.scored) == len(task.compared) > 1]
+def _comparable(tasks: Sequence[TaskResults]) -> list[TaskResults]:
+    """Return the tasks that have several estimators, all of them with a bias."""
+    return [t for t in tasks if len(BANDIT_BIAS.samples(t.compared)) == len(t.compared) > 1]
 
 
 def _wins(tasks: Sequence[TaskResults]) -> Counter[Method]:
+    """Count the tasks on which each estimator has the smallest bias."""
     wins: Counter[Method] = Counter()
-    for task in _contests(tasks):
+    for task in _comparable(tasks):
         sizes = {setting.method: abs(_bias(setting).value) for setting in task.scored}
         wins.update(method for method, size in sizes.items() if size == min(sizes.values()))
     return wins
 
 
-def _findings(tasks: Sequence[TaskResults]) -> list[str]:
-    counts = [f"{method.label} in {count}" for method, count in _wins(tasks).most_common()]
-    settings = counted(len(_contests(tasks)), "setting")
-    return [f"Least bias² over {settings}: {listed(counts)}."] if counts else []
+def _claim(tasks: Sequence[TaskResults]) -> str:
+    if counts := [f"{method.label} in {count}" for method, count in _wins(tasks).most_common()]:
+        return f"Least bias² over {counted(len(_comparable(tasks)), 'setting')}: {listed(counts)}"
+    if any(task.scored for task in tasks):
+        return "No setting has a full set of estimators to compare"
+    return "No run has finished"
 
 
-def _least_bias(panels: Sequence[Panel], tasks: Sequence[TaskResults]) -> Table:
+def _least_bias(sweeps: Sequence[BanditSweep], tasks: Sequence[TaskResults]) -> Table:
     methods = methods_of(tasks)
-    groups = [(f"{AXES[panel.axis]} ({panel.fixed})", panel.tasks) for panel in panels]
-    if len(panels) > 1:
+    groups = [(f"{AXES[sweep.axis]} ({sweep.fixed})", sweep.tasks) for sweep in sweeps]
+    if len(sweeps) > 1:
         groups.append(("All, each setting once", list(tasks)))
     rows: list[list[Cell]] = []
     for title, members in groups:
-        wins, present = _wins(members), methods_of(members)
+        wins = _wins(members)
+        present = methods_of(members)
         counts = (wins[method] if method in present else None for method in methods)
-        rows.append([title, len(_contests(members)), *counts])
+        rows.append([title, len(_comparable(members)), *counts])
     note = (
         "A setting counts once all its estimators have a result, and a tie counts for each. The "
         "counts ignore the standard errors, so a close call may go the other way with another seed."
     )
     columns = ["Sweep", "Settings", *(method.label for method in methods)]
     title = "Settings in which each estimator has the least bias²"
-    return Table("bandit-least-bias", title, note, columns, rows)
+    return Table("bandit-least-bias", title, note, columns, rows, folded=False)
 
 
-def _estimates(panels: Sequence[Panel]) -> Table:
+def _estimates(sweeps: Sequence[BanditSweep]) -> Table:
     rows: list[list[Cell]] = []
-    tasks = list(dict.fromkeys(task for panel in panels for task in panel.tasks))
+    tasks = list(dict.fromkeys(task for sweep in sweeps for task in sweep.tasks))
     keys = sorted({key for task in tasks for key in task.settings} - set(AXES))
     varying = [key for key in keys if len({repr(task.settings.get(key)) for task in tasks}) > 1]
     for task in tasks:
@@ -105,49 +121,56 @@ def _estimates(panels: Sequence[Panel]) -> Table:
     note = "Against the true best rate; ± one standard error over trials."
     columns = ["Visitors", "Ads", "Max rate", *varying, "Estimator"]
     columns += ["Bias", "Bias²", "Variance", "MSE"]
-    return Table("bandit", "Bias and variance", note, columns, rows, len(rows) > _SHORT_TABLE)
+    folded = len(rows) > _SHORT_TABLE
+    return Table("bandit", "Bias and variance", note, columns, rows, folded=folded)
 
 
-def _bars(panel: Panel) -> Chart:
-    methods = methods_of(panel.tasks)
-    bars = [(x, s.method, _bias(s)) for x, task in enumerate(panel.tasks) for s in task.scored]
+def _bars(sweep: BanditSweep) -> Chart:
+    methods = methods_of(sweep.tasks)
+    bars = [(t.settings[sweep.axis], s.method, _bias(s)) for t in sweep.tasks for s in t.scored]
+    values = sorted({value for value, *_ in bars})
+    scale = KeyScale(values)
     power = math.floor(math.log10(max(bias.value**2 for *_, bias in bars) or 1))
     inches = figures.COLUMN * (1 if len(bars) <= _BARS_IN_A_COLUMN else 2)
     figure, (axes,) = figures.canvas(width=inches, height=2.1)
-    width = 0.84 / len(methods)
-    for place, method, bias in bars:
-        x = place + (methods.index(method) - (len(methods) - 1) / 2) * width
-        size, error = abs(bias.value), bias.error or 0
-        low, height, high = (max(0, size + e) ** 2 / 10**power for e in (-error, 0, error))
-        axes.bar(x, height, width, **_fill(method))
+    width = 0.84 * scale.least_gap / len(methods)
+    for value, method, bias in bars:
+        offset = (methods.index(method) - (len(methods) - 1) / 2) * width
+        left, x, right = (scale.x(value, offset + side * width) for side in (-0.5, 0, 0.5))
+        error = bias.error or 0
+        low, height, high = (
+            max(0, abs(bias.value) + e) ** 2 / 10**power for e in (-error, 0, error)
+        )
+        axes.bar(left, height, right - left, align="edge", **_fill(method))
         axes.plot([x, x], [low, high], color="#222222", linewidth=0.6)
         sign = "+" if bias.value > 0 else "−" if bias.value < 0 else "0"
         axes.text(x, high, sign, ha="center", va="bottom", fontsize="small", in_layout=False)
-    ticks = [compact(task.settings[panel.axis]) for task in panel.tasks]
-    axes.set_xticks(range(len(ticks)), ticks)
+    margin = 0.6 * scale.least_gap
+    scale.apply(axes, list(map(compact, values)), _LETTERS_AN_INCH * inches, (margin, margin))
     axes.margins(y=0.1)
     axes.set(
-        title=panel.fixed,
-        xlabel=AXES[panel.axis],
+        title=sweep.fixed,
+        xlabel=AXES[sweep.axis],
         ylabel=f"Bias² (×10{str(power).translate(_SUPERSCRIPT)})",
-        xlim=(-0.6, len(ticks) - 0.4),
     )
     caption = (
         "Squared bias of the estimate of the best click rate. + marks overestimation and − "
         "underestimation; whiskers span the bias ± one standard error over trials, squared."
     )
+    if scale.is_log:
+        caption += " The x axis has a log scale."
     legend = [(Patch(**_fill(method)), method.label) for method in methods]
     data = [
         {
-            panel.axis: panel.tasks[place].settings[panel.axis],
+            sweep.axis: value,
             "setting": method.label,
             "bias": bias.value,
             "standard_error": bias.error,
             "bias_squared": bias.value**2,
         }
-        for place, method, bias in bars
+        for value, method, bias in bars
     ]
-    return Chart(panel.name, figure, data, caption, legend)
+    return Chart(sweep.name, figure, data, caption, legend)
 
 
 def _fill(method: Method) -> dict[str, Any]:

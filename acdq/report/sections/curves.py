@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -15,10 +15,10 @@ from acdq.report.load.reference import Published
 from acdq.report.load.study import Setting, TaskResults
 from acdq.report.render import figures, palette
 from acdq.report.render.figures import Chart, Legend
-from acdq.report.sections import traces
+from acdq.report.sections import caveats, traces
 from acdq.report.sections.quantities import entropy_caution
 from acdq.report.sections.traces import Smoothing, Trace
-from acdq.report.text import listed, printable, slug
+from acdq.report.text import listed, printable, sentences, slug
 
 _CROWD = 8  # settings, beyond which a figure is wide
 _MOST_FACETS = 4
@@ -96,15 +96,33 @@ _TABULAR = CurveLayout(
 )
 
 
+@dataclass(frozen=True)
+class FamilyCurves:
+    """How the curves of one family of agents are drawn."""
+
+    layouts: Sequence[CurveLayout]
+    true_value_look: dict[str, Any]
+    auto_smoothing: Smoothing  # what `smoothing: auto` means
+    stacks_panels: bool  # whether a figure's panels lie above one another, if few lines are drawn
+
+
+_FAMILIES = {
+    "deep": FamilyCurves(_DEEP, traces.TRUE, auto_smoothing="auto", stacks_panels=False),
+    # A tabular curve is a mean of many trials, which is smooth already.
+    "tabular": FamilyCurves([_TABULAR], traces.OPTIMAL, auto_smoothing=1, stacks_panels=True),
+}
+
+
 def learning_curves(
     task: TaskResults, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
 ) -> Iterator[Chart]:
-    if task.family == "tabular" and smoothing == "auto":
-        smoothing = 1  # its curves are means of many trials
-    for plan in (*(_DEEP if task.family == "deep" else [_TABULAR]), *_estimators_own(task)):
-        panels = [panel for panel in plan.panels if _logging(task, panel)]
-        if panels:
-            yield _chart(task, CurveLayout(plan.name, panels, plan.caption), smoothing, published)
+    """Yield a figure for each metric, or group of metrics, that the task's runs have logged."""
+    family = _FAMILIES[task.family]
+    if smoothing == "auto":
+        smoothing = family.auto_smoothing
+    for layout in (*family.layouts, *_estimators_own(task)):
+        if panels := [panel for panel in layout.panels if _logging(task, panel)]:
+            yield _chart(task, replace(layout, panels=panels), smoothing, published)
 
 
 def _estimators_own(task: TaskResults) -> Iterator[CurveLayout]:
@@ -122,15 +140,17 @@ def _logging(task: TaskResults, panel: CurvePanel) -> list[Setting]:
 
 
 def _chart(
-    task: TaskResults, plan: CurveLayout, smoothing: Smoothing, published: Sequence[Published]
+    task: TaskResults, layout: CurveLayout, smoothing: Smoothing, published: Sequence[Published]
 ) -> Chart:
-    shown = [s for s in task.compared if any(s in _logging(task, p) for p in plan.panels)]
+    shown = [s for s in task.compared if any(s in _logging(task, p) for p in layout.panels)]
     key, facets = _facets(shown)
-    figure, grid = _canvas(task, len(plan.panels), len(facets), len(shown))
-    cells, drawn, cut = iter(grid), [], False
-    for panel in plan.panels:
+    figure, grid = _canvas(task, len(layout.panels), len(facets), len(shown))
+    cells = iter(grid)
+    drawn: list[Trace] = []
+    is_cut = False
+    for panel in layout.panels:
         own = {s: _traces(task, s, panel, smoothing) for s in _logging(task, panel)}
-        theirs = traces.published(published, shown, smoothing) * (panel.metric in _PUBLISHED)
+        theirs = traces.published(published, shown) if panel.metric in _PUBLISHED else []
         row = [next(cells) for _ in facets]
         for axes, (title, members) in zip(row, facets.items(), strict=True):
             plain = key and len({s.method.colour for s in members}) == len(members)
@@ -140,20 +160,26 @@ def _chart(
                 traces.draw(axes, trace)
             if panel.signed:
                 axes.axhline(0, color=palette.INK, linewidth=0.6, zorder=1)
-            axes.set_title(title if panel is plan.panels[0] else "")
+            axes.set_title(title if panel is layout.panels[0] else "")
         row[0].set_ylabel(panel.axis)
         in_panel = [*(trace for each in own.values() for trace in each), *theirs]
         untrained = max(s.values.get("algo.warmup", 0) for s in shown)
-        cut |= traces.fit_to_trained(row[0], in_panel, untrained, panel.signed)
+        is_cut |= traces.fit_to_trained(row[0], in_panel, untrained, panel.signed)
         drawn += in_panel
     _label(figure, grid, task.title)
 
-    caption = f"{plan.caption} {_meaning(shown, drawn)}"
-    caption += " The untrained start runs off the axis." * cut
-    caption += entropy_caution(shown) * (plan.name in ("value", "bias"))
+    metrics = [panel.metric for panel in layout.panels]
+    metrics += ["eval/value_true" for panel in layout.panels if panel.truth]
+    caption = sentences(
+        layout.caption,
+        _meaning(shown, drawn),
+        "The untrained start runs off the axis." if is_cut else "",
+        caveats.withheld(task.compared, metrics),
+        entropy_caution(shown) if layout.name in ("value", "bias") else "",
+    )
     data = pd.concat([trace.frame() for trace in drawn], ignore_index=True)
-    name = f"{plan.name}-{task.slug}".lstrip("-")
-    return Chart(name, figure, data, caption, _legend(shown, key, plan, drawn))
+    name = f"{layout.name}-{task.slug}".lstrip("-")
+    return Chart(name, figure, data, caption, _legend(shown, key, layout, drawn))
 
 
 def _traces(
@@ -161,7 +187,7 @@ def _traces(
 ) -> list[Trace]:
     own = traces.of_setting(setting, panel.metric, smoothing)
     if panel.truth:
-        look = traces.TRUE if task.family == "deep" else traces.OPTIMAL
+        look = _FAMILIES[task.family].true_value_look
         own += traces.of_setting(setting, "eval/value_true", smoothing, **look)
     return own
 
@@ -194,7 +220,7 @@ def _canvas(
     if facets > 1:
         height = 0.7 + 1.6 * panels
         return figures.canvas(panels, facets, width=wide, height=height, sharex=True, sharey="row")
-    if panels > 1 and (task.family == "deep" or settings > _CROWD):
+    if panels > 1 and (settings > _CROWD or not _FAMILIES[task.family].stacks_panels):
         return figures.canvas(1, panels, width=wide, height=2.2, sharex=True)
     if settings > _CROWD:
         return figures.canvas(width=wide, height=3.2)
@@ -215,7 +241,7 @@ def _label(figure: Figure, grid: Sequence[Axes], title: str) -> None:
 
 
 def _legend(
-    shown: Sequence[Setting], key: str | None, plan: CurveLayout, drawn: Sequence[Trace]
+    shown: Sequence[Setting], key: str | None, layout: CurveLayout, drawn: Sequence[Trace]
 ) -> Legend:
     """Under panels that are titled by `key`, settings that look alike share an entry."""
     alike = defaultdict(list)
@@ -230,29 +256,29 @@ def _legend(
         else:
             legend += [figures.key(method) for method in methods]
     legend += [traces.key(trace) for trace in drawn if trace.source == traces.PUBLISHED]
-    for panel in plan.panels:
-        if panel.truth:
+    for panel in layout.panels:
+        if panel.truth and any(trace.metric == "eval/value_true" for trace in drawn):
             legend.append(figures.grey_key(panel.truth, linestyle="--", linewidth=1))
     return legend
 
 
 def _meaning(shown: Sequence[Setting], drawn: Sequence[Trace]) -> str:
     seeds = sorted({len(setting.results) for setting in shown} - {0})
-    sentences = []
+    parts = []
     if shown[0].trials > 1:
-        sentences.append("Means over trials; the band is ± one standard error over trials.")
+        parts.append("Means over trials; the band is ± one standard error over trials.")
     elif seeds == [1]:
-        sentences.append("One seed, so no band.")
+        parts.append("One seed, so no band.")
     elif seeds:
         count = f"{seeds[0]} to {seeds[-1]}" if len(seeds) > 1 else seeds[0]
-        sentences.append(f"Mean of {count} seeds; the band is ± one standard error across seeds.")
+        parts.append(f"Mean of {count} seeds; the band is ± one standard error across seeds.")
     if any(setting.under_way for setting in shown):
-        sentences.append("Thin lines are unfinished runs, which are in no mean.")
+        parts.append("Thin lines are unfinished runs, which are in no mean.")
     if tasks := sorted({trace.task for trace in drawn if trace.task}):
-        sentences.append(
+        parts.append(
             f"Dotted lines are published for {listed(tasks)}, with the spread that the file "
             "gives, or ± one standard error of its seeds."
         )
     if (window := max(trace.window for trace in drawn)) > 1:
-        sentences.append(f"Smoothed by a moving average of up to {window} points.")
-    return " ".join(sentences)
+        parts.append(f"The runs are smoothed by a moving average of up to {window} points.")
+    return sentences(*parts)

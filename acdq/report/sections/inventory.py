@@ -4,16 +4,18 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from acdq.report.load import code
 from acdq.report.load.study import Study, methods_of
 from acdq.report.render.section import Section
 from acdq.report.render.tables import Cell, Table
 from acdq.report.text import counted, show
 from acdq.runs.folder import Data
 
-_SHORT_TABLE = 12  # rows
+_SHORT_TABLE = 12  # rows; the page folds a longer table
 
 
 def census(study: Study) -> str:
+    """Return a sentence that counts all the runs by status."""
     statuses = Counter(each.status for each in study.left_out)
     used = f"scored as if they had ended at step {study.at:,}" if study.at else "finished"
     counts = [f"{len(study.used):,} {used}", *(f"{n:,} {name}" for name, n in statuses.items())]
@@ -21,6 +23,7 @@ def census(study: Study) -> str:
 
 
 def cautions(directory: Path) -> list[str]:
+    """Return a caution if the folder holds a search, whose best scores flatter."""
     if not (directory / "search.json").exists():
         return []
     return [
@@ -29,27 +32,42 @@ def cautions(directory: Path) -> list[str]:
     ]
 
 
+def version_notes(study: Study) -> list[str]:
+    """Return a note if acdq itself changed between the scored runs."""
+    versions = code.versions_of_acdq(study.used)
+    return [f"The scored runs come from {versions} versions of acdq."] if versions > 1 else []
+
+
 def left_out_sections(study: Study) -> Iterator[Section]:
+    """Yield the section that lists the runs without a score, if there are any."""
     if rows := [[each.folder.name, each.status, each.reason] for each in study.left_out]:
+        title = f"{counted(len(rows), 'run')} left out"
         note = "None of these is in a final score, a mean or a comparison."
-        title, columns = f"{counted(len(rows), 'run')} left out", ["Run", "Status", "Why"]
-        table = Table("left-out", title, note, columns, rows, len(rows) > _SHORT_TABLE)
-        yield Section("left-out", "Left out", parts=[table], printed=[table])
+        columns = ["Run", "Status", "Why"]
+        table = Table("left-out", title, note, columns, rows, folded=len(rows) > _SHORT_TABLE)
+        yield Section("left-out", "Left out", tables=[table], printed=[table])
 
 
 def provenance_sections(study: Study) -> Iterator[Section]:
-    if not study.used:
-        return
-    section = Section("runs", "Runs and settings", parts=[_settings(study), _runs(study)])
-    versions = {show(run.versions.get("code")) for run in study.used}
-    if len(versions) > 1:
-        section.findings = [f"The scored runs come from {len(versions)} versions of the code."]
-    if notes := [[run.folder.name, note] for run in study.used for note in run.notes]:
-        folded = len(notes) > _SHORT_TABLE
-        section.parts.append(
-            Table("notes", "Notes by the runs", "", ["Run", "Note"], notes, folded)
-        )
-    yield section
+    """Yield the section that spells out each label and lists the runs and their warnings."""
+    tables = [_settings(study), _runs(study)] if study.used else []
+    tables += _warnings(study)
+    if tables:
+        yield Section("runs", "Runs and settings", tables=tables)
+
+
+def _warnings(study: Study) -> Iterator[Table]:
+    rows = [
+        [run.folder.name, warning.text, warning.kind, " ".join(warning.figures)]
+        for setting in study.settings
+        for run in setting.runs
+        for warning in run.warnings
+    ]
+    if rows:
+        note = "A figure that a warning spoils is withheld for all the seeds of that setting."
+        columns = ["Run", "Note", "Kind", "Spoils"]
+        folded = len(rows) > _SHORT_TABLE
+        yield Table("notes", "The runs' warnings", note, columns, rows, folded=folded)
 
 
 def _settings(study: Study) -> Table:
@@ -61,7 +79,7 @@ def _settings(study: Study) -> Table:
         rows += [[method.label, spelt(method.settings)] for method in methods_of(tasks)]
         rows += [[task.title, spelt(task.settings)] for task in tasks]
     note = "A label shows only what tells it from the others."
-    return Table("settings", "What each label means", note, ["Label", "Settings"], rows, True)
+    return Table("settings", "What each label means", note, ["Label", "Settings"], rows)
 
 
 def _runs(study: Study) -> Table:
@@ -73,4 +91,4 @@ def _runs(study: Study) -> Table:
         for run in (result.run for result in s.results)
     ]
     columns = ["Run", "Environment", "Setting", "Seed", "Code"]
-    return Table("runs", counted(len(rows), "scored run"), "", columns, rows, True)
+    return Table("runs", counted(len(rows), "scored run"), "", columns, rows)

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from acdq.report.load.study import TaskResults, methods_of
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections.quantities import RETURN
-from acdq.report.statistics import estimates
 from acdq.report.statistics.estimates import Measured
 from acdq.report.text import compact
 
@@ -21,13 +20,13 @@ _TABLE_1: dict[str, tuple[Cell, ...]] = {
 
 
 def table_1(tasks: Sequence[TaskResults]) -> Iterator[Table]:
-    """One table, if any of the paper's environments has a finished run."""
-    shown = [t for env in _TABLE_1 for t in tasks if t.settings["env.name"] == env and t.scored]
+    """Yield one table if any of the paper's environments has a final return."""
+    tasks = [task for task in tasks if RETURN.among(task.scored)]
+    shown = [task for env in _TABLE_1 for task in tasks if task.settings["env.name"] == env]
     if not shown:
         return
     scores = [
-        {s.method: estimates.over_seeds(s.scores(RETURN.key)).measured for s in t.scored}
-        for t in shown
+        {s.method: mean.measured for s in t.scored if (mean := RETURN.estimate(s))} for t in shown
     ]
     rows: list[list[Cell]] = []
     for method in methods_of(shown):

@@ -1,33 +1,37 @@
-"""Scores over several environments."""
+"""Comparing methods over several environments at once."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from acdq.report.load.catalogue import Method
+from acdq.report.load.catalogue import SET_BY_ENV, Method
 from acdq.report.load.study import TaskResults, methods_of
-from acdq.report.render.figures import Chart
 from acdq.report.render.section import Section
 from acdq.report.render.tables import Cell, Table
-from acdq.report.sections import compare
-from acdq.report.sections.intervals import intervals
+from acdq.report.sections import compare, verdicts
+from acdq.report.sections.findings import algorithms_of, not_ranked, with_caveats
 from acdq.report.sections.quantities import RETURN
+from acdq.report.sections.side_by_side import side_by_side
 from acdq.report.statistics import comparison, estimates
 from acdq.report.statistics.comparison import Seeds
 from acdq.report.text import listed
 
 
 def pooled_sections(tasks: Sequence[TaskResults]) -> Iterator[Section]:
+    """Yield a section for each block of methods that were all run on the same tasks."""
     for number, (pool, methods) in enumerate(_pools(tasks), start=1):
         yield _section("pooled" if number == 1 else f"pooled-{number}", pool, methods)
 
 
 def _pools(tasks: Sequence[TaskResults]) -> Iterator[tuple[list[TaskResults], list[Method]]]:
-    """Blocks in which every method has a score on every task: the largest first, then any that
-    brings in another method."""
+    """Yield blocks of tasks and methods in which every method has a return on every task.
+
+    The largest comes first, and then any that brings in another method.
+    """
     covered = defaultdict(set)
     for index, task in enumerate(tasks):
         for setting in task.scored:
-            covered[setting.method].add(index)
+            if RETURN.among([setting]):
+                covered[setting.method].add(index)
     spans = {frozenset(indices) for indices in covered.values()}
     methods = methods_of(tasks)
     blocks = [
@@ -43,7 +47,6 @@ def _pools(tasks: Sequence[TaskResults]) -> Iterator[tuple[list[TaskResults], li
 
 def _section(name: str, tasks: Sequence[TaskResults], methods: Sequence[Method]) -> Section:
     scores: dict[str, list[Seeds]] = {method.label: [] for method in methods}
-    left_out = 0
     for task in tasks:
         settings = [setting for setting in task.scored if setting.method in methods]
         returns = estimates.normalised([setting.scores(RETURN.key) for setting in settings])
@@ -51,7 +54,6 @@ def _section(name: str, tasks: Sequence[TaskResults], methods: Sequence[Method])
             scores[setting.label].append(
                 dict(zip(setting.by_seed(RETURN.key), scaled, strict=True))
             )
-            left_out += setting.left_out
     strata = [comparison.strata(sample) for sample in scores.values()]
     means, iqms = ([f(s) for s in strata] for f in (estimates.mean, estimates.interquartile_mean))
     rows: list[list[Cell]] = [
@@ -64,10 +66,28 @@ def _section(name: str, tasks: Sequence[TaskResults], methods: Sequence[Method])
         "with 95% intervals across the seeds of each environment."
     )
     panels = {"Mean normalised return": means, "Interquartile mean": iqms}
-    parts: list[Chart | Table] = [
-        intervals(name, "", note, methods, panels, sharex=True),
-        Table(name, "Normalised final return", note, ["Setting", "Runs", "Mean", "IQM"], rows),
-        compare.comparisons(f"{name}-comparisons", scores),
-    ]
-    finding = compare.verdict(scores) + compare.leaving_out(left_out)
-    return Section(name, f"Across {len(tasks)} environments", [finding], parts)
+    columns = ["Setting", "Runs", "Mean", "IQM"]
+    settings = [setting for task in tasks for setting in task.compared]
+    verdict = verdicts.best(scores, algorithms=algorithms_of(settings))
+    return Section(
+        name,
+        f"Across {len(tasks)} environments",
+        verdict=[with_caveats(verdict, settings, not_ranked(settings, RETURN))],
+        details=[*filter(None, [verdict.doubt]), *_varying_by_task(methods)],
+        charts=[side_by_side(name, "", note, methods, panels, sharex=True)],
+        tables=[
+            Table(name, "Normalised final return", note, columns, rows),
+            compare.comparisons(f"{name}-comparisons", scores),
+            *(
+                compare.as_evidence(compare.comparisons(f"{name}-settled", compared))
+                for compared in verdict.evidence.values()
+            ),
+        ],
+    )
+
+
+def _varying_by_task(methods: Sequence[Method]) -> Iterator[str]:
+    """Own up to each key in which a pooled method differs from one environment to another."""
+    for key in SET_BY_ENV:
+        if labels := [m.label for m in methods if isinstance(m.settings.get(key), dict)]:
+            yield f"For {listed(labels, most=4)}, {key} has its own value on each environment."

@@ -8,18 +8,21 @@ from acdq.report.statistics import comparison
 from acdq.report.statistics.comparison import Sample
 from acdq.report.statistics.estimates import Estimate, Interval
 from acdq.report.text import listed
+from acdq.runs.summary import SUMMARY_KEYS
 
 
 @dataclass(frozen=True)
 class Quantity:
+    """One of a run's final scores, such as its return."""
+
     key: str  # in a run's scores
     noun: str  # in a sentence
-    axis: str
-    signed: bool = False  # whether zero is a landmark
+    axis: str  # in a figure
+    signed: bool = False  # whether a figure marks zero
     share: bool = False  # whether it lies between 0 and 1
 
     def samples(self, settings: Iterable[Setting]) -> dict[str, Sample]:
-        """By label, of the settings that have it."""
+        """Return the sample of each setting that has this score, by label."""
         return {s.label: sample for s in settings if (sample := s.sample(self.key))}
 
     def estimate(self, setting: Setting) -> Estimate | None:
@@ -34,50 +37,73 @@ class Quantity:
         return found
 
     def among(self, settings: Iterable[Setting]) -> bool:
+        """Return whether any of these settings has this score."""
         return any(setting.by_seed(self.key) for setting in settings)
 
+    def is_comparable(self, setting: Setting) -> bool:
+        """Return whether the setting has this score, and it means what it does for other agents."""
+        return self.among([setting]) and not (self is START_BIAS and setting.method.counts_entropy)
 
-RETURN = Quantity("return_last_30pct", "return", "Final return")
-SUCCESS = Quantity("success_last_30pct", "success rate", "Final success rate", share=True)
-START_BIAS = Quantity("bias_last_30pct", "bias at the start state", "Bias at the start state", True)
-VISITED_BIAS = Quantity(
-    "visited_bias_last_30pct", "bias over visited states", "Bias over visited states", True
-)
-TARGET_LIFT = Quantity("target_lift_last_30pct", "target lift", "Target lift", True)
-CANDIDATE_LIFT = Quantity("candidate_lift_last_30pct", "candidate lift", "Candidate lift", True)
-CLIP_RATE = Quantity("clip_rate_last_30pct", "clip rate", "Clip rate", share=True)
+
+def _late_mean(metric: str, noun: str, axis: str = "", **kind: bool) -> Quantity:
+    return Quantity(SUMMARY_KEYS[metric], noun, axis or noun.capitalize(), **kind)
+
+
+RETURN = _late_mean("eval/return", "return", "Final return")
+SUCCESS = _late_mean("eval/success", "success rate", "Final success rate", share=True)
+START_BIAS = _late_mean("eval/bias", "bias at the start state", signed=True)
+VISITED_BIAS = _late_mean("eval/visited_bias", "bias over visited states", signed=True)
+TARGET_LIFT = _late_mean("eval/target_lift", "target lift", signed=True)
+CANDIDATE_LIFT = _late_mean("eval/candidate_lift", "candidate lift", signed=True)
+CLIP_RATE = _late_mean("eval/clip_rate", "clip rate", share=True)
 
 REWARD = Quantity("reward_last_1000", "reward per step", "Final reward per step")
 START_VALUE = Quantity("start_value", "value of the start state", "Value of the start state")
-TABULAR_BIAS = Quantity("bias", "bias at the start state", "Bias (estimate − V*)", True)
-BANDIT_BIAS = Quantity("bias", "bias", "Bias", True)
+TABULAR_BIAS = Quantity("bias", "bias at the start state", "Bias (estimate − V*)", signed=True)
+BANDIT_BIAS = Quantity("bias", "bias", "Bias", signed=True)
 
 
-def performance(family: str) -> Quantity:
-    return RETURN if family == "deep" else REWARD
+@dataclass(frozen=True)
+class Criteria:
+    """What the settings of one family of agents are judged by."""
+
+    performance: Quantity
+    biases: Sequence[Quantity]  # the better measure first
+    logs_lifts: bool
+    # Whether a value estimate that lags behind the truth counts as bias, if another setting's
+    # estimate arrived in as many steps. Otherwise it is always taken for unfinished learning.
+    lag_is_bias: bool
+
+
+CRITERIA = {
+    "deep": Criteria(RETURN, (VISITED_BIAS, START_BIAS), logs_lifts=True, lag_is_bias=False),
+    "tabular": Criteria(REWARD, (TABULAR_BIAS,), logs_lifts=False, lag_is_bias=True),
+}
 
 
 def bias(family: str, settings: Sequence[Setting]) -> Quantity:
-    """Over visited states, which is the steadier measure, if every run has it, pilots aside."""
-    if family != "deep":
-        return TABULAR_BIAS
-    settings = [s for s in settings if len(s.results) >= comparison.ENOUGH_SEEDS] or settings
-    everywhere = all(len(s.by_seed(VISITED_BIAS.key)) == len(s.results) for s in settings)
-    return VISITED_BIAS if everywhere else START_BIAS
+    """Return the measure of bias by which the most of these settings can be compared."""
+    judged = [s for s in settings if len(s.results) >= comparison.ENOUGH_SEEDS] or settings
+
+    def coverage(quantity: Quantity) -> tuple[int, int]:
+        complete = [s for s in judged if len(s.by_seed(quantity.key)) == len(s.results)]
+        return sum(map(quantity.is_comparable, complete)), len(complete)
+
+    return max(CRITERIA[family].biases, key=coverage)
 
 
 def headline(family: str, settings: Sequence[Setting]) -> list[Quantity]:
-    """What a figure of final scores shows of these settings."""
-    quantities = (performance(family), SUCCESS, bias(family, settings), TARGET_LIFT)
+    """Return the scores that a figure of these settings' final scores shows."""
+    quantities = (CRITERIA[family].performance, SUCCESS, bias(family, settings), TARGET_LIFT)
     return [quantity for quantity in quantities if quantity.among(settings)]
 
 
 def entropy_caution(settings: Iterable[Setting]) -> str:
-    """For wherever the bias at the start state is shown."""
+    """Return a sentence to go wherever a soft agent's bias at the start state is shown, or ""."""
     soft = list(dict.fromkeys(s.method.head for s in settings if s.method.counts_entropy))
     if not soft:
         return ""
     return (
-        f" The value of the start state includes an entropy bonus for {listed(soft)}, so that "
+        f"The value of the start state includes an entropy bonus for {listed(soft)}, so that "
         "bias isn't comparable with the others'."
     )

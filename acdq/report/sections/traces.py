@@ -81,10 +81,8 @@ def of_setting(setting: Setting, metric: str, smoothing: Smoothing, **look: Any)
     return found
 
 
-def published(
-    curves: Sequence[Published], beside: Sequence[Setting], smoothing: Smoothing
-) -> list[Trace]:
-    """A curve that is named as one of our settings takes its colour."""
+def published(curves: Sequence[Published], beside: Sequence[Setting]) -> list[Trace]:
+    """Return the published curves, unsmoothed. One that is named as a setting takes its colour."""
     ours = {s.method.head.casefold(): s.method.colour for s in reversed(beside)}
     ours |= {s.label.casefold(): s.method.colour for s in beside}
     taken = {setting.method.colour for setting in beside}
@@ -95,10 +93,9 @@ def published(
         taken.add(colour)
         label = f"{curve.name} ({'published' if uses[name] == 1 else curve.task})"
         look = {"color": colour, "marker": ""} | _DOTTED
-        trace = _mean(label, "return", PUBLISHED, look, curve.seeds, smoothing)
+        trace = _mean(label, "return", PUBLISHED, look, curve.seeds, smoothing=1)
         if curve.spread is not None:
-            spread, _ = across_seeds([np.array([trace.steps, curve.spread])], smoothing)
-            trace = replace(trace, errors=spread[0].to_numpy())
+            trace = replace(trace, errors=curve.spread)
         found.append(replace(trace, task=curve.task))
     return found
 
@@ -126,7 +123,7 @@ def fit_to_trained(axes: Axes, traces: Sequence[Trace], warmup: int, with_zero: 
         edges = np.array([trace.values - errors, trace.values + errors])
         later = trace.steps > max(warmup, trace.steps[0])
         everything.append(edges.ravel().tolist())
-        if later.sum() >= 2 or trace.source == UNFINISHED:
+        if trace.source == UNFINISHED or (trace.source == MEAN and later.sum() >= 2):
             edges = edges[:, later]
         trained.append(edges.ravel().tolist())
     kept = np.concatenate(trained)

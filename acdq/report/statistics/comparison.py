@@ -1,7 +1,11 @@
-"""Whether one setting is ahead of another, and what it would take to know."""
+"""Whether one setting is ahead of another, and how many seeds it would take to know."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations, permutations, product
+from statistics import fmean
 
 import numpy as np
 from scipy import special
@@ -16,37 +20,58 @@ _MOST_GROWTH = 200  # times the seeds at hand, beyond which nobody needs the num
 Seeds = Mapping[int, float]  # one environment's scores, by seed
 # One setting's scores on each environment. Where a run holds many trials, their estimate instead.
 Sample = Sequence[Seeds] | Estimate
+Samples = Mapping[str, Sample]  # by the label of their setting
 
 
 def strata(sample: Sequence[Seeds]) -> list[np.ndarray]:
+    """Return the scores on each environment as an array."""
     return [np.array(list(seeds.values())) for seeds in sample]
 
 
 def mean(sample: Sample) -> Estimate:
+    """Return the mean of a sample, in which each environment weighs the same."""
     if isinstance(sample, Estimate):
         return sample
     return estimates.average([estimates.over_seeds(scores) for scores in strata(sample)])
 
 
 def nearness_to_zero(sample: Sample) -> Sample:
-    """Minus each seed's size, so that seeds at +50 and −50 don't pass for unbiased."""
+    """Return minus the size of each score, so that seeds at +50 and −50 don't pass for unbiased."""
     if isinstance(sample, Estimate):
         return replace(sample, value=-abs(sample.value))
     return [{seed: -abs(score) for seed, score in seeds.items()} for seeds in sample]
 
 
 def pairs(ours: Seeds, theirs: Seeds) -> list[int]:
-    """The seeds to compare one by one: those that both have, unless that wastes too many.
+    """Return the seeds to compare one by one: those that both have, unless they are too few.
 
     Runs of one seed share their episodes and, where their networks match, their first weights.
     Which seeds were run decides this, and never their scores, or the test would lose its level.
     """
-    shared, most = sorted(ours.keys() & theirs.keys()), max(len(ours), len(theirs))
-    return shared if len(shared) >= max(min(ENOUGH_SEEDS, most), most / 2) else []
+    shared = sorted(ours.keys() & theirs.keys())
+    fewest = min(len(ours), len(theirs))
+    return shared if len(shared) >= max(min(ENOUGH_SEEDS, fewest), fewest / 2) else []
+
+
+def matched(ours: Sample, theirs: Sample) -> tuple[Sample, Sample]:
+    """Return two samples cut down to the seeds on which they are compared."""
+    if isinstance(ours, Estimate) or isinstance(theirs, Estimate):
+        return ours, theirs
+    kept_of_ours, kept_of_theirs = [], []
+    for a, b in zip(ours, theirs, strict=True):
+        seeds = pairs(a, b)
+        kept_of_ours.append({seed: a[seed] for seed in seeds or a})
+        kept_of_theirs.append({seed: b[seed] for seed in seeds or b})
+    return kept_of_ours, kept_of_theirs
+
+
+def have_same_seeds(samples: Sequence[Sample]) -> bool:
+    """Return whether every comparison among these samples uses all of their seeds."""
+    return all(matched(a, b) == (a, b) for a, b in combinations(samples, 2))
 
 
 def difference(ours: Sample, theirs: Sample) -> Estimate:
-    """Our mean less theirs: Student's paired estimate where there are pairs, otherwise Welch's."""
+    """Return our mean less theirs: Student's paired estimate if there are pairs, or Welch's."""
     if isinstance(ours, Estimate) or isinstance(theirs, Estimate):
         return estimates.weighted_sum([mean(ours), mean(theirs)], [1, -1])
     gaps = []
@@ -58,12 +83,13 @@ def difference(ours: Sample, theirs: Sample) -> Estimate:
     return estimates.average(gaps)
 
 
-def is_clear(gap: Estimate) -> bool:
-    return gap.units >= ENOUGH_SEEDS and gap.p is not None and gap.p < SIGNIFICANCE
+def is_clear(gap: Estimate, level: float = SIGNIFICANCE) -> bool:
+    """Return whether a difference rests on enough seeds and is significant."""
+    return gap.units >= ENOUGH_SEEDS and gap.p is not None and gap.p < level
 
 
 def units_to_settle(gap: Estimate) -> int | None:
-    """The seeds or trials with which a true gap of this size is found four times in five."""
+    """Return the seeds or trials with which a true gap of this size is found four times in five."""
     units = np.unique(np.geomspace(gap.units + 1, _MOST_GROWTH * gap.units, 2000).round())
     freedom = gap.freedom * (units - 1) / (gap.units - 1)
     needed = special.stdtrit(freedom, 1 - SIGNIFICANCE / 2) + special.stdtrit(freedom, POWER)
@@ -71,9 +97,30 @@ def units_to_settle(gap: Estimate) -> int | None:
     return int(enough[0]) if len(enough) else None
 
 
+def is_ahead(ours: Sample, theirs: Sample) -> bool:
+    """Return whether our mean is the higher one, on the seeds on which the two are compared."""
+    ours, theirs = matched(ours, theirs)
+    return _mean_value(ours) > _mean_value(theirs)
+
+
+def ranked(samples: Samples) -> list[str]:
+    """Return the labels in order of how many others each is ahead of, and then of their means.
+
+    If all have the same seeds, this is simply the order of their means.
+    """
+    wins = Counter(a for a, b in permutations(samples, 2) if is_ahead(samples[a], samples[b]))
+    return sorted(samples, key=lambda name: (-wins[name], -_mean_value(samples[name])))
+
+
+def _mean_value(sample: Sample) -> float:
+    if isinstance(sample, Estimate):
+        return sample.value
+    return fmean(fmean(seeds.values()) for seeds in sample)
+
+
 @dataclass(frozen=True)
-class Comparison:
-    """A winner has the highest mean and is clearly ahead of each other setting.
+class Standings:
+    """How some settings compare. A winner is clearly ahead of each other setting.
 
     It must pass every one of those tests, so they need no correction for their number.
     """
@@ -87,13 +134,39 @@ class Comparison:
         return self.judged[0] if len(self.judged) > 1 and not self.close else None
 
 
-def ranked(samples: Mapping[str, Sample]) -> list[str]:
-    return sorted(samples, key=lambda name: -mean(samples[name]).value)
-
-
-def hold(samples: Mapping[str, Sample]) -> Comparison:
+def standings(samples: Samples) -> Standings:
+    """Rank the settings that have enough seeds, and test the leader against each of the others."""
     too_few = [name for name, sample in samples.items() if mean(sample).units < ENOUGH_SEEDS]
-    judged = [name for name in ranked(samples) if name not in too_few]
+    judged = ranked({name: sample for name, sample in samples.items() if name not in too_few})
     leads = {name: difference(samples[judged[0]], samples[name]) for name in judged[1:]}
     close = {name: lead for name, lead in leads.items() if not (lead.value > 0 and is_clear(lead))}
-    return Comparison(judged, too_few, close)
+    return Standings(judged, too_few, close)
+
+
+def averaged(samples: Sequence[Sample]) -> Sample | None:
+    """Return each seed's mean over several settings, or None if they share no seed."""
+    over_seeds = [sample for sample in samples if not isinstance(sample, Estimate)]
+    if len(over_seeds) < len(samples):
+        return estimates.average(list(map(mean, samples)))
+    means = []
+    for settings in zip(*over_seeds, strict=True):
+        shared = [seed for seed in settings[0] if all(seed in scores for scores in settings)]
+        means.append({seed: fmean(scores[seed] for scores in settings) for seed in shared})
+    return means if all(means) else None
+
+
+def clear_wins(groups: Mapping[str, Sequence[Sample]], level: float) -> dict[str, list[str]]:
+    """Return, for each group of samples that clearly beats some others, those others.
+
+    Its average must be clearly above theirs, and each of its samples ahead of each of theirs. Any
+    pair of groups could give a finding, so the level is divided by their number (Bonferroni).
+    """
+    level /= max(1, math.comb(len(groups), 2))
+    means = {name: mean for name, samples in groups.items() if (mean := averaged(samples))}
+    beaten: dict[str, list[str]] = {}
+    for ours, theirs in permutations(means, 2):
+        if all(is_ahead(a, b) for a, b in product(groups[ours], groups[theirs])):
+            gap = difference(means[ours], means[theirs])
+            if gap.value > 0 and is_clear(gap, level):
+                beaten.setdefault(ours, []).append(theirs)
+    return beaten

@@ -96,7 +96,8 @@ def weighted_sum(parts: Sequence[Estimate], weights: Sequence[float]) -> Estimat
 
 
 def average(parts: Sequence[Estimate]) -> Estimate:
-    return weighted_sum(parts, [1 / len(parts)] * len(parts))
+    """Return the mean of independent estimates."""
+    return parts[0] if len(parts) == 1 else weighted_sum(parts, [1 / len(parts)] * len(parts))
 
 
 def mean(strata: Strata) -> Interval:

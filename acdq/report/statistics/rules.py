@@ -1,19 +1,28 @@
-"""Two rules of thumb behind the report's sentences."""
+"""The rules of thumb behind the report's sentences."""
 
 import numpy as np
 
-_SHARE_OF_LIFT, _SHARE_OF_VALUE = 0.1, 0.01
-_SHORT_BY, _GREW_BY = 0.2, 0.1
+_SHARE_OF_VALUE = 0.01
+_SHORT_BY = 0.2
+_GREW_BY = 0.1
+
+
+def value_shift(lift: float, gamma: float) -> float:
+    """Return how far a steady lift of the target can move a value: lift / (1 − γ).
+
+    Each update adds the lift again, on top of values that already hold it.
+    """
+    return abs(lift) / (1 - gamma)
 
 
 def next_to_nothing(change: float, target_lift: float, value: float, gamma: float) -> bool:
-    """Whether a change of the target is too small to matter; give the far end of its interval.
+    """Return whether a change of the target can move the value by at most 1%."""
+    return is_negligible(change, value, gamma)
 
-    It is if it is at most a tenth of the whole target lift, or if it would move the value by at
-    most 1% once bootstrapping has multiplied it by 1 / (1 − γ).
-    """
-    bounds = _SHARE_OF_LIFT * abs(target_lift), _SHARE_OF_VALUE * abs(value) * (1 - gamma)
-    return abs(change) <= max(bounds)
+
+def is_negligible(lift: float, value: float, gamma: float) -> bool:
+    """Return whether a lift can move `value` by at most 1%. Pass the far end of its interval."""
+    return value_shift(lift, gamma) <= _SHARE_OF_VALUE * abs(value)
 
 
 def still_climbing(steps: np.ndarray, estimates: np.ndarray, truths: np.ndarray) -> bool:

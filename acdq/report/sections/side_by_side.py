@@ -12,7 +12,7 @@ from acdq.report.statistics.estimates import Interval
 _LABEL_WIDTH = 36  # letters
 
 
-def intervals(
+def side_by_side(
     name: str,
     title: str,
     caption: str,
@@ -22,10 +22,13 @@ def intervals(
     signed: Sequence[str] = (),
     sharex: bool = False,
 ) -> Chart:
-    """`panels` holds an interval for each method by axis label; the `signed` get a line at zero."""
+    """Draw each method's intervals as a row of points with whiskers.
+
+    `panels` holds, by axis label, an interval for each method. The `signed` get a line at zero.
+    """
     labels = [fill(method.label, _LABEL_WIDTH) for method in methods]
     lines = max(label.count("\n") + 1 for label in labels)
-    height = 0.6 + 0.2 * bool(title) + len(labels) * (0.08 + 0.12 * lines)
+    height = (0.8 if title else 0.6) + len(labels) * (0.08 + 0.12 * lines)
     figure, grid = figures.canvas(
         1, len(panels), width=2 * figures.COLUMN, height=height, sharex=sharex, sharey=True
     )

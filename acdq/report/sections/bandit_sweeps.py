@@ -1,4 +1,4 @@
-"""Finding the bandit's sweeps in a folder: settings along which one quantity varies."""
+"""Finding the bandit's sweeps in a folder: tasks along which one quantity varies."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,17 +12,20 @@ AXES = {"env.visitors": "Visitors", "env.ads": "Ads", "env.max_rate": "Highest c
 
 
 @dataclass(frozen=True)
-class Panel:
+class BanditSweep:
+    """Bandit tasks that differ along one axis, such as the number of ads. Each gets a figure."""
+
     name: str
     axis: str  # the key that varies
-    fixed: str  # the rest, in words
+    fixed: str  # the other keys, in words
     tasks: list[TaskResults]
 
 
-def find_panels(tasks: Sequence[TaskResults]) -> list[Panel]:
-    """Few panels that show every task: each time, the sweep with the most tasks not yet shown.
+def find_sweeps(tasks: Sequence[TaskResults]) -> list[BanditSweep]:
+    """Return a few sweeps that together hold every task.
 
-    Sweeps that cross make many chance pairs, but those hold nothing that is not shown by then.
+    Each time, it takes the sweep with the most tasks not yet shown. Sweeps that cross make many
+    chance pairs, but by then those hold nothing new.
     """
     rests = {show(rest): rest for rest in map(_rest, tasks)}
     told = labels.tell_apart(list(rests.values()), [""] * len(rests), lambda *_: None)
@@ -33,7 +36,8 @@ def find_panels(tasks: Sequence[TaskResults]) -> list[Panel]:
         for axis, fixed in _sweeps_through(task):
             sweeps[axis, fixed + (f",{extra}" if extra else "")].append(task)
 
-    chosen, unshown = [], set(tasks)
+    chosen = []
+    unshown = set(tasks)
     while unshown:
         best = max(sweeps, key=lambda s: (len(unshown.intersection(sweeps[s])), len(sweeps[s])))
         unshown -= set(sweeps[best])
@@ -42,7 +46,7 @@ def find_panels(tasks: Sequence[TaskResults]) -> list[Panel]:
     names = [slug(f"bandit-by-{axis.removeprefix('env.')}-{fixed}") for axis, fixed in chosen]
     names = labels.unique(names, [{axis: fixed} for axis, fixed in chosen], "-")
     return [
-        Panel(name, axis, fixed, sorted(sweeps[axis, fixed], key=lambda t: t.settings[axis]))
+        BanditSweep(name, axis, fixed, sorted(sweeps[axis, fixed], key=lambda t: t.settings[axis]))
         for name, (axis, fixed) in zip(names, chosen, strict=True)
     ]
 

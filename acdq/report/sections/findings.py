@@ -1,0 +1,128 @@
+"""All that the report says of one task, and the tables that bear it out. Nothing is drawn here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acdq.report.load.study import Setting, TaskResults
+from acdq.report.render.section import Section
+from acdq.report.sections import caveats, compare, quantities, verdicts
+from acdq.report.sections.effects import effects
+from acdq.report.sections.quantities import CRITERIA, START_BIAS, Quantity
+from acdq.report.sections.traces import across_seeds
+from acdq.report.sections.verdicts import Verdict
+from acdq.report.statistics import rules
+from acdq.report.text import listed, sentences
+
+_MOST_NAMED = 4
+
+
+def task_findings(task: TaskResults) -> Section:
+    """Return a task's section, with its sentences and tables but without its figures."""
+    section = Section(f"env-{task.slug}", task.title)
+    if task.scored:
+        _judge_performance(task, section)
+        _judge_bias(task, section)
+        section.details += effects(task)
+        section.details += filter(None, [caveats.unchecked_files(task.scored)])
+    else:
+        section.verdict = [caveats.with_failures("No run has finished", task.compared)]
+    section.cautions += caveats.run_warnings(task.compared)
+    return section
+
+
+def with_caveats(verdict: Verdict, settings: Sequence[Setting], *more: str) -> str:
+    """Return a verdict on these settings as a paragraph, with all that qualifies it."""
+    return sentences(
+        caveats.with_failures(verdict.claim, settings),
+        caveats.changed_files(settings),
+        *more,
+        verdict.unjudged,
+        caveats.unfinished(settings),
+    )
+
+
+def algorithms_of(settings: Sequence[Setting]) -> dict[str, str]:
+    """Return the name of each setting's algorithm, by the setting's label."""
+    return {setting.label: setting.method.head for setting in settings}
+
+
+def not_ranked(settings: Sequence[Setting], quantity: Quantity) -> str:
+    """Return a sentence on the settings whose warnings spoil a score, or "" if there are none."""
+    if not (labels := list(dict.fromkeys(s.label for s in settings if quantity.key in s.spoiled))):
+        return ""
+    whose = listed(labels, most=_MOST_NAMED)
+    return f"The {quantity.noun} of {whose} is not ranked, because the runs' warnings spoil it."
+
+
+def _judge_performance(task: TaskResults, section: Section) -> None:
+    score = CRITERIA[task.family].performance
+    samples = score.samples(task.scored)
+    unscored = [setting.label for setting in task.compared if not setting.results]
+    spoiled = not_ranked(task.scored, score)
+    if spoiled and len(samples) < 2:
+        verdict = Verdict("No winner can be named")
+    else:
+        verdict = verdicts.best(samples, score.noun, unscored, algorithms_of(task.scored))
+    section.verdict.append(with_caveats(verdict, task.compared, spoiled))
+    if verdict.doubt:
+        section.details.append(f"{score.noun.capitalize()}: {verdict.doubt}")
+    if len(samples) > 1:
+        section.tables.append(compare.comparisons(f"comparisons-{task.slug}", samples, score.noun))
+    for noun, compared in verdict.evidence.items():
+        table = compare.comparisons(f"settled-{task.slug}", compared, noun)
+        section.tables.append(compare.as_evidence(table))
+
+
+def _judge_bias(task: TaskResults, section: Section) -> None:
+    bias = quantities.bias(task.family, task.scored)
+    comparable = [setting for setting in task.scored if bias.is_comparable(setting)]
+    climbing = [setting for setting in task.scored if _is_climbing(setting)]
+    if CRITERIA[task.family].lag_is_bias and len(climbing) < len(task.scored):
+        climbing = []
+    ranked = [setting for setting in comparable if setting not in climbing]
+    spoiled = not_ranked(task.scored, bias)
+    if len(samples := bias.samples(comparable)) > 1:
+        name = f"comparisons-of-bias-{task.slug}"
+        section.tables.append(compare.bias_comparisons(name, samples, bias.noun))
+
+    measures = (bias, *CRITERIA[task.family].biases)
+    biases = {each.noun: each.samples(filter(each.is_comparable, ranked)) for each in measures}
+    if verdict := verdicts.least_biased(biases, algorithms_of(ranked)):
+        aside = [s.label for s in task.scored if s not in ranked and bias.key not in s.spoiled]
+        paragraph = sentences(
+            caveats.with_failures(verdict.claim, task.compared),
+            spoiled,
+            f"This sets aside {listed(aside, most=_MOST_NAMED)}." if aside else "",
+            quantities.entropy_caution(task.scored) if bias is START_BIAS else "",
+        )
+        section.verdict.append(paragraph)
+        if verdict.doubt:
+            section.details.append(f"Size of the {bias.noun}: {verdict.doubt}")
+        for noun, compared in verdict.evidence.items():
+            table = compare.bias_comparisons(f"settled-of-bias-{task.slug}", compared, noun)
+            section.tables.append(compare.as_evidence(table))
+    elif spoiled:
+        section.verdict.append(spoiled)
+    if climbing:
+        section.cautions.append(_climbing_caution(climbing, task))
+
+
+def _is_climbing(setting: Setting) -> bool:
+    curves = [setting.curves(f"eval/value_{which}") for which in ("estimate", "true")]
+    if not all(curves):
+        return False
+    estimate, true = (across_seeds(each, 1)[0].mean(axis=1) for each in curves)
+    steps = estimate.index.to_numpy()
+    return rules.still_climbing(steps, estimate.to_numpy(), np.interp(steps, true.index, true))
+
+
+def _climbing_caution(climbing: Sequence[Setting], task: TaskResults) -> str:
+    whose = listed([setting.label for setting in climbing], most=_MOST_NAMED)
+    if len(climbing) == len(task.scored) > 1:
+        whose = "every setting"
+    return (
+        f"Caution: the value estimates of {whose} are still climbing from their start at zero "
+        "towards the true value. That bias may only show that learning is unfinished, so it is "
+        "not ranked. A longer run would tell."
+    )

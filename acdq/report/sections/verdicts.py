@@ -1,0 +1,163 @@
+"""Which setting is best and which is least biased, in sentences."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from acdq.report.render.tables import texts
+from acdq.report.sections.settled import Algorithms, what_is_settled
+from acdq.report.statistics import comparison
+from acdq.report.statistics.comparison import ENOUGH_SEEDS, Samples, Standings
+from acdq.report.statistics.estimates import SIGNIFICANCE, Estimate
+from acdq.report.text import listed, sentences
+
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The answer to one question about some settings."""
+
+    claim: str  # one sentence without its full stop, so that the failed runs can follow
+    unjudged: str = ""  # a sentence on the settings that have too few seeds
+    doubt: str = ""  # if there is no winner, sentences on what is open and what would settle it
+    # If the claim rests on whole algorithms or on a second measure, their samples by the measure.
+    evidence: Mapping[str, Samples] = field(default_factory=dict)
+
+
+def best(
+    samples: Samples,
+    noun: str = "return",
+    unscored: Sequence[str] = (),
+    algorithms: Algorithms | None = None,
+) -> Verdict:
+    """Judge a score of which more is better. `unscored` names the settings that have none yet."""
+    if len(samples) + len(unscored) < 2:
+        return Verdict("One setting, so nothing to compare")
+    found = comparison.standings(samples)
+    unit = _unit(samples)
+    few = _too_few(samples, found, unscored)
+    too_few = f"Too few {unit} to name a winner: a setting needs {ENOUGH_SEEDS}"
+    if not found.judged:
+        most = max((comparison.mean(sample).units for sample in samples.values()), default=0)
+        return Verdict(f"{too_few}, and none has more than {most}")
+    if len(found.judged) < 2:
+        return Verdict(f"{too_few}, and these have fewer: {few}")
+    unjudged = f"Not judged, with fewer than {ENOUGH_SEEDS} {unit}: {few}." if few else ""
+    if found.winner:
+        claim = f"{found.winner} is best: it beats {_rivals(found)} (p < {SIGNIFICANCE})"
+        return Verdict(claim, unjudged)
+    if settled := what_is_settled(samples, algorithms or {}):
+        claim = f"No clear winner, but {settled.clause('beats', 'each beat')}"
+        doubt = sentences(_still_open(found, unit), _doubt(found, unit))
+        is_in_table = settled.samples.keys() <= samples.keys()
+        return Verdict(claim, unjudged, doubt, {} if is_in_table else {noun: settled.samples})
+    lead = _lead(samples, found, "has the highest mean")
+    claim = f"No clear winner: {lead}, but these {unit} don't show that it beats {_close(found)}"
+    return Verdict(claim, unjudged, _doubt(found, unit))
+
+
+def least_biased(
+    biases: Mapping[str, Samples], algorithms: Algorithms | None = None
+) -> Verdict | None:
+    """Judge signed biases by their size. Return None unless two settings have enough seeds.
+
+    `biases` has the samples of each measure, by its noun. The first measure decides. A second is
+    asked only if the first settles nothing, and as that is a second chance, at half the level.
+    """
+    sizes = {
+        noun: {label: comparison.nearness_to_zero(sample) for label, sample in samples.items()}
+        for noun, samples in biases.items()
+    }
+    noun = next(iter(sizes))
+    found = comparison.standings(sizes[noun])
+    unit = _unit(sizes[noun])
+    if len(found.judged) < 2:
+        return None
+    if found.winner:
+        return Verdict(
+            f"{found.winner} is the least biased: its {noun} is {_how_near(sizes[noun], found)} "
+            f"than that of {_rivals(found)} (p < {SIGNIFICANCE})"
+        )
+    no_winner = "No setting is clearly the least biased"
+    for attempt, (measure, samples) in enumerate(sizes.items(), start=1):
+        if settled := what_is_settled(samples, algorithms or {}, SIGNIFICANCE / attempt):
+            clause = settled.clause("is less biased than", "are each less biased than")
+            is_in_table = measure == noun and settled.samples.keys() <= samples.keys()
+            return Verdict(
+                f"{no_winner}, but by the {measure}, {clause}",
+                doubt=sentences(_still_open(found, unit), _doubt(found, unit)),
+                evidence={} if is_in_table else {measure: settled.samples},
+            )
+    lead = _lead(sizes[noun], found, f"has the {noun} nearest zero")
+    claim = f"{no_winner}: {lead}, but these {unit} don't tell it from {_close(found)}"
+    return Verdict(claim, doubt=_doubt(found, unit))
+
+
+def _unit(samples: Samples) -> str:
+    return "trials" if any(isinstance(sample, Estimate) for sample in samples.values()) else "seeds"
+
+
+def _too_few(samples: Samples, found: Standings, unscored: Sequence[str]) -> str:
+    """List the settings with too few seeds, each with its count."""
+    names = [f"{name} ({comparison.mean(samples[name]).units})" for name in found.too_few]
+    names += [f"{name} (0)" for name in unscored]
+    return listed(names, most=2 * _MOST_NAMED) if names else ""
+
+
+def _rivals(found: Standings) -> str:
+    others = found.judged[1:]
+    return f"each of the {len(others)} others" if len(others) > 1 else others[0]
+
+
+def _close(found: Standings) -> str:
+    return listed(list(found.close), "or", _MOST_NAMED)
+
+
+def _still_open(found: Standings, unit: str) -> str:
+    return f"These {unit} don't tell {found.judged[0]} from {_close(found)}."
+
+
+def _lead(samples: Samples, found: Standings, plainly: str) -> str:
+    """Say how the leader leads: `plainly`, if all of every setting's seeds were compared."""
+    leader = found.judged[0]
+    if comparison.have_same_seeds([samples[name] for name in found.judged]):
+        return f"{leader} {plainly}"
+    ahead_of_all = all(lead.value > 0 for lead in found.close.values())
+    how_far = "is ahead" if ahead_of_all else "is ahead of the most others"
+    return f"{leader} {how_far} on the seeds that they share"
+
+
+def _how_near(sizes: Samples, found: Standings) -> str:
+    """Give the size of the winner's bias, if it met all its rivals with the same of its seeds."""
+    ours, *rivals = (sizes[name] for name in found.judged)
+    compared, *others = (comparison.matched(ours, theirs)[0] for theirs in rivals)
+    if any(other != compared for other in others):
+        return "nearer zero, on the seeds that they share,"
+    (size,) = texts([abs(comparison.mean(compared).value)])
+    where = "on average" if compared == ours else "on the seeds that they share"
+    return f"{size} from zero {where}, nearer"
+
+
+def _doubt(found: Standings, unit: str) -> str:
+    """Say how large a difference the data still allow, and what would settle the rest."""
+    leads = list(found.close.values())
+    if not any(lead.value or lead.error for lead in leads):
+        return "Their scores are identical."
+    widest = max(leads, key=lambda lead: abs(lead.value) + lead.reach)
+    bound = abs(widest.value) + widest.reach
+    text = f"A difference of more than {texts([bound])[0]} is ruled out."
+    needs = [need for lead in leads if (need := comparison.units_to_settle(lead))]
+    if len(needs) == len(leads):
+        gaps = "gaps are" if len(leads) > 1 else "gap is"
+        return f"{text} If the {gaps} real, about {_about(max(needs))} {unit} each would settle it."
+    need = comparison.units_to_settle(replace(widest, value=bound / 2))
+    assert need
+    return (
+        f"{text} About {_about(need)} {unit} each would find one of half that size; the lead seen "
+        "here is too small to settle."
+    )
+
+
+def _about(count: int) -> str:
+    """Round a count to two digits."""
+    return f"{float(f'{count:.2g}'):,.0f}"
