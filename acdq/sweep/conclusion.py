@@ -5,21 +5,24 @@ import sys
 from collections.abc import Sequence
 
 from acdq.cluster.states import observe
-from acdq.cluster.status import tally
+from acdq.cluster.status import tally, wandb_lines, warning_lines
 from acdq.runs.folder import RunFolder
 from acdq.sweep.settings import Launch
+from acdq.tracking.mirror import wait_for_uploads
 
 
 def conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
-    """Print how the runs ended, and return the exit code."""
+    """Print how the runs ended, and return the exit code. A failed W&B upload doesn't change it."""
     states = observe(folders)
-    for state in states:
-        for note in state.record.notes if state.record else []:
-            print(f"Note on {state.folder.name}: {note}.")
+    wait_for_uploads([state.folder for state in states if not state.active])
+    for line in warning_lines(states):
+        print(line)
     if len(states) == 1 and states[0].status == "finished" and states[0].record:
-        figures = ", ".join(f"{k} {v:.5g}" for k, v in states[0].record.summary.items())
+        summary = states[0].record.summary
+        figures = ", ".join(f"{name} {value:.5g}" for name, value in summary.items())
         print(f"{states[0].folder.path}: {figures}")
     print(f"{tally(states)}.", flush=True)
+
     failed = [state for state in states if state.status in ("failed", "unreadable")]
     for state in failed:
         print(f"FAILED {state.folder.name}: {state.reason}\n  log: {state.log}", file=sys.stderr)
@@ -27,8 +30,11 @@ def conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
     for state in stopped:
         if state.record and state.record.error:
             print(f"STOPPED {state.folder.name}: {state.reason}.", file=sys.stderr)
+
     if stopped:
         print(f"To resume what was interrupted, give {settings.again}.")
+    for line in wandb_lines(states, settings.out):
+        print(line)
     if len(failed) < len(states):
         print(f"See the results with: acdq report {shlex.quote(str(settings.out))}")
     return 1 if failed or stopped else 0

@@ -1,1 +1,1 @@
-"""Weights & Biases: the mirror of a run folder, its upload, and the dashboard."""
+"""Watching runs elsewhere: the W&B mirror, its dashboard, and TensorBoard."""

@@ -4,215 +4,217 @@ A workspace's filter applies to all of its panels, so each environment gets a wo
 """
 
 import hashlib
+import json
+import shlex
 import sys
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import wandb_workspaces.reports.v2 as wr
+import wandb
 import wandb_workspaces.workspaces as ws
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder, find_runs
+from acdq.runs.record import Record
+from acdq.runs.user_files import differing_files
+from acdq.runs.wording import count_runs, describe_warnings
 from acdq.schema import flat
+from acdq.tracking.grouping import SETTING_KEY, setting_id_of, task_of, varying_keys
 from acdq.tracking.login import connected, default_entity
+from acdq.tracking.panels import FAMILIES, MAX_GROUPS, plot_sections, warnings_section
 from acdq.tracking.workspaces import save_as
 
-_MAX_LINES = 100
 
-# Titles and summary keys of each family's final scores.
-_SCORES = {
-    "deep": {
-        "Return, last 30%": "return_last_30pct",
-        "Success rate, last 30%": "success_last_30pct",
-        "Bias over visited states, last 30%": "visited_bias_last_30pct",
-        "Bias at the start state, last 30%": "bias_last_30pct",
-        "Target lift, last 30%": "target_lift_last_30pct",
-        "Candidate lift, last 30%": "candidate_lift_last_30pct",
-    },
-    "tabular": {"Reward, last 1,000 steps": "reward_last_1000", "Start value": "start_value"},
-    "bandit": {"Bias": "bias", "Bias²": "bias_squared", "Mean squared error": "mse"},
-}
-# Titles and metrics of the curves, by section. A curve is left out if no run logs it.
-_CURVES = {
-    "Learning": {
-        "Return": ["eval/return"],
-        "Reward per step": ["eval/reward"],
-        "Success rate": ["eval/success"],
-        "Bias over visited states": ["eval/visited_bias"],
-        "Estimated and true value": ["eval/value_estimate", "eval/value_true"],
-        "Bias at the start state": ["eval/bias"],
-    },
-    "What the estimator did": {
-        "Target lift: its target minus the clipped double one": ["eval/target_lift"],
-        "Candidate lift: the part that is K's doing": ["eval/candidate_lift"],
-        "Clip rate": ["eval/clip_rate"],
-    },
-}
-# What a run logs that has not been evaluated yet.
-_EXPECTED = {
-    "deep": ("return", "visited_bias", "target_lift", "candidate_lift", "clip_rate"),
-    "tabular": ("reward",),
-}
+class _Target(NamedTuple):
+    """The runs of one workspace have all this in common."""
 
-
-class _Place(NamedTuple):
     entity: str | None
     project: str
-    env: str
+    task: str
     family: str
 
 
-class _Run(NamedTuple):
+class _LocalRun(NamedTuple):
     folder: RunFolder
-    record: Data
+    record: Record
+    config: Data  # under dotted keys
 
 
 def build_dashboard(directory: Path, entity: str | None = None, project: str | None = None) -> str:
-    """Create or update the workspace of each environment. Returns their URLs, one a line."""
-    places = _read(directory, entity, project)
+    """Create or update the workspace of each environment, and return their URLs, one a line."""
+    targets = _read(directory, entity, project)
     urls = []
     with connected() as api:
-        for place, runs in places.items():
-            shared = sum(other[:3] == place[:3] for other in places) > 1 and place.family != "deep"
-            name = f"acdq {place.env}" + f" ({place.family})" * shared
-            workspace = _workspace(place.entity or default_entity(api), place.project, name, runs)
-            try:
-                next(iter(api.runs(f"{workspace.entity}/{place.project}", per_page=1)), None)
-            except ValueError:
-                raise AcdqError(
-                    f"W&B has no project {workspace.entity}/{place.project}. `acdq sync "
-                    f"{directory}` uploads the runs to the project that they were launched with."
-                ) from None
-            urls.append(_save(workspace, directory))
+        for target, runs in targets.items():
+            name = _workspace_name(target, list(targets))
+            team = target.entity or default_entity(api)
+            runs = _without_repeats(runs, name)
+            keys = _grouping_keys(runs)
+            path = f"{team}/{target.project}"
+            rows = _rows_on_server(api, path, runs, directory)
+            _warn_of_missing(runs, rows, name, directory)
+            if SETTING_KEY in keys:
+                _add_setting_ids(api, path, [run for run in runs if run.record.wandb_id in rows])
+            workspace = ws.Workspace(
+                entity=team,
+                project=target.project,
+                name=name,
+                sections=_sections(runs, target.family),
+                settings=ws.WorkspaceSettings(x_axis="step", max_runs=MAX_GROUPS),
+                runset_settings=ws.RunsetSettings(
+                    # By id, since a W&B group also holds runs that were redone or lie elsewhere.
+                    filters=ws.And(ws.Metric("ID").isin([run.record.wandb_id for run in runs])),
+                    groupby=[ws.Config(key) for key in keys],
+                ),
+            )
+            view_id = hashlib.sha256(f"{directory.resolve()} {name}".encode()).hexdigest()[:11]
+            urls.append(save_as(workspace, view_id))
     return "\n".join(urls)
 
 
-def _read(directory: Path, entity: str | None, project: str | None) -> dict[_Place, list[_Run]]:
-    """The runs, by the workspace that they belong in."""
-    places = defaultdict(list)
+def _read(
+    directory: Path, entity: str | None, project: str | None
+) -> dict[_Target, list[_LocalRun]]:
+    """Return the runs in `directory`, by the workspace that they belong in."""
+    targets = defaultdict(list)
     for folder in find_runs(directory):
         try:
-            record, target = folder.record(), folder.config()["wandb"]
+            record = folder.read()
+            config = flat(folder.config())
         except AcdqError as error:
             print(f"Left out: {error}", file=sys.stderr)
             continue
-        if target["mode"] != "disabled":
-            env = record["settings"]["env.id"] if record["env"] == "gym" else record["env"]
-            where = entity or target["entity"], project or target["project"]
-            places[_Place(*where, env, record["family"])].append(_Run(folder, record))
-    if not places:
+        if config["wandb.mode"] != "disabled":
+            target = _Target(
+                entity or config["wandb.entity"],
+                project or config["wandb.project"],
+                task_of(record),
+                str(record.family),
+            )
+            targets[target].append(_LocalRun(folder, record, config))
+    if not targets:
         raise AcdqError(f"every run in {directory} is unreadable or has wandb.mode=disabled.")
-    return dict(sorted(places.items(), key=lambda item: item[0][2:]))
+    return dict(sorted(targets.items(), key=lambda item: (item[0].task, item[0].family)))
 
 
-def _workspace(entity: str, project: str, name: str, runs: list[_Run]) -> ws.Workspace:
+def _workspace_name(target: _Target, targets: Sequence[_Target]) -> str:
+    """Name a workspace after its task, and its family too if deep agents may have that name."""
+    families = {other.family for other in targets if other._replace(family=target.family) == target}
+    if len(families) > 1 and target.family != "deep":
+        return f"acdq {target.task} ({target.family})"
+    return f"acdq {target.task}"
+
+
+def _without_repeats(runs: list[_LocalRun], name: str) -> list[_LocalRun]:
+    """Keep the furthest of the runs that share a setting and a seed, so no seed counts twice."""
+    by_progress = sorted(runs, key=lambda run: (run.record.step, str(run.record.group)))
+    kept = {(setting_id_of(run.record), run.record.seed): run for run in by_progress}
+    if repeats := len(runs) - len(kept):
+        text = f"{name}: left out {count_runs(repeats)} with the same setting and seed as another."
+        print(text, file=sys.stderr)
+    return sorted(kept.values(), key=lambda run: run.folder.name)
+
+
+def _grouping_keys(runs: list[_LocalRun]) -> list[str]:
+    """Return config keys by which W&B's groups are exactly the runs' settings.
+
+    The keys that vary make a readable legend. But one of them may differ among the seeds of a
+    setting that ignores it. It is then replaced by the setting's id.
+    """
+
+    def count_groups(keys: Sequence[str], within_settings: bool) -> int:
+        groups = set()
+        for run in runs:
+            values = json.dumps([run.config.get(key) for key in keys], sort_keys=True)
+            groups.add((values, setting_id_of(run.record) if within_settings else None))
+        return len(groups)
+
+    settings = count_groups([], within_settings=True)
+    varying = ["algo.name", "k", *varying_keys([run.record for run in runs])]
+    keys = [key for key in varying if count_groups([key], within_settings=True) == settings]
+    if count_groups(keys, within_settings=False) < settings:
+        keys.append(SETTING_KEY)
+    return keys
+
+
+def _rows_on_server(
+    api: wandb.Api, path: str, runs: list[_LocalRun], directory: Path
+) -> dict[str | None, int]:
+    """Return, by id, how many rows the project at `path` has of each run that it has at all."""
+    ids = [run.record.wandb_id for run in runs]
+    try:
+        found = api.runs(path, filters={"name": {"$in": ids}}, per_page=500)
+        return {run.id: run.history_line_count for run in found}
+    except ValueError:
+        raise AcdqError(
+            f"W&B has no project {path}, and so none of the runs. `{_sync_command(directory)}` "
+            "uploads them to the wandb.project that they were launched with."
+        ) from None
+
+
+def _warn_of_missing(
+    runs: list[_LocalRun], rows: dict[str | None, int], name: str, directory: Path
+) -> None:
+    """Say on stderr if the server lacks any run, or any row of a run that has ended."""
+    absent = [run for run in runs if run.record.wandb_id not in rows]
+    ended = [run for run in runs if run.record.wandb_id in rows and not run.record.unended]
+    partial = [run for run in ended if rows[run.record.wandb_id] < len(_lines(run))]
+    if not absent and not partial:
+        return
+    text = f"{name}: W&B has {len(rows) or 'none'} of its {count_runs(len(runs))}"
+    if queued := sum(run.record.status == "queued" for run in absent):
+        text += f" ({queued} still queued)"
+    if partial:
+        text += f", and lacks rows of {len(partial)}"
+    if len(absent) + len(partial) > queued:
+        text += f". Upload with: {_sync_command(directory)}"
+    print(text, file=sys.stderr)
+
+
+def _add_setting_ids(api: wandb.Api, path: str, runs: list[_LocalRun]) -> None:
+    """Put the setting's id in the config of W&B runs that acdq 0.1 or 0.2 uploaded without it."""
+    for run in runs:
+        uploaded = api.run(f"{path}/{run.record.wandb_id}")
+        if SETTING_KEY not in uploaded.config:
+            uploaded.config[SETTING_KEY] = setting_id_of(run.record)
+            uploaded.update()
+
+
+def _sections(runs: list[_LocalRun], family: str) -> list[ws.Section]:
     records = [run.record for run in runs]
-    family, varying = records[0]["family"], _varying(records)
-    if family == "bandit":  # which has one step, and so no curves
-        sections = [_scores(_SCORES[family], records, varying)]
-    else:
-        logged = _logged(runs)
-        scores = {
-            title: key
-            for title, key in _SCORES[family].items()
-            if family != "deep" or f"eval/{key.removesuffix('_last_30pct')}" in logged
-        }
-        sections = [*_curves(logged), _scores(scores, records, varying), _throughput()]
-    return ws.Workspace(
-        entity=entity,
-        project=project,
-        name=name,
-        sections=sections,
-        settings=ws.WorkspaceSettings(x_axis="step", max_runs=_MAX_LINES),
-        runset_settings=ws.RunsetSettings(
-            # By id, since a group also holds runs that were redone, or are in another folder.
-            filters=ws.And(ws.Metric("ID").isin([record["wandb_id"] for record in records])),
-            groupby=[ws.Config(key) for key in ("algo.name", "k", *varying)],
-        ),
-    )
+    axes = [key for key in ("k", *varying_keys(records)) if _is_number(key, records)]
+    plots = plot_sections(FAMILIES[family], _logged_metrics(runs, family), axes, len(runs))
+    warnings = describe_warnings({run.folder.name: run.record.warnings for run in runs})
+    if changed := differing_files(record.user_files for record in records):
+        warnings.append(f"Warning: these runs used different versions of {', '.join(changed)}.")
+    return [warnings_section(warnings), *plots] if warnings else plots
 
 
-def _varying(records: list[Data]) -> list[str]:
-    """The settings besides algorithm and K that tell runs apart, which no group may mix."""
-    seen = defaultdict(set)
-    everything = {key for record in records for key in record["settings"]}
-    for record in records:
-        for key in everything - set(record.get("ignored", ())):
-            # Two algorithms differ in their own settings anyway, but should share a task.
-            owner = None
-            if key.startswith(("algo.", "estimator.")):
-                owner = record["algo"], key == "estimator.name" or record["estimator"]
-            seen[key, owner].add(repr(record["settings"].get(key)))  # newer keys may be unstated
-    keys = {key for (key, _), values in seen.items() if len(values) > 1} - {"k"}
-    # W&B has keys only for the entries of a mapping such as env.kwargs, not for the whole.
-    parts = [flat({key: record["settings"].get(key, {}) for key in keys}) for record in records]
-    return sorted({key for part in parts for key, value in part.items() if value != {}})
-
-
-def _logged(runs: list[_Run]) -> set[str]:
-    """The metrics that these runs have or will have, judged by each group's furthest run."""
-    furthest = {run.record["group"]: run for run in sorted(runs, key=lambda r: r.record["step"])}
-    logged = {"eval/value_estimate", "eval/bias"}
-    for folder, record in furthest.values():
-        own: set[str] = set()
-        with suppress(AcdqError, TypeError):
-            own = own.union(*folder.metrics())
-        if "eval/bias" not in own:
-            own |= {f"eval/{name}" for name in _EXPECTED[record["family"]]}
-        logged |= own
+def _logged_metrics(runs: list[_LocalRun], family: str) -> set[str]:
+    """Return the metrics that the runs have or will have, by each setting's furthest run."""
+    by_progress = sorted(runs, key=lambda run: run.record.step)
+    furthest = {setting_id_of(run.record): run for run in by_progress}
+    logged: set[str] = set()
+    for run in furthest.values():
+        own = {metric for line in _lines(run) for metric in line}
+        was_evaluated = any(metric.startswith("eval/") for metric in own)
+        logged |= own if was_evaluated else own | FAMILIES[family].expected
     return logged
 
 
-def _curves(logged: set[str]) -> list[ws.Section]:
-    own = {metric: [metric] for metric in sorted(logged) if metric.startswith("estimator/")}
-    sections = []
-    for name, curves in _CURVES.items():
-        curves = curves if name == "Learning" else curves | own
-        if panels := [_curve(title, *ys) for title, ys in curves.items() if ys[0] in logged]:
-            sections.append(ws.Section(name=name, panels=[*panels], is_open=True))
-    return sections
+def _lines(run: _LocalRun) -> list[Data]:
+    """Return the run's lines of metrics, or none if the file is damaged."""
+    with suppress(AcdqError):
+        return [line for line in run.folder.metrics() if isinstance(line, dict)]
+    return []
 
 
-def _scores(titles: dict[str, str], records: list[Data], varying: list[str]) -> ws.Section:
-    scores = titles.items()
-    axes = [key for key in ("k", *varying) if _is_number(key, records)]
-    bars = [
-        wr.BarPlot(
-            title=title,
-            metrics=[key],
-            groupby_aggfunc="mean",
-            groupby_rangefunc="stderr",
-            max_runs_to_show=_MAX_LINES,
-            max_bars_to_show=_MAX_LINES,
-        )
-        for title, key in scores
-    ]
-    scatters = [
-        wr.ScatterPlot(title=f"{title} against {axis}", x=wr.Config(axis), y=wr.SummaryMetric(key))
-        for axis in axes
-        for title, key in scores
-    ]
-    return ws.Section(name="Final scores", panels=[*bars, *scatters], is_open=True)
+def _is_number(key: str, records: list[Record]) -> bool:
+    return any(type(flat(record.settings).get(key)) in (int, float) for record in records)
 
 
-def _throughput() -> ws.Section:
-    panel = _curve("Training steps per second", "time/steps_per_second")
-    return ws.Section(name="Throughput", panels=[panel], is_open=True)
-
-
-def _curve(title: str, *metrics: str) -> wr.LinePlot:
-    return wr.LinePlot(
-        title=title, x="step", y=list(metrics), groupby_aggfunc="mean", groupby_rangefunc="stderr"
-    )
-
-
-def _is_number(key: str, records: list[Data]) -> bool:
-    return any(type(flat(record["settings"]).get(key)) in (int, float) for record in records)
-
-
-def _save(workspace: ws.Workspace, directory: Path) -> str:
-    """Save under a name made from the folder and environment, so a second save replaces it."""
-    name = hashlib.sha256(f"{directory.resolve()} {workspace.name}".encode()).hexdigest()[:11]
-    return save_as(workspace, name)
+def _sync_command(directory: Path) -> str:
+    return f"acdq sync {shlex.quote(str(directory))}"

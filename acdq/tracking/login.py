@@ -1,4 +1,7 @@
-"""The user's W&B login. wandb is slow to import, so only a session imports it."""
+"""The user's W&B login, and sessions with the server.
+
+wandb is slow to import, so only a session imports it.
+"""
 
 import configparser
 import netrc
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-HOW_TO_LOG_IN = "Run `wandb login`, or set WANDB_API_KEY."
+_HOW_TO_LOG_IN = "Run `wandb login`, or set WANDB_API_KEY."
 
 # The hosted service has two names, and a login for the older one serves both.
 _HOSTED = ("api.forge.coreweave.com", "api.wandb.ai")
@@ -34,8 +37,8 @@ _ENVIRONMENT = {
 _RATE_LIMIT_PAUSES = (5, 10, 20, 40, 60)
 
 
-def setting(name: str) -> str | None:
-    """A setting of wandb's, from the environment or the files that its commands write."""
+def wandb_option(name: str) -> str | None:
+    """Return one of wandb's own options, from the environment or its settings files."""
     if value := os.environ.get(f"WANDB_{name.upper()}"):
         return value
     home = Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()
@@ -46,11 +49,11 @@ def setting(name: str) -> str | None:
 
 
 def logged_in() -> bool:
-    """Whether there are credentials for the W&B server; only the server knows if they are good."""
-    if setting("api_key") or setting("identity_token_file"):
+    """Return whether there are credentials for the W&B server. They may yet be refused."""
+    if wandb_option("api_key") or wandb_option("identity_token_file"):
         return True
     try:
-        host = urlsplit(setting("base_url") or f"https://{_HOSTED[0]}").netloc
+        host = urlsplit(wandb_option("base_url") or f"https://{_HOSTED[0]}").netloc
         logins = netrc.netrc(Path(os.environ.get("NETRC") or "~/.netrc").expanduser())
     except (OSError, ValueError, netrc.NetrcParseError):
         return False
@@ -60,10 +63,10 @@ def logged_in() -> bool:
 
 @contextmanager
 def session() -> Iterator[None]:
-    """A quiet wandb with a wandb-core of its own. Its files are complete when the block ends."""
+    """Give the block a quiet wandb with its own wandb-core, and close that when the block ends."""
     import wandb
 
-    inherited = "WANDB_SERVICE", "WANDB_SWEEP_ID"  # from a caller that uses W&B too
+    inherited = "WANDB_SERVICE", "WANDB_SWEEP_ID"  # set if our caller uses W&B too
     users = {name: value for name, value in os.environ.items() if name not in inherited}
     with (
         tempfile.TemporaryDirectory(prefix="acdq-wandb-", ignore_cleanup_errors=True) as scratch,
@@ -78,9 +81,9 @@ def session() -> Iterator[None]:
 
 @contextmanager
 def connected() -> Iterator["wandb.Api"]:
-    """A session whose login the server has accepted. Any failure in it is an `AcdqError`."""
+    """Open a session and log in. Any failure within the block is raised as an `AcdqError`."""
     if not logged_in():  # wandb would prompt
-        raise AcdqError(f"not logged in to W&B. {HOW_TO_LOG_IN}")
+        raise AcdqError(f"not logged in to W&B. {_HOW_TO_LOG_IN}")
     import wandb
 
     with session():
@@ -88,7 +91,7 @@ def connected() -> Iterator["wandb.Api"]:
             api = wandb.Api()
         except Exception as error:
             raise AcdqError(
-                f"can't log in to W&B: {_reason(error)}\n"
+                f"can't log in to W&B: {one_line(error)}\n"
                 "Check the connection, or run `wandb login --relogin`."
             ) from None
         try:
@@ -96,20 +99,21 @@ def connected() -> Iterator["wandb.Api"]:
         except AcdqError:
             raise
         except Exception as error:  # wandb's errors have no common base
-            raise AcdqError(f"W&B failed: {_reason(error)}") from None
+            raise AcdqError(f"W&B failed: {one_line(error)}") from None
 
 
 def is_rate_limit(error: Exception) -> bool:
-    """wandb keeps the status only in the text of its errors."""
+    """Return whether the server answered HTTP 429. wandb keeps that only in the error's text."""
     return bool(
         re.search(r"(HTTP|error|status) 429|rate limit|too many requests", str(error), re.I)
     )
 
 
-def patiently(attempt: Callable[[], T], timeouts: int = 0) -> T:
-    """Sit out a rate limit, for which wandb's retries as `_ENVIRONMENT` sets them are too few.
+def retry_when_busy(attempt: Callable[[], T], timeouts: int = 0) -> T:
+    """Call `attempt`, and call it again after a pause whenever W&B limits our requests.
 
-    wandb obeys a long Retry-After in silence, which shows as one of the `timeouts` allowed.
+    wandb obeys a long Retry-After in silence, which looks like a timeout. So the first `timeouts`
+    timeouts are retried too.
     """
     for pause in _RATE_LIMIT_PAUSES:
         try:
@@ -125,10 +129,12 @@ def patiently(attempt: Callable[[], T], timeouts: int = 0) -> T:
 
 
 def default_entity(api: "wandb.Api") -> str:
+    """Return the team that gets the runs which name none."""
     if entity := api.settings["entity"] or api.default_entity:
         return entity
     raise AcdqError("this W&B account has no default team. Name one in WANDB_ENTITY.")
 
 
-def _reason(error: Exception) -> str:
+def one_line(error: Exception) -> str:
+    """Return an error's message on one line, or its type if it has none."""
     return " ".join(str(error).split()) or type(error).__name__

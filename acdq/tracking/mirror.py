@@ -1,4 +1,4 @@
-"""Training's side of the W&B mirror.
+"""Training's side of the W&B mirror: it starts the uploader, and waits for it at the end.
 
 wandb lives in a child process, `acdq.tracking.upload`, which reads the run folder like any other
 reader. So nothing that W&B does can reach training's memory, generators or exit code.
@@ -9,7 +9,7 @@ import shlex
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import psutil
@@ -17,18 +17,24 @@ import psutil
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.signals import StopRequest
-from acdq.tracking.login import logged_in, setting
+from acdq.tracking.login import logged_in, wandb_option
+from acdq.tracking.receipt import CUT_OFF, read_receipt, wandb_folder, write_receipt
 
-# Seconds that W&B gets once training has ended. SLURM kills a job 30 s after its SIGTERM.
-PATIENCE = 60.0
-PATIENCE_WHEN_INTERRUPTED = 10.0
+# How long the uploader may go on after training has ended.
+GRACE_SECONDS = 60.0
+GRACE_SECONDS_WHEN_STOPPED = 10.0  # SLURM kills a job 30 s after its SIGTERM
 
 
 @contextmanager
 def mirrored(folder: RunFolder, stop: StopRequest | None = None) -> Iterator[None]:
-    """Mirror the run while the block appends metrics; it ends with the status in run.json."""
+    """Mirror the run while the block appends metrics. W&B then gets the status in run.json."""
     mode = _resolve(folder.config()["wandb"]["mode"])
-    uploader = None if mode == "disabled" else _start(folder, mode)
+    uploader = None
+    if mode != "disabled":
+        write_receipt(folder, "uploading" if mode == "online" else "offline")
+        uploader = _start(folder, mode)
+    elif wandb_folder(folder).exists():  # an earlier attempt's receipt no longer holds
+        write_receipt(folder, "disabled")
     try:
         yield
     finally:
@@ -36,20 +42,34 @@ def mirrored(folder: RunFolder, stop: StopRequest | None = None) -> Iterator[Non
             _finish(folder, uploader, stop)
 
 
+def wait_for_uploads(folders: Sequence[RunFolder]) -> None:
+    """Wait until the uploaders of these ended runs have written their last receipts.
+
+    A run counts as finished up to `GRACE_SECONDS` before that.
+    """
+    deadline = time.monotonic() + GRACE_SECONDS + 5
+    for folder in folders:
+        while _upload_status(folder) == "uploading" and time.monotonic() < deadline:
+            time.sleep(0.5)
+
+
 def _resolve(mode: str) -> str:
+    """Return "online", "offline" or "disabled" for a value of `wandb.mode`."""
     if mode != "auto":
         return mode
-    wish = setting("mode")
-    if wish == "disabled":
-        return wish
-    return "online" if wish not in ("offline", "dryrun") and logged_in() else "offline"
+    users_mode = wandb_option("mode")
+    if users_mode == "disabled":
+        return "disabled"
+    if users_mode in ("offline", "dryrun") or not logged_in():
+        return "offline"
+    return "online"
 
 
 def _start(folder: RunFolder, mode: str) -> subprocess.Popen[bytes] | None:
     try:
         with folder.log_file.open("ab") as log:
             return subprocess.Popen(
-                # -P and PYTHONPATH: the very acdq that trains, which may be a frozen copy.
+                # -P and PYTHONPATH select the very acdq that trains, which may be a frozen copy.
                 [sys.executable, "-P", "-m", "acdq.tracking.upload", folder.path.absolute(), mode],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 stdin=subprocess.PIPE,  # closes when training ends, even by SIGKILL
@@ -58,29 +78,30 @@ def _start(folder: RunFolder, mode: str) -> subprocess.Popen[bytes] | None:
                 start_new_session=True,  # out of reach of Ctrl-C
             )
     except OSError as error:
-        _note(folder, f"could not start ({error})")
+        _record_failure(folder, f"could not start ({error})")
         return None
 
 
 def _finish(folder: RunFolder, uploader: subprocess.Popen[bytes], stop: StopRequest | None) -> None:
-    patience, started = PATIENCE_WHEN_INTERRUPTED, time.monotonic()
+    """Tell the uploader that training has ended, wait for it, and record if it has failed."""
+    started = time.monotonic()
+    grace = GRACE_SECONDS_WHEN_STOPPED
     with suppress(AcdqError):
         if folder.read().status in ("finished", "failed"):
-            patience = PATIENCE
+            grace = GRACE_SECONDS
     try:
         assert uploader.stdin
         uploader.stdin.close()
-        while uploader.poll() is None and time.monotonic() - started < patience:
+        while uploader.poll() is None and time.monotonic() - started < grace:
             time.sleep(0.05)
             if stop:  # other runs of its job may be waiting to be requeued
-                patience = min(patience, PATIENCE_WHEN_INTERRUPTED)
-        if uploader.poll() is None:
-            _note(folder, f"did not finish within {patience:g} s")
-        elif uploader.returncode:
-            _note(folder, "failed")
+                grace = min(grace, GRACE_SECONDS_WHEN_STOPPED)
     finally:
         if uploader.poll() is None:
             _kill(uploader)
+            _record_failure(folder, f"did not finish within {grace:g} s")
+        elif uploader.returncode:
+            _record_failure(folder, "failed")
 
 
 def _kill(uploader: subprocess.Popen[bytes]) -> None:
@@ -95,7 +116,18 @@ def _kill(uploader: subprocess.Popen[bytes]) -> None:
     uploader.wait()
 
 
-def _note(folder: RunFolder, what: str) -> None:
+def _record_failure(folder: RunFolder, what_happened: str) -> None:
+    """Say in run.log that the mirror failed, and in the receipt unless that has a better reason."""
+    receipt = read_receipt(folder)
+    if receipt is None or receipt.reason in (None, CUT_OFF):
+        write_receipt(folder, "failed", f"the mirror {what_happened}; see run.log")
     command = f"acdq sync {shlex.quote(str(folder.path))}"
     with suppress(OSError), folder.log_file.open("a") as log:
-        print(f"The W&B mirror {what}. Nothing is lost: `{command}` uploads the run.", file=log)
+        log.write(
+            f"The W&B mirror {what_happened}. Nothing is lost: `{command}` uploads the run.\n"
+        )
+
+
+def _upload_status(folder: RunFolder) -> str | None:
+    receipt = read_receipt(folder)
+    return receipt.status if receipt else None

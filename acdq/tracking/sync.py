@@ -10,30 +10,31 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import lease_is_fresh
 from acdq.schema import parse
-from acdq.tracking.login import connected, patiently
+from acdq.tracking.login import connected, retry_when_busy
 from acdq.tracking.upload import Upload
 
-_TIMEOUTS = 2
+_TIMEOUTS = 2  # retried as if they were rate limits
 
 
 def sync(directory: Path, project: str | None = None, entity: str | None = None) -> int:
-    """Send W&B whatever it lacks of the runs in `directory`. Returns the exit code."""
+    """Send W&B whatever it lacks of the runs in `directory`, and return the exit code."""
     folders = find_runs(directory)
     if project is not None:
         parse(Wandb, {"mode": "online", "project": project, "entity": entity, "tags": []}, "wandb")
     if entity is not None and not re.fullmatch(r"[^/\s]+", entity):
         raise AcdqError(f"--entity '{entity}': name a W&B team or user, without a project.")
-    patiently(_log_in, _TIMEOUTS)  # a bad login is one error, not one for each run
+    retry_when_busy(_log_in, _TIMEOUTS)  # a bad login is one error, not one for each run
     counts: Counter[str] = Counter()
     for folder in folders:
         try:
             outcome, reason = _sync(folder, project, entity)
         except (AcdqError, OSError) as error:
-            outcome, reason = "failed", str(error)
+            outcome = "failed"
+            reason = str(error)
         counts[outcome] += 1
         print(f"{folder.path}: {outcome}" + (f" ({reason})" if reason else ""), flush=True)
     print(", ".join(f"{count} {outcome}" for outcome, count in counts.items()))
-    return int("failed" in counts)
+    return 1 if counts["failed"] else 0
 
 
 def _log_in() -> None:
@@ -42,6 +43,7 @@ def _log_in() -> None:
 
 
 def _sync(folder: RunFolder, project: str | None, entity: str | None) -> tuple[str, str]:
+    """Upload one run. Return what was done, and the reason if the run was skipped."""
     status = folder.read().status  # a killed run's stays "running", but its lease lapses
     if status == "queued" or (status == "running" and lease_is_fresh(folder.lock_file)):
         return "skipped", f"still {status}"
@@ -51,4 +53,5 @@ def _sync(folder: RunFolder, project: str | None, entity: str | None) -> tuple[s
     ended.set()
     upload = Upload(folder, ended, project, entity)
     upload.run(_TIMEOUTS)
-    return "uploaded" if upload.sent else "up to date", ""
+    outcome = "uploaded" if upload.sent_anything else "up to date"
+    return outcome, ""

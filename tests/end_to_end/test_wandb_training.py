@@ -8,9 +8,11 @@ import time
 from pathlib import Path
 
 import pytest
-from wandb_server import KEY, offline_records, serving
+from wandb_server import KEY, config_value, offline_records, serving
 
+from acdq import cli
 from acdq.runs.folder import find_runs
+from acdq.runs.setting import setting_id
 from acdq.tracking.dashboard import build_dashboard
 from acdq.tracking.sync import sync
 
@@ -21,32 +23,29 @@ BANDIT = "algo=bandit env=ads trials=10"
 
 
 @pytest.fixture
-def server(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def server(tmp_path):
     with serving(tmp_path / "home") as server:
         yield server
 
 
-def config_value(config, key):
-    """Follow a workspace's config key, such as algo.value.name."""
-    top, value, *rest = key.split(".")
-    assert value == "value"
-    return functools.reduce(dict.__getitem__, rest, config[top])
-
-
 @pytest.mark.parametrize("overrides", [DEEP, TABULAR, BANDIT], ids=["deep", "tabular", "bandit"])
-def test_offline_run_syncs_and_every_panel_has_its_data(server, overrides):
-    subprocess.run([*LAUNCH, *overrides.split(), "wandb.mode=offline"], check=True)
+def test_offline_run_syncs_and_every_panel_has_its_data(server, overrides, capsys):
+    assert cli.main(["launch", *overrides.split(), "wandb.mode=offline", "cluster=local"]) == 0
+    lacks = "W&B lacks 1 run (1 logged offline). Upload with: acdq sync runs"
+    assert lacks in capsys.readouterr().out
     (folder,) = find_runs(Path("runs"))
     record, offline = folder.record(), offline_records(folder.path)
     assert offline["lines"] == folder.metrics() != []
-    assert offline["run"][0]["config"]["update"] == folder.config() | {"_wandb": {}}
+    added = {"_wandb": {}, "acdq_setting": setting_id(record["settings"], record["ignored"])}
+    assert offline["run"][0]["config"]["update"] == folder.config() | added
     assert offline["run"][0]["run_id"] == record["wandb_id"]
     assert offline["run"][0]["run_group"] == record["group"]
     assert server.paths == []
 
     assert sync(Path("runs")) == 0
     build_dashboard(Path("runs"))
+    assert cli.main(["status"]) == 0
+    assert "W&B" not in "".join(capsys.readouterr())
     (run,), (workspace,) = server.runs.values(), server.workspaces()
     assert run.lines == folder.metrics()
     assert workspace.ids == [path.rpartition("/")[2] for path in server.runs]

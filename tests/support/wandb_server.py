@@ -1,4 +1,4 @@
-"""A loopback stand-in for the W&B server, written from the requests that wandb 0.31 sends."""
+"""A loopback stand-in for the W&B server, written from the requests that wandb sends."""
 
 import base64
 import gzip
@@ -67,10 +67,32 @@ class Workspace:
         self.name = view["displayName"]
         self.ids = selection["value"]
         self.grouping = [key["name"] for key in runs["grouping"]]
+        plots = panels["Run History Line Plot"] + panels["Bar Chart"]
+        self.runs_averaged = {plot.get("groupRunsLimit", 100) for plot in plots}
         self.curves = [(p["xAxis"], p["metrics"]) for p in panels.pop("Run History Line Plot", [])]
+        self.notices = [p["value"] for p in panels.pop("Markdown Panel", [])]
         self.bars = [key for p in panels.pop("Bar Chart", []) for key in p["metrics"]]
         self.scatters = [(p["xAxis"], p["yAxis"]) for p in panels.pop("Scatter Plot", [])]
         assert not panels
+
+    def groups(self, runs: dict[str, Run]) -> set[frozenset[str]]:
+        """The ids of the runs that each curve would average."""
+        groups = defaultdict(set)
+        for path, run in runs.items():
+            if (name := path.rpartition("/")[2]) in self.ids:
+                values = [config_value(run.config, key) for key in self.grouping]
+                groups[json.dumps(values)].add(name)
+        return {frozenset(names) for names in groups.values()}
+
+
+def config_value(config: dict, key: str) -> object:
+    """Follow a workspace's config key, such as algo.value.name. An absent one is None."""
+    top, value, *rest = key.split(".")
+    assert value == "value"
+    found = config.get(top)
+    for part in rest:
+        found = (found or {}).get(part)
+    return found
 
 
 class Server(ThreadingHTTPServer):
@@ -82,10 +104,10 @@ class Server(ThreadingHTTPServer):
         self.paths: list[str] = []  # of all requests
         self.hangs = False
         self.refuses_rows_of: set[str] = set()
+        self.loses_rows = False  # though it answers that all is well
         self.deleted: set[str] = set()  # the paths of runs, which can't be used again
         self.deleted_status = 409
         self.limits: Callable[[str], bool] = lambda request: False  # whether to answer with 429
-        self.retry_after = 0
         self.changed = threading.Condition()
         self.closing = threading.Event()
 
@@ -108,6 +130,8 @@ class Server(ThreadingHTTPServer):
                 return {"project": {"run": self._describe(path)}}
             case "Runs":
                 return self._list_runs(given)
+            case "UpsertBucket" if "$name" not in query:  # from wandb.Api, which names it by id
+                return self._amend_run(given)
             case "UpsertBucket":
                 return self._upsert_run(path, given)
             case "CreateRunFiles":
@@ -121,7 +145,7 @@ class Server(ThreadingHTTPServer):
 
     def stream(self, path: str, body: dict) -> None:
         run, files = self.runs[path], body.get("files", {})
-        if rows := files.get("wandb-history.jsonl"):
+        if (rows := files.get("wandb-history.jsonl")) and not self.loses_rows:
             run.history += map(json.loads, rows["content"])
         if summary := files.get("wandb-summary.json"):
             run.summary = json.loads(summary["content"][-1])
@@ -137,6 +161,10 @@ class Server(ThreadingHTTPServer):
             "id": path,
             "name": path.rpartition("/")[2],
             "state": run.state,
+            "displayName": run.fields.get("displayName"),
+            "group": run.fields.get("groupName"),
+            "tags": run.fields.get("tags", []),
+            **dict.fromkeys(["description", "notes", "jobType"]),
             "config": run.fields.get("config", "{}"),
             "summaryMetrics": json.dumps(run.summary),
             "historyLineCount": len(run.history),
@@ -173,6 +201,14 @@ class Server(ThreadingHTTPServer):
         bucket = {"name": name, "project": {"name": project, "entity": {"name": entity}}}
         return {"upsertBucket": {"bucket": bucket}}
 
+    def _amend_run(self, given: dict) -> dict:
+        run = self.runs[given["id"]]
+        if "config" in given:
+            run.fields["config"] = given["config"]
+        if "summaryMetrics" in given:
+            run.summary = json.loads(given["summaryMetrics"])
+        return {"upsertBucket": {"bucket": self._describe(given["id"])}}
+
     def _find_view(self, given: dict) -> dict:
         project = f"{given['entityName']}/{given['name']}/"
         if not any(path.startswith(project) for path in self.runs):
@@ -203,8 +239,8 @@ class _Handler(BaseHTTPRequestHandler):
         payload = json.dumps(answer).encode()
         with suppress(ConnectionError):
             self.send_response(status)
-            if status == 429 and self.server.retry_after:
-                self.send_header("Retry-After", str(self.server.retry_after))
+            if status == 429:
+                self.send_header("Retry-After", "0")  # or wandb waits for seconds
             self.send_header("Content-Length", str(len(payload)))
             self.end_headers()
             self.wfile.write(payload)

@@ -1,11 +1,16 @@
 """`acdq dashboard`, judged by the workspaces that reach the server."""
 
+import json
+import random
+
 import pytest
 from fake_runs import deep_run, grid_run
 from wandb_server import Run, serving
 
 from acdq.errors import AcdqError
 from acdq.tracking.dashboard import build_dashboard
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
@@ -17,8 +22,18 @@ def server(tmp_path):
 
 def add(out, *args, mode="auto", make=deep_run, **kwargs):
     folder = make(out, *args, **kwargs)
-    folder.write_config({"wandb": {"mode": mode, "project": "bias", "entity": None, "tags": []}})
+    config = {"wandb": {"mode": mode, "project": "bias", "entity": None, "tags": []}}
+    for key, value in folder.record()["settings"].items():
+        section, _, name = key.partition(".")
+        config[section] = config.get(section, {}) | {name: value} if name else value
+    folder.write_config(config, sync=False)
     return folder
+
+
+def upload_as_the_release_did(server, folder, rows=None):
+    config = {key: {"value": value} for key, value in folder.config().items()}
+    run = Run({"config": json.dumps(config)}, folder.metrics()[:rows], {"status": "finished"})
+    server.runs[f"ada/bias/{wandb_id(folder)}"] = run
 
 
 def wandb_id(folder):
@@ -91,7 +106,7 @@ def test_errors_say_what_to_do(server, tmp_path, monkeypatch):
     with pytest.raises(AcdqError, match=r"wandb\.mode=disabled"):
         build_dashboard(tmp_path / "runs")
     add(tmp_path / "runs", seed=1)
-    with pytest.raises(AcdqError, match=r"no project ada/typo\. `acdq sync "):
+    with pytest.raises(AcdqError, match=r"no project ada/typo, .* `acdq sync "):
         build_dashboard(tmp_path / "runs", project="typo")
     monkeypatch.delenv("WANDB_API_KEY")
     with pytest.raises(AcdqError, match=r"not logged in.*`wandb login`"):
@@ -120,8 +135,8 @@ def test_the_lifts_and_a_rivals_knob_get_panels(server, tmp_path):
 
 
 def test_an_unstated_default_splits_a_group_and_an_ignored_key_does_not(server, tmp_path):
-    for settings in ({}, {"algo.utd": 5}, {"algo.hidden": [8]}):
-        add(tmp_path / "runs", "td3", settings=settings, ignored=["algo.hidden"])
+    for seed, settings in enumerate([{}, {"algo.utd": 5}, {"algo.hidden": [8]}]):
+        add(tmp_path / "runs", "td3", seed=seed, settings=settings, ignored=["algo.hidden"])
     build_dashboard(tmp_path / "runs")
     assert server.workspaces()[0].grouping[2:] == ["algo.value.utd"]
 
@@ -134,4 +149,69 @@ def test_tables_and_networks_on_one_task_get_a_workspace_each(server, tmp_path):
     assert [(view.name, view.curves[0][1]) for view in server.workspaces()] == [
         ("acdq FrozenLake-v1", ["eval/return"]),
         ("acdq FrozenLake-v1 (tabular)", ["eval/reward"]),
+    ]
+
+
+def add_with_replay(out, size, seed, algo="td3", lr=0.1):
+    """A run of 10,000 steps, so any replay at least that large decides nothing."""
+    settings = {"algo.replay_size": size, "algo.lr": lr}
+    ignored = ["algo.replay_size"] if size >= 10_000 else []
+    return add(out, algo, seed=seed, settings=settings, ignored=ignored)
+
+
+def test_a_replay_that_overflows_is_another_setting_and_no_seed_counts_twice(server, tmp_path):
+    for size in (1000, 100_000, 200_000):
+        for seed in (0, 1):
+            upload_as_the_release_did(server, add_with_replay(tmp_path / "runs", size, seed))
+    build_dashboard(tmp_path / "runs")
+    (workspace,) = server.workspaces()
+    assert workspace.grouping == ["algo.value.name", "k.value", "algo.value.replay_size"]
+    assert [len(group) for group in workspace.groups(server.runs)] == [2, 2]
+
+
+@pytest.mark.parametrize("case", range(3))
+def test_each_curve_averages_exactly_one_setting(server, tmp_path, case):
+    draw = random.Random(case).choice
+    expected = {}
+    for seed in range(12):
+        algo, size, lr = draw(["td3", "sac"]), draw([500, 10_000, 20_000]), draw([0.1, 0.2])
+        folder = add_with_replay(tmp_path / "runs", size, seed, algo, lr)
+        upload_as_the_release_did(server, folder)
+        expected.setdefault((algo, min(size, 10_000), lr), set()).add(wandb_id(folder))
+    build_dashboard(tmp_path / "runs")
+    (workspace,) = server.workspaces()
+    assert workspace.groups(server.runs) == {frozenset(ids) for ids in expected.values()}
+    last = server.runs[f"ada/bias/{wandb_id(folder)}"]
+    assert last.config.items() >= folder.config().items()
+    assert last.summary == {"status": "finished"}
+
+
+def test_it_says_when_the_server_has_none_of_the_runs_or_only_some(server, tmp_path, capsys):
+    def complaint():
+        build_dashboard(out)
+        return capsys.readouterr().err.removeprefix("acdq ant: W&B has ")
+
+    out = tmp_path / "runs"
+    first, second = add(out, seed=0), add(out, seed=1)
+    upload = f". Upload with: acdq sync {out}\n"
+    assert complaint() == "none of its 2 runs" + upload
+    upload_as_the_release_did(server, first)
+    assert complaint() == "1 of its 2 runs" + upload
+    upload_as_the_release_did(server, second, rows=0)
+    assert complaint() == "2 of its 2 runs, and lacks rows of 1" + upload
+    upload_as_the_release_did(server, second)
+    assert complaint() == ""
+    add(out, seed=2, status="queued")
+    assert complaint() == "2 of its 3 runs (1 still queued)\n"
+
+
+def test_plots_average_every_run_and_shared_warnings_show_once(server, tmp_path):
+    warning = {"kind": "no_true_value", "text": "it ends early", "figures": ["eval/bias"]}
+    for seed in range(101):
+        add(tmp_path / "runs", seed=seed, lines=5, warnings=[warning] if seed < 7 else [])
+    build_dashboard(tmp_path / "runs")
+    (workspace,) = server.workspaces()
+    assert workspace.runs_averaged == {101}
+    assert workspace.notices == [
+        "    Warning (no_true_value) on 7 runs: it ends early. Don't trust eval/bias."
     ]

@@ -1,0 +1,57 @@
+"""Telling the settings of some runs apart by a few keys, for W&B and TensorBoard.
+
+`acdq.runs.setting` defines what a setting is. This module only finds the keys to name it by.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+
+from acdq.runs.record import Data, Record
+from acdq.runs.setting import setting_id, setting_of
+from acdq.schema import flat
+
+# The key under which a run's config on W&B holds the id of its setting.
+SETTING_KEY = "acdq_setting"
+
+
+def setting_id_of(record: Record) -> str:
+    """Return the id that the seeds of this run's setting share."""
+    return setting_id(record.settings, record.ignored)
+
+
+def task_of(record: Record) -> str:
+    """Return the name of a run's environment, which under env=gym is its Gymnasium id."""
+    return record.settings["env.id"] if record.env == "gym" else record.env
+
+
+def deciding_values(record: Record) -> Data:
+    """Return a run's setting, with a dotted key for each entry of a mapping such as env.kwargs."""
+    return _leaves(setting_of(record.settings, record.ignored))
+
+
+def varying_keys(records: Sequence[Record]) -> list[str]:
+    """Return the keys, besides algorithm and K, by which the settings of these runs differ."""
+    keys = {key for record in records for key in deciding_values(record)} - {"algo.name", "k"}
+    values_seen = defaultdict(set)
+    for record in records:
+        values = _leaves(record.settings)  # a key at its default may be absent
+        for key in keys:
+            values_seen[key, _peers(key, record)].add(json.dumps(values.get(key), sort_keys=True))
+    return sorted({key for (key, _), seen in values_seen.items() if len(seen) > 1})
+
+
+def _peers(key: str, record: Record) -> tuple[str, ...]:
+    """Return what other runs must share with this one for their values of `key` to be compared.
+
+    Two algorithms differ in their own keys anyway, and their names already tell them apart.
+    """
+    if key == "estimator.name":
+        return (record.algo,)
+    if key.startswith(("algo.", "estimator.")):
+        return record.algo, record.estimator
+    return ()
+
+
+def _leaves(settings: Data) -> Data:
+    return {key: value for key, value in flat(settings).items() if value != {}}

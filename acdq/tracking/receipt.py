@@ -1,0 +1,95 @@
+"""Whether W&B has a run, as the last uploader recorded it in the run's wandb/receipt.json.
+
+The launcher and `acdq status` read these receipts, so they need neither wandb nor a network.
+"""
+
+import json
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Literal
+
+from acdq.errors import AcdqError
+from acdq.runs.files import write_text
+from acdq.runs.folder import RunFolder
+from acdq.runs.ownership import find_process, is_here, lease_is_fresh, this_process
+from acdq.runs.record import Process
+from acdq.runs.wording import count_runs
+
+# "uploaded" means that the server has confirmed every row. "unknown" is for runs of acdq 0.1 and
+# 0.2, which wrote no receipt.
+UploadStatus = Literal["uploading", "uploaded", "failed", "offline", "disabled", "unknown"]
+CUT_OFF = "the upload was cut off"  # the reason if an uploader has gone and given none
+
+
+@dataclass(frozen=True)
+class Receipt:
+    status: UploadStatus
+    reason: str | None = None  # why the upload failed
+
+
+def wandb_folder(folder: RunFolder) -> Path:
+    """Return the folder of a run's W&B files. It exists only once the run has been mirrored."""
+    return folder.path / "wandb"
+
+
+def upload_lock(folder: RunFolder) -> Path:
+    """Return the lease file that a process holds while it uploads the run."""
+    return wandb_folder(folder) / ".lock"
+
+
+def write_receipt(folder: RunFolder, status: UploadStatus, reason: str | None = None) -> None:
+    """Record how the run's upload stands. A disk error is ignored, as it must not stop training."""
+    receipt = {"status": status, "reason": reason, "process": asdict(this_process())}
+    with suppress(OSError):
+        wandb_folder(folder).mkdir(exist_ok=True)
+        write_text(wandb_folder(folder) / "receipt.json", json.dumps(receipt), sync=False)
+
+
+def read_receipt(folder: RunFolder) -> Receipt | None:
+    """Return how the run's upload stands, or None if it has never been mirrored."""
+    try:
+        data = json.loads((wandb_folder(folder) / "receipt.json").read_bytes())
+        receipt = Receipt(data["status"], data["reason"])
+        writer = Process(**data["process"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return _without_receipt(folder)
+    if receipt.status == "uploading" and not _is_at_work(writer, folder):
+        return Receipt("failed", CUT_OFF)
+    return receipt
+
+
+def describe_missing(receipts: Sequence[Receipt], directory: Path) -> list[str]:
+    """Return lines that say how many runs W&B lacks and how to upload them, or no lines."""
+    counts = Counter(receipt.status for receipt in receipts)
+    command = f"acdq sync {shlex.quote(str(directory))}"
+    lines = []
+    if missing := counts["failed"] + counts["offline"]:
+        causes = {"failed to upload": counts["failed"], "logged offline": counts["offline"]}
+        split = ", ".join(f"{count} {cause}" for cause, count in causes.items() if count)
+        lines.append(f"W&B lacks {count_runs(missing)} ({split}). Upload with: {command}")
+    if reasons := Counter(receipt.reason for receipt in receipts if receipt.status == "failed"):
+        ((reason, count),) = reasons.most_common(1)
+        lines.append(f"  For {count_runs(count)}, the cause was: {reason}")
+    if counts["unknown"]:
+        unknown = count_runs(counts["unknown"])
+        lines.append(f"W&B may lack {unknown} of an earlier acdq. Check and upload with: {command}")
+    return lines
+
+
+def _without_receipt(folder: RunFolder) -> Receipt | None:
+    with suppress(OSError, AcdqError, KeyError):
+        if wandb_folder(folder).is_dir():
+            disabled = folder.config()["wandb"]["mode"] == "disabled"
+            return Receipt("disabled" if disabled else "unknown")
+    return None
+
+
+def _is_at_work(writer: Process, folder: RunFolder) -> bool:
+    """Return whether the receipt's writer is alive. On another host, only a lease can show it."""
+    if is_here(writer):
+        return find_process(writer) is not None
+    return lease_is_fresh(upload_lock(folder)) or lease_is_fresh(folder.lock_file)

@@ -1,0 +1,162 @@
+"""Writing a run folder to a `wandb.Run`, online or offline.
+
+Line n of metrics.jsonl is W&B's row n. A resumed run repeats its lines exactly, so an upload that
+starts at the server's row count leaves no gap and no repeat, however the last one ended.
+"""
+
+import json
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from acdq.errors import AcdqError
+from acdq.runs.folder import Data, RunFolder
+from acdq.runs.record import Record
+from acdq.tracking.grouping import SETTING_KEY, setting_id_of
+from acdq.tracking.mirror import GRACE_SECONDS
+
+if TYPE_CHECKING:
+    import wandb
+
+_POLL_SECONDS = 2
+
+
+class RunAddress(NamedTuple):
+    """Where a run is on W&B. Without an entity, it is in the account's default team."""
+
+    entity: str | None
+    project: str
+    id: str
+
+    def __str__(self) -> str:
+        return "/".join(map(str, self))
+
+
+def address_of(folder: RunFolder) -> RunAddress:
+    """Return the place on W&B that the run was launched for."""
+    target = folder.config()["wandb"]
+    return RunAddress(target["entity"], target["project"], str(folder.read().wandb_id))
+
+
+def open_run(
+    folder: RunFolder, mode: Literal["online", "offline"], address: RunAddress
+) -> "wandb.Run":
+    """Create the W&B run or, online, continue the one that the server has."""
+    import wandb
+
+    record = folder.read()
+    config = folder.config()
+    config.pop("hydra", None)  # its env_set may hold secrets
+    return wandb.init(
+        mode=mode,
+        dir=folder.path.absolute(),
+        entity=address.entity,
+        project=address.project,
+        tags=config["wandb"]["tags"],
+        id=address.id,
+        group=record.group,
+        name=folder.path.resolve().name,
+        config=config | {SETTING_KEY: setting_id_of(record)},
+        resume="allow" if mode == "online" else None,
+        reinit="create_new",
+        settings=wandb.Settings(
+            init_timeout=30,
+            finish_timeout=3 * GRACE_SECONDS,  # for `acdq sync`; training stops waiting sooner
+            finish_timeout_raises=True,
+            symlink=False,
+            # These would describe the uploader and not the run, and cost more than a bandit run.
+            # wandb may change any x_ setting, so pyproject.toml bounds its version.
+            console="off",
+            disable_code=True,
+            disable_git=True,
+            x_disable_machine_info=True,
+            x_disable_meta=True,
+            x_disable_stats=True,
+            x_save_requirements=False,
+        ),
+    )
+
+
+def log_to_end(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> tuple[int, Data]:
+    """Log the rows that `run` lacks until training has `ended`, and then finish it.
+
+    Return how many rows the server should now have, and the outcome that it should show.
+    """
+    try:
+        rows, last_step = _log_rows(run, folder, ended)
+        record = folder.read()
+        if record.status == "finished" and last_step < record.step:
+            raise AcdqError(f"{folder.metrics_file} ends at step {last_step} of {record.step}.")
+    except BaseException:
+        with suppress(Exception):
+            finish_as_incomplete(run)
+        raise
+    outcome = outcome_of(record)
+    run.summary.update(record.summary | outcome)
+    if outcome["status"] == "interrupted":
+        run.mark_preempting()
+    run.finish(exit_code=0 if record.status == "finished" else 1)
+    return rows, outcome
+
+
+def finish_as_incomplete(run: "wandb.Run") -> None:
+    """Mark a W&B run as failed, since it must not count as finished without all its rows."""
+    run.summary.update({"status": "incomplete"})
+    run.finish(exit_code=1)
+
+
+def outcome_of(record: Record) -> Data:
+    """Return the entries of W&B's summary that say how training ended."""
+    # The record of a killed run still says that it is running.
+    status = record.status if record.status in ("finished", "failed") else "interrupted"
+    return {
+        "status": status,
+        "error": record.error,
+        "failure": record.failure,
+        "warnings": [warning.to_json() for warning in record.warnings] or None,
+    }
+
+
+def _log_rows(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> tuple[int, int]:
+    """Log each line that `run` lacks. Return the number of lines, and the step of the last."""
+    run.define_metric("step")
+    run.define_metric("*", step_metric="step")
+    run.summary.update({"status": "running"})
+    already_sent = run.step
+    rows = 0
+    last_step = 0
+    for lines in _new_lines(folder.metrics_file, ended):
+        for line in lines:
+            if rows >= already_sent:
+                run.log(line, step=rows, commit=True)
+            rows += 1
+            last_step = line["step"]
+        if lines:
+            _show_warnings(run, folder)
+    return rows, last_step
+
+
+def _show_warnings(run: "wandb.Run", folder: RunFolder) -> None:
+    """Put the run's warnings so far in its summary, so that they show while it trains."""
+    with suppress(AcdqError):  # a passing read error must not end the upload
+        if warnings := outcome_of(folder.read())["warnings"]:
+            run.summary.update({"warnings": warnings})
+
+
+def _new_lines(path: Path, ended: threading.Event) -> Iterator[list[Data]]:
+    """Yield, every few seconds, the whole lines that a growing file has gained."""
+    offset = 0
+    while True:
+        last_look = ended.is_set()
+        lines = []
+        with suppress(FileNotFoundError), path.open("rb") as file:
+            file.seek(offset)
+            while (line := file.readline()).endswith(b"\n"):
+                offset += len(line)
+                lines.append(json.loads(line))
+        yield lines
+        if last_look:
+            return
+        ended.wait(_POLL_SECONDS)
