@@ -39,9 +39,12 @@ def _parser() -> argparse.ArgumentParser:
     dashboard = command("dashboard", "build a W&B workspace for the runs")
     dashboard.add_argument("--entity", help="default: the runs' wandb.entity, or your own")
     dashboard.add_argument("--project", help="default: the runs' wandb.project")
-    sync = command("sync", "upload to W&B what was logged offline")
+    sync = command("sync", "upload whatever W&B lacks of the runs")
     sync.add_argument("--entity", help="default: each run's wandb.entity, or your own")
     sync.add_argument("--project", help="default: each run's wandb.project")
+    board = command("tensorboard", "serve the runs' curves on this machine, as they grow")
+    board.add_argument("--to", type=Path, metavar="LOGDIR", help="only write the event files")
+    board.add_argument("--port", type=int, help="default: the first free one from 6006")
     play = command("play", "evaluate one run's agent")
     play.add_argument("--episodes", type=int, default=10, help="default: 10")
     play.add_argument("--seed", type=int, default=0, help="of the first episode (default: 0)")
@@ -100,6 +103,10 @@ def _run(argv: Sequence[str]) -> int:
             from acdq.tracking.sync import sync
 
             return sync(args.dir, args.project, args.entity)
+        case "tensorboard":
+            from acdq.tracking.tensorboard import tensorboard
+
+            tensorboard(args.dir, args.to, args.port)
         case "play":
             from acdq.inference.play import play
 
