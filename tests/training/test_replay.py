@@ -2,8 +2,8 @@
 
 import copy
 import shutil
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import gymnasium
 import numpy as np
@@ -14,6 +14,7 @@ from launching import CLOCK, ROOT, SMALL, config_of
 from torch.testing import assert_close
 
 import acdq
+from acdq.runs.warnings import listening
 from acdq.schema import deciding, parse
 from acdq.training.replay import Replay
 from acdq.training.trainers.deep import DeepTrainer
@@ -124,6 +125,7 @@ def test_one_step_leaves_a_runs_name_and_checkpoint_as_they_were():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:algo.n_step")
 def test_a_users_agent_learns_the_true_value_from_n_step_returns():
     """The task pays 1 a step for ever, so at γ = 0.5 every state is worth 2, for any n."""
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
@@ -144,6 +146,45 @@ class PaysOne(gymnasium.Env):
 
 
 gymnasium.register("PaysOne-v0", PaysOne, max_episode_steps=7)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rereading(acdq.AgentSettings):
+    """DQN as a user's agent, which does something to `alive` before it learns."""
+
+    dqn: Any
+    read: Any
+
+    def build(self, context):
+        agent = self.dqn.build(context)
+        update = agent.update
+
+        def reread(batch):
+            return batch._replace(alive=self.read(batch.alive))
+
+        agent.update = lambda sample: update(lambda: reread(sample()))
+        return agent
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["env=gym env.id=CartPole-v1", "env=breakout"])
+def test_a_users_agent_that_would_lose_the_discount_is_refused(task):
+    config = config_of(f"algo=dqn {task} {SMALL}")
+
+    def warnings_of(read, n_step=3):
+        algo = Rereading(**KEYS | {"batch_size": 8}, dqn=config.algo, read=read, n_step=n_step)
+        heard = []
+        with listening(heard.append):
+            DeepTrainer(replace(config, algo=algo)).close()
+        return [warning.kind for warning in heard]
+
+    assert warnings_of(lambda alive: alive) == []
+    assert warnings_of(lambda alive: alive.bool().float(), n_step=1) == []
+    for as_flag in (lambda alive: alive.bool().float(), lambda alive: (alive == 1).float()):
+        with pytest.raises(acdq.AcdqError, match="as a flag"):
+            warnings_of(as_flag)
+    for unknowable in (lambda alive: 0 * alive, lambda alive: 1 / 0):
+        assert warnings_of(unknowable) == ["unchecked_n_step"]
 
 
 @dataclass(frozen=True, kw_only=True)
