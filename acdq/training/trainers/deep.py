@@ -26,6 +26,7 @@ from acdq.runs.summary import summarise
 from acdq.runs.warnings import warn
 from acdq.training.device import device_of
 from acdq.training.estimator_state import EstimatorState
+from acdq.training.n_step import check_n_step
 from acdq.training.replay import Replay
 
 # Keys among a finished run's weights, if it has such state.
@@ -58,6 +59,8 @@ class DeepTrainer:
         with ExitStack() as opened:
             self._env = env = opened.enter_context(make())
             opened.push(self._eval_envs)
+            build = partial(build_agent, config, env)
+            check_n_step(config, build, env.transition_dtype(), self._device)
             self._rng = rng = np.random.default_rng(self._stream(_AGENT))
             torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
             seed_globals(config.seed)
