@@ -13,8 +13,19 @@ from acdq.agents.settings import Algorithm
 from acdq.envs.settings import EnvSettings, Gym, wrapper_modules
 from acdq.errors import AcdqError, unknown
 from acdq.estimators import ActionCandidate, Estimator
+from acdq.runs.secrets import reveal
 from acdq.runs.setting import digest, setting_of
-from acdq.schema import Count, Natural, NonNegative, added, deciding, parse
+from acdq.runs.user_files import named_files
+from acdq.schema import (
+    Count,
+    Natural,
+    NonNegative,
+    added,
+    deciding,
+    parse,
+    parse_value,
+    unknown_key,
+)
 
 K = int | float | Literal["all"]
 
@@ -57,6 +68,7 @@ class _Plain:
     kernels: bool
 
 
+SECTIONS = ("algo", "env", "estimator")  # those whose keys depend on a registered class
 # Keys that only the launcher reads.
 LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run", "tune")
 # Keys that change the rounding, but don't make a different run.
@@ -77,13 +89,17 @@ class Config(_Plain):
     checkpoint: Checkpoint
     wandb: Wandb
     names: dict[str, str]  # of algo, env and estimator, and the agent
-    plugins: tuple[str, ...]  # the user's modules
+    plugins: tuple[str, ...]  # the user's modules that the settings name
+    accept_changes: bool = (
+        False  # go on from a state that was saved before the user's files changed
+    )
 
     @classmethod
     def parse(cls, data: dict[str, Any]) -> "Config":
         keys = [field.name for field in fields(cls) if field.name not in ("names", "plugins")]
         for key in data.keys() - {*keys, *LAUNCH_KEYS, "hydra"}:
-            raise unknown("key", str(key), [*keys, *LAUNCH_KEYS])
+            raise unknown_key(str(key), [*keys, *LAUNCH_KEYS])
+        data = data | {name: reveal(data.get(name)) for name in SECTIONS}
         plugins = _plugins(data)
         for module in plugins:
             registry.import_plugin(module)
@@ -100,15 +116,20 @@ class Config(_Plain):
             log=parse(Log, data.get("log"), "log"),
             checkpoint=parse(Checkpoint, data.get("checkpoint"), "checkpoint"),
             wandb=parse(Wandb, data.get("wandb"), "wandb"),
-            names={section: str(data[section]["name"]) for section in ("algo", "env", "estimator")}
+            names={section: str(data[section]["name"]) for section in SECTIONS}
             | {"agent": data["algo"]["agent"]},
             plugins=plugins,
+            accept_changes=parse_value(bool, data.get("accept_changes", False), "accept_changes"),
         )
 
     @property
     def length(self) -> int:
         """The steps that the run takes. The bandit does all its trials in one."""
         return 1 if self.algo.family == "bandit" else self.steps
+
+    def named_files(self) -> list[str]:
+        """Return the names, as in `user_files`, of the data files that the settings name."""
+        return named_files(self.settings, self.plugins)
 
     def candidates(self, actions: int) -> int:
         """`k` as a count, among so many discrete actions."""
@@ -120,7 +141,7 @@ class Config(_Plain):
     def settings(self) -> dict[str, Any]:
         """Everything that decides the result, but the seed. Released runs depend on its form."""
         flat: dict[str, Any] = {"algo.agent": self.names["agent"]}
-        for section in ("algo", "env", "estimator"):
+        for section in SECTIONS:
             values = deciding(getattr(self, section), self.estimator.takes_k)
             flat[f"{section}.name"] = self.names[section]
             flat |= {f"{section}.{key}": value for key, value in values.items()}
@@ -138,8 +159,11 @@ class Config(_Plain):
         keys = [f"algo.{key}" for key in self.algo.ignored_keys(self.estimator)]
         if getattr(self.algo, "replay_size", 0) >= self.steps:
             keys.append("algo.replay_size")
-        if isinstance(self.estimator, ActionCandidate):
-            keys += ["k"] * (self.settings.get("algo.candidate_noise") == 0)
+        if (
+            type(self.estimator) is ActionCandidate
+            and self.settings.get("algo.candidate_noise") == 0
+        ):
+            keys.append("k")
         return [key for key in keys if key in self.settings]
 
     @property
@@ -192,7 +216,7 @@ def _parse_k(k: object) -> K:
 
 def _plugins(data: dict[str, Any]) -> tuple[str, ...]:
     modules = set()
-    for section in ("algo", "env", "estimator"):
+    for section in SECTIONS:
         if isinstance(values := data.get(section), dict):
             modules.add(str(values.get("plugin") or ""))
             modules |= {str(values.get(key)).rpartition(":")[0] for key in _NAMING_MODULES}

@@ -1,8 +1,11 @@
 """The name tables: what `estimator.name`, `algo.agent` and `env.kind` may say."""
 
 import importlib
+import inspect
 import sys
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -38,7 +41,25 @@ AGENTS: dict[str, type[agents.Algorithm]] = {
 }
 ENVS: dict[str, type[envs.EnvSettings]] = envs.KINDS
 
-# For a built-in class, the user's of the same name, and the plugin whose import registered it.
+# The start of the name of each module that `acdq.launch` writes for what a script has registered.
+SCRIPT_MODULE = "__script__"
+# The key by which each section of the config chooses what is registered.
+_CHOOSING_KEY = {"estimator": "name", "algo": "agent", "env": "id"}
+
+
+@dataclass(frozen=True)
+class Registration:
+    """A class that the user has registered."""
+
+    kind: type
+    module: str | None  # the one whose import registers it; None in a script, notebook or function
+
+
+# Both by the section of the config and the registered name.
+REGISTRATIONS: dict[tuple[str, str], Registration] = {}
+PROVIDED_PLUGINS: dict[tuple[str, str], str] = {}  # for a config that names none; see acdq/api
+
+# For a built-in class, the user's of the same name, and the plugins whose import registered it.
 _HIDING: dict[type, tuple[type, tuple[str, ...]]] = {}
 _importing: list[str] = []
 
@@ -48,23 +69,34 @@ T = TypeVar("T", bound=type)
 
 
 def register_estimator(name: str) -> Callable[[E], E]:
-    """A class decorator that lets a config say `estimator.name: <name>`."""
-    return lambda kind: _register(ESTIMATORS, name, kind)
+    """Return a class decorator that lets a config say `estimator.name: <name>`."""
+    return lambda kind: _register(ESTIMATORS, "estimator", name, kind)
 
 
 def register_agent(name: str) -> Callable[[A], A]:
-    """A class decorator that lets a config say `algo.agent: <name>`."""
-    return lambda kind: _register(AGENTS, name, kind)
+    """Return a class decorator that lets a config say `algo.agent: <name>`."""
+    return lambda kind: _register(AGENTS, "algo", name, kind)
 
 
-def _register(table: dict, name: str, kind: T) -> T:
+def _register(table: dict, section: str, name: str, kind: T) -> T:
     if is_built_in(table.get(name)):
         _HIDING[table[name]] = kind, tuple(_importing)
     elif name in table and table[name].__module__ != kind.__module__:
         raise AcdqError(f"'{name}' is taken by {table[name].__module__}; register another name.")
     else:
         table[name] = kind
+    REGISTRATIONS[section, name] = Registration(kind, _module_being_imported())
     return kind
+
+
+def _module_being_imported() -> str | None:
+    """Return the module whose top-level code has led to this call, unless that is the script."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code.co_name != "<module>":
+        frame = frame.f_back
+    spec = frame.f_globals.get("__spec__") if frame else None
+    is_imported = frame and spec and spec.name == frame.f_globals.get("__name__") != "__main__"
+    return spec.name if spec and is_imported and spec.name in sys.modules else None
 
 
 def is_built_in(kind: type | None) -> bool:
@@ -72,20 +104,40 @@ def is_built_in(kind: type | None) -> bool:
 
 
 def look_up(table: dict[str, Any], name: str, plugins: Collection[str]) -> Any:
-    """A user's class wins over a built-in one, in the runs whose workers will import it."""
-    users, through = _HIDING.get(table[name], (None, ()))
-    if users and (not through or {*through, users.__module__} & {*plugins}):
+    """Return the class of this name for a run with these plugins.
+
+    A user's class wins over a built-in one, but only in the runs whose workers will import it.
+    """
+    users, importers = _HIDING.get(table[name], (None, ()))
+    if users and (not importers or {*importers, users.__module__} & {*plugins}):
         return users
     return table[name]
 
 
 def hides(table: dict[str, Any], name: str, settings: object) -> bool:
-    """Whether `settings` is of a user's class that has the name of a built-in one."""
+    """Return whether `settings` is of a user's class that has the name of a built-in one."""
     return is_built_in(table[name]) and type(settings) is not table[name]
+
+
+def with_provided_plugins(data: dict[str, Any]) -> dict[str, Any]:
+    """Return a config in which each section that needs one of `PROVIDED_PLUGINS` names it."""
+    for section, key in _CHOOSING_KEY.items():
+        values = data.get(section)
+        if isinstance(values, dict) and values.get("plugin") in (None, "__main__"):
+            plugin = PROVIDED_PLUGINS.get((section, str(values.get(key))))
+            data = data | {section: values | {"plugin": plugin}} if plugin else data
+    return data
+
+
+def plugin_being_imported() -> str | None:
+    return _importing[-1] if _importing else None
 
 
 def import_plugin(module: str) -> None:
     """Import a user's module, which may be installed or lie in the working folder."""
+    if module.startswith(SCRIPT_MODULE) and module not in sys.modules and not find_spec(module):
+        _require_registered(module)
+        return
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     _importing.append(module)
@@ -99,3 +151,24 @@ def import_plugin(module: str) -> None:
         raise AcdqError(f"can't import '{module}': {describe(error)}") from None
     finally:
         _importing.pop()
+
+
+def script_module(section: str, name: str) -> str:
+    """Return the name of the module that carries what a script has registered under `name`."""
+    plain = "".join(
+        c if c.isascii() and (c.isalnum() or c in "_-") else f"_{ord(c):x}" for c in name
+    )
+    return f"{SCRIPT_MODULE}{section}_{plain}"
+
+
+def _require_registered(module: str) -> None:
+    """Refuse a run whose class came from a script, unless this process has registered it too."""
+    tasks = getattr(sys.modules.get("gymnasium"), "registry", ())
+    registered = [*REGISTRATIONS, *(("env", name) for name in tasks)]
+    if module not in (script_module(*each) for each in registered):
+        section, _, name = module.removeprefix(SCRIPT_MODULE).partition("_")
+        raise AcdqError(
+            f"this run's {section}, '{name}', was registered in a script or notebook. Register it "
+            "again there and call acdq.load_agent, or repeat the run with `acdq rerun`. For the "
+            "other commands, define it in a module that the script imports."
+        )

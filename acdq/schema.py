@@ -4,6 +4,9 @@ Dataclasses hold types and YAML holds values, so fields have no defaults, except
 """
 
 import dataclasses
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -13,6 +16,64 @@ from acdq.errors import AcdqError, unknown
 
 T = TypeVar("T")
 
+# Names from CleanRL and Stable-Baselines3, each with our key and then any difference in meaning.
+OTHER_LIBRARIES_KEYS = {
+    "total_timesteps": "steps",
+    "n_timesteps": "steps",
+    "env_id": "env.id It goes with env=gym.",
+    "env_kwargs": "env.kwargs",
+    "env_wrapper": "env.wrappers",
+    "learning_starts": "algo.warmup",
+    "learning_rate": "algo.lr",
+    "policy_lr": "algo.lr The actor and the critics share it.",
+    "q_lr": "algo.lr The actor and the critics share it.",
+    "buffer_size": "algo.replay_size",
+    "net_arch": "algo.hidden",
+    "policy_kwargs": "algo.hidden",
+    "gradient_steps": "algo.utd",
+    "train_freq": "algo.utd It counts the updates after each step.",
+    "train_frequency": "algo.utd It counts the updates after each step.",
+    "n_steps": "algo.n_step",
+    "policy_frequency": "algo.policy_delay",
+    "policy_noise": "algo.smoothing_noise",
+    "target_policy_noise": "algo.smoothing_noise",
+    "noise_clip": "algo.smoothing_clip",
+    "target_noise_clip": "algo.smoothing_clip",
+    "action_noise": "algo.exploration_noise",
+    "noise_std": "algo.exploration_noise",
+    "target_network_frequency": "algo.target_every It counts updates.",
+    "target_update_interval": "algo.target_every It counts updates.",
+    "start_e": "algo.epsilon_start",
+    "exploration_initial_eps": "algo.epsilon_start",
+    "end_e": "algo.epsilon_end",
+    "exploration_final_eps": "algo.epsilon_end",
+    "exploration_fraction": "algo.epsilon_steps It is a number of steps.",
+    "ent_coef": "algo.initial_temperature The temperature is always learned.",
+    "alpha": "algo.initial_temperature The temperature is always learned.",
+    "n_critics": "estimator.n",
+    "n_quantiles": "estimator.quantiles",
+    "top_quantiles_to_drop_per_net": "estimator.drop",
+    "eval_freq": "eval.every",
+    "n_eval_episodes": "eval.episodes",
+    "eval_episodes": "eval.episodes",
+    "log_interval": "log.every It counts steps.",
+    "cuda": "device",
+    "track": "wandb.mode",
+    "wandb_project_name": "wandb.project",
+    "wandb_entity": "wandb.entity",
+}
+
+
+def whole_number(text: object) -> int | None:
+    """Return the number that 100000, 1e5, 100k or 0.1M stands for, or None if it isn't whole."""
+    digits = str(text).strip().lower()
+    scale = {"k": 1_000, "m": 1_000_000}.get(digits[-1:], 1)
+    with suppress(ArithmeticError):
+        number = Decimal(digits if scale == 1 else digits[:-1]) * scale
+        if abs(number) < 1e18 and number % 1 == 0:
+            return int(number)
+    return None
+
 
 def _number(value: object) -> object:
     if isinstance(value, bool):
@@ -20,8 +81,13 @@ def _number(value: object) -> object:
     return value
 
 
-Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
-Natural = Annotated[int, Field(ge=0), BeforeValidator(_number)]
+def _integer(value: object) -> object:
+    number = whole_number(value) if isinstance(value, str) else None
+    return _number(value) if number is None else number
+
+
+Count = Annotated[int, Field(ge=1), BeforeValidator(_integer)]
+Natural = Annotated[int, Field(ge=0), BeforeValidator(_integer)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_number)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_number)]
@@ -30,17 +96,21 @@ Discount = Annotated[float, Field(ge=0, lt=1), BeforeValidator(_number)]
 
 
 def added(before: Any) -> Any:
-    """A field that came after a release. At its value of `before`, it is no part of identity."""
+    """Declare a field that came after a release.
+
+    `before` is the value that gives the earlier behaviour. At that value the field is no part of a
+    run's identity, so existing runs keep their names.
+    """
     return dataclasses.field(default=before, metadata={"before": before})
 
 
 def only_with_k() -> Any:
-    """A field that matters only under an estimator that takes `k`."""
+    """Declare a field that matters only under an estimator that takes `k`."""
     return dataclasses.field(metadata={"only_with_k": True})
 
 
 def inert() -> Any:
-    """A field that never changes a result."""
+    """Declare a field that never changes a result."""
     return dataclasses.field(default=None, metadata={"inert": True})
 
 
@@ -50,26 +120,44 @@ def _adapter(kind: type) -> TypeAdapter[Any]:
 
 
 def parse(kind: type[T], values: Any, section: str) -> T:
-    """`values` as a `kind`, or an error that names the key under `section` and what it allows."""
+    """Return a section's `values` as the dataclass `kind`. An error names the key at fault."""
     prefix = f"{section}." if section else ""
     if not isinstance(values, dict):
         raise AcdqError(f"{section}={values}: this is a section, so set its keys, as {prefix}KEY=.")
     names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
     for key in values.keys() - names:
-        raise unknown("key", f"{prefix}{key}", [prefix + name for name in names])
+        raise unknown_key(f"{prefix}{key}", [prefix + name for name in names])
+    return parse_value(kind, values, section)
+
+
+def parse_value(kind: type[T], value: Any, key: str) -> T:
+    """Return the value of `key` as a `kind`. An error says what is allowed."""
     try:
-        return _adapter(kind).validate_python(values)  # type: ignore[arg-type]
+        return _adapter(kind).validate_python(value)  # type: ignore[arg-type]
     except ValidationError as error:
         fault = error.errors()[0]
-        key = prefix + str(fault["loc"][0]) if fault["loc"] else section
+        if fault["loc"]:
+            key = f"{key}.{fault['loc'][0]}".removeprefix(".")
         if fault["type"] == "missing":
             raise AcdqError(f"{key} is missing from the config.") from None
         reason = fault["msg"].removeprefix("Value error, ")
         raise AcdqError(f"{key}={fault['input']}: {reason[0].lower()}{reason[1:]}.") from None
 
 
+def unknown_key(key: str, choices: Iterable[str], elsewhere: Iterable[str] = ()) -> AcdqError:
+    """Return the error for a config key that doesn't exist, with the likeliest one that does."""
+    choices, elsewhere = list(choices), list(elsewhere)
+    ending = key.rpartition(".")[2]
+    exists_elsewhere = any(name.endswith(f".{ending}") for name in elsewhere)
+    if not exists_elsewhere and (ours := OTHER_LIBRARIES_KEYS.get(ending.replace("-", "_"))):
+        name, _, remark = ours.partition(" ")
+        if name != key:
+            return AcdqError(f"unknown key '{key}'. Did you mean '{name}'? {remark}".strip())
+    return unknown("key", key, choices, elsewhere)
+
+
 def deciding(settings: Any, takes_k: bool) -> dict[str, Any]:
-    """The fields of a parsed section that decide a run's result, as JSON would hold them."""
+    """Return the fields of a parsed section that decide a run's result, as JSON holds them."""
     kind: Any = type(settings)
     values = _adapter(kind).dump_python(settings, mode="json")
     for field in dataclasses.fields(settings):
@@ -81,7 +169,7 @@ def deciding(settings: Any, takes_k: bool) -> dict[str, Any]:
 
 
 def flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested sections under dotted keys, as overrides name them. An empty one is a value."""
+    """Return a config's values by their dotted keys. An empty section counts as a value."""
     leaves: dict[str, Any] = {}
     for key, value in config.items():
         is_section = value and isinstance(value, dict)

@@ -22,7 +22,8 @@ checkpoint:
   weights_every: null # steps between the weights that a deep run keeps along the way
 
 out: runs
-redo: false # start over, and keep the old results under <out>/.replaced
+redo: false # true: start over, keeping the old results; changed: only where your files have changed
+accept_changes: false # true: skip, resume and grow runs even though your files have changed
 dry_run: false # only say what would be started, and its cost; list: without the cost
 
 device: auto

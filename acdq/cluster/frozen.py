@@ -1,25 +1,34 @@
-"""Copies of the code as it is at launch, out of reach of edits while a sweep waits its turn."""
+"""Copies of the code as it is at launch, so that later edits reach no run of the sweep."""
 
 import hashlib
 import json
 import os
 import shutil
-import site
 import sys
-import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from typing import Any
 
+from acdq.runs.imports import (
+    COPIES,
+    current_watch,
+    find_source,
+    is_installed,
+    module_name,
+    relative_path,
+    source_file,
+    with_their_imports,
+)
 from acdq.runs.versions import PACKAGE, code_digest
 
-_INDEX = "originals.json"
+_INDEX = "originals.json"  # for each copy, the file that it stands in for
 
 
 def freeze_acdq(store: Path) -> Path:
-    """A folder on the `store` from which to import acdq."""
+    """Copy acdq into `store`, and return the folder to import it from."""
     frozen = store / f"code-{code_digest()}"
     if not frozen.exists():
         partial = frozen.with_suffix(f".{os.getpid()}")
@@ -29,12 +38,17 @@ def freeze_acdq(store: Path) -> Path:
 
 
 def freeze_plugins(plugins: Iterable[str], store: Path) -> Path | None:
-    """A folder for `use_plugins`, of these imported modules and those imported from beside them."""
-    files = dict(_users_files(plugins))
-    if not files:
-        return None
-    sources = {relative: original.read_bytes() for relative, original in sorted(files.items())}
-    index = json.dumps({relative.as_posix(): str(files[relative]) for relative in sources})
+    """Copy the user's modules into `store`, and return the folder to give to `use_plugins`."""
+    originals = dict(sorted(_users_modules(plugins)))
+    sources = {relative: file.read_bytes() for relative, file in originals.items()}
+    return freeze_sources(sources, originals, store) if sources else None
+
+
+def freeze_sources(
+    sources: Mapping[str, bytes], originals: Mapping[str, Path], store: Path
+) -> Path:
+    """Write modules for `use_plugins`. Each will have its entry in `originals` as `__file__`."""
+    index = json.dumps({relative: str(file) for relative, file in originals.items()})
     digest = hashlib.sha256(b"\0".join([index.encode(), *sources.values()])).hexdigest()[:12]
     frozen = store / f"plugins-{digest}"
     if not frozen.exists():
@@ -48,55 +62,70 @@ def freeze_plugins(plugins: Iterable[str], store: Path) -> Path | None:
 
 
 def use_plugins(frozen: Path | None) -> None:
-    """Have this process import the copies."""
+    """Have this process import the copies in place of the originals."""
     if frozen:
-        sys.meta_path.insert(0, _Finder(frozen))
+        finder = _Finder(frozen)
+        sys.meta_path.insert(0, finder)
+        COPIES.update(finder.copies)
 
 
-def _users_files(plugins: Iterable[str]) -> Iterator[tuple[Path, Path]]:
-    """Each file, by its path from the folder that it is imported from. Installed ones are left."""
-    libraries = *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")
-    # The working folder may also hold Hydra's callbacks, which are no plugins.
-    roots = {Path.cwd(), *filter(None, map(_root, plugins))} - set(map(Path, libraries))
-    roots = {root for root in roots if root.name not in ("site-packages", "dist-packages")}
-    for name in list(sys.modules):
-        if name.partition(".")[0] != "acdq" and (root := _root(name)) in roots:
-            file = Path(str(sys.modules[name].__file__)).absolute()
+@contextmanager
+def using_plugins(frozen: Path) -> Iterator[None]:
+    """Import the copies within the block, even of modules that were imported before it."""
+    finder = _Finder(frozen)
+    before = {name: sys.modules.pop(name) for name in finder.copies if name in sys.modules}
+    sys.meta_path.insert(0, finder)
+    COPIES.update(finder.copies)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+        for name in finder.copies:
+            del COPIES[name]
+            sys.modules.pop(name, None)
+        sys.modules.update(before)
+
+
+def _users_modules(plugins: Iterable[str]) -> Iterator[tuple[str, Path]]:
+    """Yield each module that a run may import, by its path from its import folder.
+
+    These are the plugins, whatever else the launcher has imported, all that their import
+    statements name, and the whole of their packages. Installed modules are left where they are.
+    """
+
+    def users_file(module: str) -> Path | None:
+        file = find_source(module)
+        return file if file and not is_installed(file) else None
+
+    watch = current_watch()
+    imported = [name for name in list(sys.modules) if watch and source_file(name) in watch.executed]
+    for module, file in with_their_imports([*plugins, *imported], users_file).items():
+        if relative := relative_path(module, file):
+            import_folder = file.parents[relative.count("/")]
             for each in file.parent.rglob("*.py") if file.name == "__init__.py" else [file]:
                 if each.is_file():
-                    yield each.relative_to(root), each
-
-
-def _root(name: str) -> Path | None:
-    """The folder on `sys.path` that an imported module's source lies under."""
-    file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
-    if not isinstance(file, str) or not file.endswith(".py"):
-        return None
-    parts, names = _module_path(Path(file).absolute()).parts, tuple(name.split("."))
-    return Path(*parts[: -len(names)]) if parts[-len(names) :] == names else None
-
-
-def _module_path(file: Path) -> Path:
-    return file.parent if file.name == "__init__.py" else file.with_suffix("")
+                    yield each.relative_to(import_folder).as_posix(), each
 
 
 class _Finder:
-    """A module runs its copy but keeps its own `__file__`, so that it finds the data beside it."""
+    """Imports a module from its copy, but with the original's `__file__`, to find data beside."""
 
     def __init__(self, frozen: Path) -> None:
-        self._files = {
-            ".".join(_module_path(Path(relative)).parts): (str(frozen / relative), original)
-            for relative, original in json.loads((frozen / _INDEX).read_bytes()).items()
-        }
+        index = json.loads((frozen / _INDEX).read_bytes())
+        self.copies = {module_name(relative): frozen / relative for relative in index}
+        self._originals = {module_name(relative): file for relative, file in index.items()}
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name not in self._files:
+        if name not in self.copies:
             return None
-        copy, original = self._files[name]
-        return spec_from_file_location(name, original, loader=_Loader(name, copy, original))
+        original = self._originals[name]
+        loader = _Loader(name, str(self.copies[name]), original)
+        return spec_from_file_location(name, original, loader=loader)
 
 
 class _Loader(SourceFileLoader):
+    """Reads code from the copy, and `importlib.resources` from beside the original."""
+
     def __init__(self, name: str, copy: str, original: str) -> None:
         super().__init__(name, copy)
         self._original = SourceFileLoader(name, original)

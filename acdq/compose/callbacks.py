@@ -8,11 +8,17 @@ from typing import Any
 from acdq import registry
 from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data, RunFolder
+from acdq.runs.secrets import reveal
 from acdq.runs.variables import extra_variables
 
 
 def variables_in(data: Data) -> dict[str, str]:
-    """The `env_set` of a run's config."""
+    """Return the variables that a run's config sets, with their values in this environment."""
+    return reveal(stored_variables(data))
+
+
+def stored_variables(data: Data) -> dict[str, str]:
+    """Return the `env_set` of a run's config, which may refer to the user's own variables."""
     return data.get("hydra", {}).get("job", {}).get("env_set", {})
 
 

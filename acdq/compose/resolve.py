@@ -1,20 +1,28 @@
 """Resolving a run's interpolations, `${hydra:…}` among them."""
 
-from collections.abc import Sequence
+import copy
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data
 
 _ABSENT = object()
+# Hydra and acdq register these in every process that composes.
+_STANDARD_RESOLVERS = re.compile(r"oc\..*|now|hydra|python_version|product|by_name")
+
+KeyPath = tuple[Any, ...]  # the keys and list indices that lead to a value
 
 
 def _hydra(path: str, *, _root_: DictConfig) -> Any:
-    """Hydra's own resolver works only inside of one of its jobs."""
+    """Stand in for Hydra's own resolver, which works only inside one of Hydra's jobs."""
     value = OmegaConf.select(_root_, f"hydra.{path}", default=_ABSENT)
     if value is _ABSENT:
         raise AcdqError(
@@ -24,27 +32,45 @@ def _hydra(path: str, *, _root_: DictConfig) -> Any:
     return value
 
 
+def custom_resolvers() -> dict[str, Callable[..., Any]]:
+    """Return the resolvers that the user has registered. OmegaConf has no public list of them."""
+    registered = BaseContainer._resolvers.items()
+    return {name: each for name, each in registered if not _STANDARD_RESOLVERS.fullmatch(name)}
+
+
+def restore_resolver(name: str, resolver: Callable[..., Any]) -> None:
+    """Register what `custom_resolvers` returned in another process."""
+    BaseContainer._resolvers[name] = resolver
+
+
 def known_early(own: Data, overrides: Sequence[str]) -> Data:
-    """The part of Hydra's `own` section that a run's settings may refer to."""
-    job, form = own["job"], own["job"]["config"]["override_dirname"]
+    """Return the part of Hydra's `own` section that a run's settings may refer to."""
+    job = own["job"]
+    form = job["config"]["override_dirname"]
     shown = sorted(
         text
         for text in overrides
         if text.lstrip("+~").partition("=")[0] not in form["exclude_keys"]
     )
     dirname = form["item_sep"].join(text.replace("=", form["kv_sep"]) for text in shown)
-    literal = [text.replace("${", "\\${") for text in (dirname, *overrides)]
     runtime = "cwd", "choices", "version", "version_base", "config_sources"
     return {
-        "job": {"name": job["name"], "config_name": job["config_name"]}
-        | {"override_dirname": literal[0]},
+        "job": {
+            "name": job["name"],
+            "config_name": job["config_name"],
+            "override_dirname": _escaped(dirname),
+        },
         "runtime": {key: own["runtime"][key] for key in runtime},
-        "overrides": {"task": literal[1:]},
+        "overrides": {"task": [_escaped(text) for text in overrides]},
     }
 
 
+def _escaped(text: str) -> str:
+    return text.replace("${", "\\${")
+
+
 def variables_of(own: Data) -> Data:
-    """`hydra.job.env_set`. Hydra adds those of `env_copy`, which jobs inherit and no file gets."""
+    """Return `hydra.job.env_set` without the variables of `env_copy`, which no file may get."""
     job = own["job"]
     return {name: value for name, value in job["env_set"].items() if name not in job["env_copy"]}
 
@@ -53,28 +79,23 @@ class Resolver:
     """Resolves interpolations, with one `${now:…}` for the whole sweep."""
 
     def __init__(self) -> None:
-        self._cache: dict[str, Any] | None = None
+        self._now: dict[Any, str] = {}  # OmegaConf's cache for that resolver
         OmegaConf.register_new_resolver("hydra", _hydra, replace=True)
 
-    def __call__(self, data: Data, wanted: str | None = None) -> Any:
-        """All of `data`, or only its `wanted` section."""
-        try:
+    def __call__(self, data: Data, section: str) -> Any:
+        """Return one section of `data`, resolved."""
+        with _explaining():
             config = OmegaConf.create(data)
-            if self._cache:
-                OmegaConf.set_cache(config, self._cache)
-            part = config[wanted] if wanted else config
-            resolved = OmegaConf.to_container(part, resolve=True, throw_on_missing=True)
-        except MissingMandatoryValue as error:
-            raise AcdqError(f"{error.full_key} has no default; give {error.full_key}=….") from None
-        except OmegaConfBaseException as error:
-            reason = str(error).partition("\n")[0]
-            reason = reason.removeprefix("AcdqError raised while resolving interpolation: ")
-            raise AcdqError(f"{error.full_key}: {reason}") from None
-        self._cache = OmegaConf.get_cache(config)
-        return resolved
+            self.reset_cache(config)
+            return OmegaConf.to_container(config[section], resolve=True, throw_on_missing=True)
+
+    def reset_cache(self, config: DictConfig) -> None:
+        """Empty the resolvers' cache for the next run, since it may hold another seed's values."""
+        OmegaConf.clear_cache(config)
+        OmegaConf.get_cache(config)["now"] = self._now
 
     def variables(self, data: Data, early: Data, own: Data) -> dict[str, str]:
-        """Those of `hydra.job.env_set` that can be known before the user's modules are imported."""
+        """Return those of `hydra.job.env_set` that can be known before the run has its name."""
         found = {}
         for name, value in variables_of(own).items():
             try:
@@ -84,7 +105,7 @@ class Resolver:
         return found
 
     def for_the_job(self, data: Data, early: Data, own: Data, name: str, number: int) -> Data:
-        """The section that config.yaml carries to the run's own process."""
+        """Return the `hydra` section that config.yaml carries to the run's own process."""
         out = Path(str(data.get("out"))).expanduser().absolute()
         job = {"num": number, "id": str(number), "env_set": variables_of(own)}
         whole = early | {
@@ -103,3 +124,64 @@ class Resolver:
         if not own["callbacks"]:
             return {"job": {"env_set": variables}}
         return section | {"job": section["job"] | {"env_set": variables}}
+
+
+class ConfigTemplate:
+    """One combination of a sweep's values, which is resolved again for each seed.
+
+    Building an OmegaConf config takes milliseconds, too long to repeat for thousands of seeds. So
+    it is built once, and only the values that are interpolations are read from it for each seed.
+    """
+
+    def __init__(self, data: Data, early: Data, resolver: Resolver) -> None:
+        self._resolver = resolver
+        self._paths = list(_unresolved(data | {"seed": None}))
+        with _explaining():
+            self._config = OmegaConf.create(data | {"hydra": early})
+
+    def resolve(self, data: Data, early: Data) -> Data:
+        """Return `data` resolved. It differs from the template's own in the seed at most."""
+        paths = [*self._paths, *_unresolved(data.get("seed"), ("seed",))]
+        if not paths:
+            return data
+        resolved = copy.deepcopy(data)
+        config = self._config
+        self._resolver.reset_cache(config)
+        with _explaining():
+            config.seed = data.get("seed")
+            config.hydra.job.override_dirname = early["job"]["override_dirname"]
+            config.hydra.overrides.task = early["overrides"]["task"]
+            for *parents, last in paths:
+                source, target = config, resolved
+                for key in parents:
+                    source, target = source[key], target[key]
+                target[last] = _plain(source[last])
+        return resolved
+
+
+def _unresolved(value: Any, path: KeyPath = ()) -> Iterator[KeyPath]:
+    """Yield the path of each interpolation and each missing value."""
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _unresolved(item, (*path, key))
+    elif isinstance(value, str) and ("${" in value or value == "???"):
+        yield path
+
+
+def _plain(value: Any) -> Any:
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return value
+
+
+@contextmanager
+def _explaining() -> Iterator[None]:
+    """Turn OmegaConf's errors into one line that names the key."""
+    try:
+        yield
+    except MissingMandatoryValue as error:
+        raise AcdqError(f"{error.full_key} has no default; give {error.full_key}=….") from None
+    except OmegaConfBaseException as error:
+        reason = str(error).partition("\n")[0]
+        reason = reason.removeprefix("AcdqError raised while resolving interpolation: ")
+        raise AcdqError(f"{error.full_key}: {reason}") from None

@@ -73,6 +73,7 @@ def _refuse_slips(text: str) -> None:
 
 class _UserFolders(SearchPathPlugin):
     folders: ClassVar[list[Path]] = []
+    generated: ClassVar[Path | None] = None  # configs for classes that have no YAML file
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         """Ahead of acdq's own folder, so that a name that acdq adds never takes a user's."""
@@ -81,11 +82,14 @@ class _UserFolders(SearchPathPlugin):
             if element.provider == "main" and "://" not in element.path:
                 element.path = f"user://{element.path}"
         ours = any(element.path == built_in.path for element in search_path.get_path())
-        for folder in self.folders:
+        entries = [("user", folder) for folder in self.folders]
+        if self.generated:
+            entries.append(("generated", self.generated))
+        for provider, folder in entries:
             if ours:
-                search_path.prepend("user", f"user://{folder}", built_in)
+                search_path.prepend(provider, f"user://{folder}", built_in)
             else:  # behind the folder of --config-path
-                search_path.append("user", f"user://{folder}")
+                search_path.append(provider, f"user://{folder}")
 
 
 def _folder_of(entry: str) -> Path:
@@ -101,15 +105,19 @@ def _folder_of(entry: str) -> Path:
 
 
 def add_user_folders(
-    config_dir: str | None, primary: Path = BUILT_IN, searchpath: Sequence[str] = ()
+    config_dir: str | None,
+    primary: Path = BUILT_IN,
+    searchpath: Sequence[str] = (),
+    generated: Path | None = None,
 ) -> None:
-    """Make Hydra look in `--config-dir`, ./conf and `hydra.searchpath`, in that order."""
+    """Make Hydra look in `--config-dir`, then ./conf, `hydra.searchpath` and `generated`."""
     for flag, given in ("--config-dir", config_dir), ("--config-path", primary):
         if given and not Path(given).is_dir():
             raise AcdqError(f"{flag} {given} is not a folder.")
     named = [name for name in (config_dir, "conf", *map(_folder_of, searchpath)) if name]
     folders = dict.fromkeys(Path(name).resolve() for name in named)
     _UserFolders.folders = [f for f in folders if f.is_dir() and f != primary.resolve()]
+    _UserFolders.generated = generated
     if _UserFolders not in Plugins.instance().discover(SearchPathPlugin):
         Plugins.instance().register(_Files)
         Plugins.instance().register(_UserFolders)

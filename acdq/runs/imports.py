@@ -12,12 +12,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
+from importlib import metadata
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
-from acdq.runs.versions import PACKAGE
+from acdq.runs.versions import PACKAGE, install_origin
 
 # The copies that this process imports in place of the originals, by the modules' names.
 COPIES: dict[str, Path] = {}
@@ -85,6 +86,23 @@ def is_installed(file: Path) -> bool:
     if str(file).startswith(_library_folders()):
         return True
     return "site-packages" in file.parts or "dist-packages" in file.parts
+
+
+@cache
+def own_installed_packages(plugins: tuple[str, ...]) -> set[str]:
+    """Return the plugins' packages that were installed, but not from a package index.
+
+    One that was installed from a folder, a wheel file or a repository counts as the user's own.
+    """
+    files = {module.partition(".")[0]: source_file(module) for module in plugins}
+    packages = {name for name, file in files.items() if file and is_installed(file)}
+    packages -= {"acdq", *sys.stdlib_module_names}
+    providers = metadata.packages_distributions() if packages else {}
+    return {
+        package
+        for package in packages
+        if all(install_origin(metadata.distribution(name)) for name in providers.get(package, ()))
+    }
 
 
 def source_file(module: str) -> Path | None:

@@ -7,20 +7,31 @@ is imported from, and any other file by its path from the working folder, if it 
 import hashlib
 import os
 import re
+import sys
+import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from acdq.runs.imports import absolute, find_source, is_installed, module_name
+from acdq.runs.imports import (
+    COPIES,
+    Activity,
+    absolute,
+    find_source,
+    is_installed,
+    module_name,
+    own_installed_packages,
+    relative_path,
+    source_file,
+    with_their_imports,
+)
+from acdq.runs.versions import stated_digest
 
 _DIGEST_LENGTH = 16
-# A module that `acdq.launch` writes for a class of the calling script states its own digest,
-# because the pickle in it differs from one call to the next.
-DIGEST_LINE = "# acdq digest: "
 _CHOICES = ("algo.name", "algo.agent", "env.name", "env.id", "estimator.name")  # never paths
 
 
@@ -81,8 +92,8 @@ def _data_digest(file: Path, version: tuple[int, ...]) -> str:
 
 def source_digest(source: bytes) -> str:
     """Return the digest of a module's source. Line endings don't count, as git may convert them."""
-    if stated := re.match(f"{DIGEST_LINE}([0-9a-f]+)".encode(), source):
-        return stated[1].decode()[:_DIGEST_LENGTH]
+    if stated := stated_digest(source):
+        return stated.decode()[:_DIGEST_LENGTH]
     return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()[:_DIGEST_LENGTH]
 
 
@@ -94,13 +105,69 @@ def name_of(path: str | Path) -> str:
     return file.as_posix()
 
 
-def named_files(settings: Mapping[str, Any]) -> list[str]:
-    """Return the names of the files that a run's settings name, and that a MuJoCo model loads."""
+def imported_modules(
+    plugins: Collection[str], activity: Activity, import_folders: Collection[Path] | None
+) -> dict[str, bytes]:
+    """Return the source of each of the user's modules that a run has imported, by its name.
+
+    These are the files that were executed during `activity`. The plugins and their imports are
+    added, because a process that has trained before doesn't execute them again.
+    `import_folders` are those that a launcher will search too; None stands for all of `sys.path`.
+    """
+    installed = own_installed_packages(tuple(plugins))
+
+    def users_file(module: str) -> Path | None:
+        file = source_file(module)
+        is_own = file and (module.partition(".")[0] in installed or not is_installed(file))
+        return file if is_own else None
+
+    modules = {source_file(module): module for module in list(sys.modules)}
+    files = [*activity.executed, *with_their_imports(plugins, users_file).values()]
+    sources = {}
+    for file in files:
+        name = _name_of_module(modules.get(file), file, import_folders)
+        if name and file not in activity.written:  # a library may write a module as it runs
+            with suppress(FileNotFoundError):
+                executed = activity.executed.get(file)
+                sources[name] = file.read_bytes() if executed is None else executed
+    return sources
+
+
+def plugin_files(plugins: Iterable[str]) -> Iterator[str]:
+    """Yield the names that these imported plugins have in `user_files`, unless installed."""
+    for module in plugins:
+        file = source_file(module)
+        if file and not is_installed(file) and (name := relative_path(module, file)):
+            yield name
+
+
+def _name_of_module(
+    module: str | None, file: Path, import_folders: Collection[Path] | None
+) -> str | None:
+    """Return a name that `locate` will find the file by, or None for a temporary file."""
+    if module and (relative := relative_path(module, file)):
+        folder = file.parents[relative.count("/")]
+        known = import_folders is None or folder in import_folders or module in COPIES
+        if known or folder not in map(absolute, sys.path):  # an editable install needs no entry
+            return relative
+    if file.is_relative_to(tempfile.gettempdir()) and not file.is_relative_to(Path.cwd()):
+        return None
+    return name_of(file)
+
+
+def named_files(settings: Mapping[str, Any], plugins: Iterable[str] = ()) -> list[str]:
+    """Return the names of the files that a run's settings name, and that a MuJoCo model loads.
+
+    A relative path is looked for in the working folder, and then beside the plugins.
+    """
+    sources = filter(None, (getattr(sys.modules.get(name), "__file__", None) for name in plugins))
+    folders = [Path(), *(Path(source).parent for source in sources)]
     names: dict[str, None] = {}
     for text in _texts([value for key, value in settings.items() if key not in _CHOICES]):
         with suppress(OSError, ValueError, RuntimeError):  # it is no path at all
-            path = Path(text).expanduser()
-            if path.is_file() and not is_installed(absolute(path)):
+            paths = (folder / Path(text).expanduser() for folder in folders)
+            path = next(filter(Path.is_file, paths), None)
+            if path and not is_installed(absolute(path)):
                 names |= dict.fromkeys(map(name_of, [path, *_parts_of_model(path)]))
     return list(names)
 

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from acdq.compose.callbacks import JobCallbacks, has_callbacks, variables_in
+from acdq.compose.callbacks import JobCallbacks, has_callbacks, stored_variables
+from acdq.compose.variables import variables_read
 from acdq.runs.folder import RunFolder
+from acdq.runs.secrets import reveal
 from acdq.runs.variables import extra_variables
 from acdq.sweep.expand import Sweep
 
@@ -18,11 +20,13 @@ def launching(sweep: Sweep) -> Iterator[None]:
     anything. Each set of callbacks is shown the config of the first run that has it.
     """
     configs = [run.data for run in sweep.runs.values()]
-    shared = set.intersection(*(set(variables_in(data).items()) for data in configs))
+    common = set.intersection(*(set(stored_variables(data).items()) for data in configs))
+    # One that builds on its own value, such as PATH, is left to the runs, or it would grow twice.
+    shared = reveal({name: value for name, value in common if name not in variables_read(value)})
     firsts = {
         tuple(data["hydra"]["callbacks"]): data for data in filter(has_callbacks, configs[::-1])
     }
-    with extra_variables(dict(shared)), ExitStack() as endings:
+    with extra_variables(shared), ExitStack() as endings:
         for data in reversed(firsts.values()):
             endings.enter_context(_notifying(JobCallbacks(data), sweep.multirun))
         yield

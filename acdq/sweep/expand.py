@@ -1,12 +1,12 @@
 """From overrides to the list of runs.
 
-Hydra composes once for each combination of config groups. It takes a tenth of a second, too long to
-repeat for thousands of runs, so the other overrides are applied to its result.
+Hydra composes once for each combination of config groups. That takes a tenth of a second, too long
+to repeat for thousands of runs, so the other overrides are applied to its result.
 """
 
 import copy
 import math
-import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from itertools import product
@@ -15,27 +15,37 @@ from typing import Any
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from acdq import registry
 from acdq.compose import presets
+from acdq.compose.assign import assign
 from acdq.compose.composition import split, unused_keys
-from acdq.compose.overrides import FREE_FORM, GROUPS, MAX_RUNS, Axis, read_axis, too_many
+from acdq.compose.overrides import MAX_RUNS, Axis, read_axis, too_many
 from acdq.compose.presets import Composer
-from acdq.compose.resolve import Resolver, known_early, variables_of
+from acdq.compose.resolve import ConfigTemplate, Resolver, known_early, variables_of
 from acdq.compose.sources import hides_built_in
+from acdq.compose.variables import notes_on_stored_values, with_references
 from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config, added_keys
-from acdq.errors import AcdqError, unknown
+from acdq.errors import AcdqError
 from acdq.runs.folder import Data
 from acdq.runs.variables import extra_variables
-from acdq.schema import flat
+from acdq.schema import flat, whole_number
+from acdq.sweep.unused_overrides import keys_without_effect, no_such_key
+
+Choice = tuple[Axis, str, Any]  # an axis, with one of its values as typed and as parsed
 
 
 @dataclass(frozen=True)
 class RunSpec:
+    """One run of a sweep, before it has a folder."""
+
     config: Config
     data: Data  # the resolved config
 
 
 @dataclass
 class Sweep:
+    """The runs that a command asks for, and the notes to print about them."""
+
     multirun: bool
     hydra: DictConfig  # the config with Hydra's own section, which names the launcher
     runs: dict[str, RunSpec] = field(default_factory=dict)  # by folder name, so each comes once
@@ -43,11 +53,11 @@ class Sweep:
     _outcomes: dict[str, RunSpec] = field(default_factory=dict)
 
     def add(self, run: RunSpec) -> None:
-        """A run that would give the same numbers as an earlier one is left out."""
+        """Add a run, unless it would give the same numbers as an earlier one."""
         twin = self._outcomes.setdefault(run.config.outcome, run)
         self.runs.setdefault(twin.config.name, twin)
         first = next(iter(self.runs.values()))
-        for other, keys in (first, LAUNCH_KEYS), (twin, ARITHMETIC_KEYS):
+        for other, keys in (first, (*LAUNCH_KEYS, "accept_changes")), (twin, ARITHMETIC_KEYS):
             for key in keys:
                 if other.data.get(key) != run.data.get(key):
                     raise AcdqError(
@@ -64,117 +74,120 @@ class Sweep:
             self.notes.append(text)
 
 
-def _apply(data: Data, axis: Axis, value: Any) -> bool:
-    """Set one key as Hydra would; False if this config doesn't have it."""
-    *sections, last = axis.key.split(".")
-    may_add = "+" in axis.prefix or axis.key.startswith(FREE_FORM)
-    for depth, section in enumerate(sections):
-        if may_add and ("+" in axis.prefix or depth > 1):
-            data.setdefault(section, {})
-        if not isinstance(data.get(section), dict):
-            return False
-        data = data[section]
-    if last not in data and not may_add:
-        return False
-    if axis.prefix == "~":
-        data.pop(last, None)
-    elif isinstance(value, dict) and isinstance(data.get(last), dict):
-        data[last] = OmegaConf.to_container(OmegaConf.merge(data[last], value))
-    else:
-        data[last] = value
-    return True
-
-
 class _Expansion:
     """Adds the runs of one composed config after another to a sweep."""
 
     def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self._resolve = sweep, Resolver()
-        self.fits: dict[str, set[bool]] = {}  # for each key, whether the runs have had it
+        self.sweep = sweep
+        self.fits: dict[str, set[bool]] = defaultdict(set)  # for each key, whether runs have had it
+        self._resolver = Resolver()
 
     def add(self, base: Data, own: Data, axes: list[Axis]) -> None:
-        """Seeds are filled in after resolving, unless something may refer to the seed."""
-        text = repr([base, *(axis.values for axis in axes)])
-        hooked = bool(own["callbacks"] or variables_of(own))
-        seeds = next((axis for axis in axes if axis.key == "seed"), None)
-        if hooked or "seed}" in text or "${hydra" in text:
-            seeds = None
-        axes = [axis for axis in axes if axis is not seeds]
-        for choice in product(*(zip(axis.texts, axis.values, strict=True) for axis in axes)):
-            typed = [f"{a.prefix}{a.key}={text}" for a, (text, _) in zip(axes, choice, strict=True)]
-            early = known_early(own, [*own["overrides"]["task"], *typed])
-            settings = [(axis, value) for axis, (_, value) in zip(axes, choice, strict=True)]
-            data = copy.deepcopy(base)
-            lacking = [(axis, value) for axis, value in settings if not _apply(data, axis, value)]
-            with extra_variables(self._resolve.variables(data, early, own)):
-                early_if_used = early if "${hydra" in text else {}
-                data, lacking = self._resolved(data, early_if_used, lacking)
-                for seed in seeds.values if seeds else [data.get("seed")]:
-                    config = Config.parse(data | {"seed": seed})
-                    keys = "seed", "steps", "trials", "k"
-                    final = data | {key: getattr(config, key) for key in keys}
-                    if hooked:
-                        number = len(self.sweep.runs)
-                        job = self._resolve.for_the_job(final, early, own, config.name, number)
-                        final["hydra"] = job
-                    self.sweep.add(RunSpec(config, final))
-            for axis in axes:
-                self.fits.setdefault(axis.key, set()).add(all(axis is not a for a, _ in lacking))
+        """Add a run for each combination of `axes`. `own` is Hydra's section of the config."""
+        templates: dict[tuple[str, ...], tuple[Data, ConfigTemplate]] = {}
+        # The seed varies fastest, unless the runs can see their numbers in Hydra's order.
+        for choices in _combinations(axes if _has_job_section(own) else sorted(axes, key=_is_seed)):
+            typed = {axis.key: f"{axis.prefix}{axis.key}={text}" for axis, text, _ in choices}
+            early = known_early(own, [*own["overrides"]["task"], *(typed[a.key] for a in axes)])
+            seed = {axis.key: value for axis, _, value in choices if _is_seed(axis)}
+            others = [choice for choice in choices if not _is_seed(choice[0])]
+            texts = tuple(text for _, text, _ in others)
+            if texts not in templates:  # seeds that follow each other share one
+                templates = {texts: self._template(base, own, early, others, seed)}
+            data, template = templates[texts]
+            self._add_run(data | seed, template, own, early)
 
-    def _resolved(
-        self, data: Data, early: Data, lacking: list[tuple[Axis, Any]]
-    ) -> tuple[Data, list[tuple[Axis, Any]]]:
-        """Also sets the keys that came after a release, which a user's older YAML lacks."""
-        resolved = self._resolve(data | {"hydra": early})
-        del resolved["hydra"]
-        if not lacking:
-            return resolved, []
-        config, rest = Config.parse(resolved | {"seed": 0}), []
-        for axis, value in lacking:
-            section, _, key = axis.key.partition(".")
-            kind = type(getattr(config, section, None))
-            if is_dataclass(kind) and key in added_keys(kind) and axis.prefix != "~":
-                data[section][key] = value
-            else:
-                rest.append((axis, value))
-        return (self._resolved(data, early, [])[0] if rest != lacking else resolved), rest
+    def _template(
+        self, base: Data, own: Data, early: Data, choices: list[Choice], seed: Data
+    ) -> tuple[Data, ConfigTemplate]:
+        """Return the config with these values set, as plain data and ready to be resolved."""
+        data = copy.deepcopy(base) | seed
+        lacking = [(axis, value) for axis, _, value in choices if not assign(data, axis, value)]
+        if lacking:
+            with extra_variables(self._resolver.variables(data, early, own)):
+                resolved = ConfigTemplate(data, early, self._resolver).resolve(data, early)
+                config = Config.parse(registry.with_provided_plugins(resolved))
+            lacking = [pair for pair in lacking if not _assign_added_key(data, config, *pair)]
+        for axis, _, _ in choices:
+            self.fits[axis.key].add(all(axis is not other for other, _ in lacking))
+        if steps := whole_number(data.get("steps")):  # for the values that are computed from it
+            data["steps"] = steps
+        for note in notes_on_stored_values(data):
+            self.sweep.note(note)
+        return data, ConfigTemplate(data, early, self._resolver)
 
-
-def _ignored(typed: dict[str, Axis], sweep: Sweep) -> list[str]:
-    """Overrides that could decide a result, but decide none of these, as `k` for TD3."""
-    configs = {run.config.group: run.config for run in sweep.runs.values()}.values()
-    used = {
-        name
-        for config in configs
-        for name in flat(config.settings)
-        if name not in config.ignored or name == "algo.replay_size"  # room to spare is no slip
-    }
-    for config, section in product(configs, ("algo", "estimator")):
-        added = added_keys(type(settings := getattr(config, section)))
-        used |= {f"{section}.{k}" for k, before in added.items() if getattr(settings, k) == before}
-    return [
-        key
-        for key, axis in typed.items()
-        if re.fullmatch(r"k|steps|trials|(algo|estimator|eval)\.(?!plugin$)\w+", key)
-        and axis.prefix != "~"
-        and not any(f"{name}.".startswith(f"{key}.") for name in used)
-    ]
+    def _add_run(self, unresolved: Data, template: ConfigTemplate, own: Data, early: Data) -> None:
+        variables = self._resolver.variables(unresolved, early, own)
+        with extra_variables(variables):
+            data = registry.with_provided_plugins(template.resolve(unresolved, early))
+            config = Config.parse(data)
+            data = _as_parsed(data, config)
+            if _has_job_section(own):
+                number = len(self.sweep.runs)
+                data["hydra"] = self._resolver.for_the_job(data, early, own, config.name, number)
+        if "hydra" in data:
+            job = data["hydra"]["job"]
+            job["env_set"] = with_references(variables_of(own), variables, job["env_set"])
+        self.sweep.add(RunSpec(config, data))
 
 
-def expand(config_name: str, overrides: Sequence[str], multirun: bool) -> Sweep:
+def _combinations(axes: Sequence[Axis]) -> Iterable[tuple[Choice, ...]]:
+    return product(
+        *([(axis, *pair) for pair in zip(axis.texts, axis.values, strict=True)] for axis in axes)
+    )
+
+
+def _is_seed(axis: Axis) -> bool:
+    return axis.key == "seed" and axis.prefix != "~"
+
+
+def _has_job_section(own: Data) -> bool:
+    """Return whether config.yaml needs a `hydra` section, for callbacks or variables."""
+    return bool(own["callbacks"] or variables_of(own))
+
+
+def _assign_added_key(data: Data, config: Config, axis: Axis, value: Any) -> bool:
+    """Set a key that came after a release, which a user's older YAML lacks, if this is one."""
+    section, _, key = axis.key.partition(".")
+    if axis.key == "accept_changes":
+        data[axis.key] = value
+        return True
+    kind = type(getattr(config, section, None))
+    is_added = is_dataclass(kind) and key in added_keys(kind) and axis.prefix != "~"
+    if is_added:
+        data[section][key] = value
+    return is_added
+
+
+def _as_parsed(data: Data, config: Config) -> Data:
+    """Return `data` with numbers in place of spellings such as 5k, for config.yaml's readers."""
+    data = data | {key: getattr(config, key) for key in ("seed", "steps", "trials", "k")}
+    for section in "algo", "env", "estimator", "eval", "log", "checkpoint":
+        texts = (key for key, value in data[section].items() if isinstance(value, str))
+        parsed = {key: getattr(getattr(config, section), key, None) for key in texts}
+        data[section] = data[section] | {k: v for k, v in parsed.items() if type(v) is int}
+    return data
+
+
+def expand(config_name: str, overrides: Sequence[str], multirun: bool | None) -> Sweep:
+    """Return the runs of a command. If `multirun` is None, several runs imply it."""
     return expand_axes(Composer(config_name), map(read_axis, overrides), multirun)
 
 
 def expand_axes(
-    composer: Composer, given: Iterable[Axis], multirun: bool, lenient: bool = False
+    composer: Composer, given: Iterable[Axis], multirun: bool | None, lenient: bool = False
 ) -> Sweep:
-    """`lenient` lets a key pass that no run has, as in one trial of a search over algos."""
+    """Return the runs of these axes.
+
+    `lenient` lets a key pass that no run has, as in one tuning trial of a search over algos.
+    """
     typed = {axis.key: axis for axis in given}
     grids = list(presets.grids(composer, typed))
     size = sum(math.prod(len(axis.values) for axis in axes) for _, axes in grids)
     if size > MAX_RUNS:
         raise too_many()
-    expansion, known = None, set[str]()
+    expansion = None
+    known: set[str] = set()
     for preset, axes in grids:
         groups = [axis for axis in axes if axis.composed]
         for options in product(*(axis.values for axis in groups)):
@@ -196,30 +209,27 @@ def expand_axes(
                 raise AcdqError(f"{error}{among}") from None
     assert expansion
     if not lenient:
-        _account_for(typed, expansion, known)
+        _account_for(typed.values(), expansion, known)
     return expansion.sweep
 
 
-def _new_sweep(first: DictConfig, multirun: bool, size: int, axes: list[Axis]) -> Sweep:
-    sweep = Sweep(multirun or first.hydra.mode == RunMode.MULTIRUN, first)
+def _new_sweep(first: DictConfig, multirun: bool | None, size: int, axes: list[Axis]) -> Sweep:
+    asked = size > 1 if multirun is None else multirun
+    sweep = Sweep(asked or first.hydra.mode == RunMode.MULTIRUN, first)
     if size > 1 and not sweep.multirun:
         swept = next((axis.key for axis in axes if len(axis.values) > 1), "experiment")
         raise AcdqError(f"{swept} has several values, which makes a sweep. Add -m to run it.")
     return sweep
 
 
-def _account_for(typed: dict[str, Axis], expansion: _Expansion, known: set[str]) -> None:
-    """Refuse a key that no run has, and note those that some lack or all ignore."""
+def _account_for(typed: Iterable[Axis], expansion: _Expansion, known: set[str]) -> None:
+    """Refuse a key that no run has, and note those that some runs lack or all ignore."""
     sweep = expansion.sweep
     for key, found in expansion.fits.items():
         if True not in found:
-            section = key.rpartition(".")[0]
-            siblings = {name for name in known if name.rpartition(".")[0] == section}
-            raise unknown(
-                "key", key, siblings | set(GROUPS) if not section else siblings or known, known
-            )
+            raise no_such_key(key, known)
         if False in found:
             sweep.note(f"{key} applies only to the runs that have such a key.")
-    for key in _ignored(typed, sweep):
+    for key in keys_without_effect(typed, (run.config for run in sweep.runs.values())):
         sweep.notes = [note for note in sweep.notes if not note.startswith(f"{key} has no effect")]
         sweep.note(f"{key} has no effect on these runs.")

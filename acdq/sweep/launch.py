@@ -2,6 +2,7 @@
 
 import shlex
 from contextlib import suppress
+from pathlib import Path
 from typing import Literal
 
 from acdq.cluster import local
@@ -11,6 +12,7 @@ from acdq.cluster.slurm.arrays import job_folder, unique_name
 from acdq.cluster.slurm.feeder import Feeder
 from acdq.cluster.states import recorded
 from acdq.errors import AcdqError
+from acdq.runs.archive import store_launch
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import planning, this_process
 from acdq.sweep.callbacks import launching
@@ -53,8 +55,8 @@ def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
         feeder = None
         if settings.backend == "slurm" and (plan.todo or plan.active):
             feeder = Feeder(settings.out, settings.site, needs)  # which may find SLURM out of reach
-        if settings.redo:
-            set_aside(plan.earlier)
+        set_aside(plan.redone, settings.out)
+        _store_the_command(settings.out, plan)
         me = this_process()
         for folder, run in plan.todo.items():
             folder.set_cancelled(False)
@@ -73,6 +75,14 @@ def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
         if state.status == "queued" and state.process == me:  # a stop came before its turn
             mark_interrupted(state.folder, "queued")
     return "stopped" if stopped else "ended"
+
+
+def _store_the_command(out: Path, plan: Plan) -> None:
+    try:
+        if plan.todo:
+            store_launch(out, (folder.name for folder in plan.todo))
+    except OSError as error:  # in a shared folder, a colleague may own the place for it
+        print(f"Note: the command is not stored in {out}: {error.strerror}.")
 
 
 def _on_slurm(feeder: Feeder, plan: Plan, settings: Launch) -> bool:

@@ -13,12 +13,16 @@ from acdq.errors import AcdqError
 from acdq.runs import kept
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.record import Record
+from acdq.runs.secrets import mask
+from acdq.runs.user_files import have_changed
 from acdq.schema import flat
+from acdq.sweep.changes import FileChanges
 from acdq.sweep.expand import RunSpec
 
-# These leave training as it is, but not the lines that are logged, or not the rounding.
+# These keys don't change what is learned, but they change the logged lines or the rounding.
 _MUST_AGREE = ("eval.every", "eval.episodes", "log.every", *ARITHMETIC_KEYS)
-_SIDE_BY_SIDE = (
+_MUST_AGREE_FOR_TABLES = ("eval.every", "threads")
+_NOT_SAVED_YET = (
     "a shorter run of the same settings has saved nothing yet. It is used if it has by then; to be "
     "sure, let it finish first, with checkpoint.keep_state=true"
 )
@@ -30,7 +34,10 @@ _NO_STATE = (
 
 @dataclass(frozen=True)
 class Origin:
-    """A run starts at `step` of the run called `name`. Step 0 has a `reason`."""
+    """Where a new run starts: at `step` of the run called `name`, or at step 0 for a `reason`.
+
+    With both a name and a reason, the run will still grow if the named one saves in time.
+    """
 
     name: str | None
     step: int = 0
@@ -38,21 +45,24 @@ class Origin:
 
 
 class Origins:
-    def __init__(self, out: Path, planned: Mapping[str, RunSpec]) -> None:
-        self._out, self._planned = out, planned
-        # A name is label-seed-hash, and a longer run differs in the hash alone.
-        self._kin: dict[str, list[str]] = defaultdict(list)
+    """Finds origins among the runs in `out`, and among those that the same launch will start."""
+
+    def __init__(self, out: Path, planned: Mapping[str, RunSpec], changes: FileChanges) -> None:
+        self._out = out
+        self._planned = planned
+        self._changes = changes
+        self._existing_by_stem: dict[str, list[str]] = defaultdict(list)
         with suppress(OSError):
             for name in sorted(path.name for path in out.iterdir()):
-                self._kin[_stem(name)].append(name)
-        self._coming: dict[str, list[str]] = defaultdict(list)
+                self._existing_by_stem[_stem(name)].append(name)
+        self._planned_by_stem: dict[str, list[str]] = defaultdict(list)
         if len({run.config.steps for run in planned.values()}) > 1:
             for name in planned:
-                self._coming[_stem(name)].append(name)
-        self._records = cache(self._read)
+                self._planned_by_stem[_stem(name)].append(name)
+        self._records_by_length = cache(self._read)
 
     def of(self, run: RunSpec) -> Origin | None:
-        """The one that saves the most steps. None if there is no shorter run to speak of."""
+        """Return the origin that saves the most steps, or None if no shorter run is like it."""
         if run.config.algo.family == "bandit":
             return None
         found = [*self._on_disk(run), *self._in_the_sweep(run)]
@@ -60,54 +70,70 @@ class Origins:
 
     def _read(self, stem: str) -> dict[int, list[tuple[RunFolder, Record]]]:
         by_length = defaultdict(list)
-        for folder in (RunFolder(self._out / name) for name in self._kin[stem]):
+        for folder in (RunFolder(self._out / name) for name in self._existing_by_stem[stem]):
             with suppress(AcdqError):
                 record = folder.read()
                 by_length[record.steps].append((folder, record))
         return by_length
 
     def _on_disk(self, run: RunSpec) -> Iterator[Origin]:
-        by_length = self._records(_stem(run.config.name))
+        by_length = self._records_by_length(_stem(run.config.name))
         for steps in sorted((s for s in by_length if s < run.config.steps), reverse=True):
             for folder, record in by_length[steps]:
-                if (tied := _tied_to_length(record.settings, run.config.settings)) is not None:
-                    with suppress(AcdqError):
-                        yield from _judge(folder, record, run, tied)
+                with suppress(AcdqError):
+                    if origin := self._judge(folder, record, run):
+                        yield origin
+
+    def _judge(self, folder: RunFolder, record: Record, run: RunSpec) -> Origin | None:
+        """Return what a shorter run offers to `run`, or None if it is another experiment."""
+        tied = _tied_to_length(mask(record.settings), mask(run.config.settings))
+        if tied is None:
+            return None
+        if reason := self._obstacle(folder, record, run, tied):
+            return Origin(None, reason=reason)
+        if kept.state_file(folder).exists():
+            return Origin(folder.name, record.steps)
+        if record.status == "finished":
+            return Origin(None, reason=_NO_STATE)
+        if record.checkpoint_step:
+            return Origin(folder.name, record.checkpoint_step)
+        return Origin(folder.name, reason=_NOT_SAVED_YET) if record.unended else None
+
+    def _obstacle(
+        self, folder: RunFolder, record: Record, run: RunSpec, tied: list[str]
+    ) -> str | None:
+        if tied:
+            values = ", ".join(f"{key}={record.settings[key]}" for key in tied)
+            return (
+                f"{values} in a shorter run changes with steps. Give it one value for all lengths"
+            )
+        if differing := _disagreements(folder.config(), run):
+            return f"a shorter run had {differing}. Give the same to grow from it"
+        if record.cannot_grow:
+            return f"a shorter run can't be used, since {record.cannot_grow}"
+        if not run.config.accept_changes and (changed := self._changes.since(record, run.config)):
+            return (
+                f"{have_changed(changed)} since a shorter run was made. If the change is harmless, "
+                "accept_changes=true grows from that run"
+            )
+        return None
 
     def _in_the_sweep(self, run: RunSpec) -> Iterator[Origin]:
-        others = (self._planned[name] for name in self._coming[_stem(run.config.name)])
+        others = (self._planned[name] for name in self._planned_by_stem[_stem(run.config.name)])
         shorter = [other for other in others if other.config.steps < run.config.steps]
         for other in sorted(shorter, key=lambda other: -other.config.steps):
             same = _tied_to_length(other.config.settings, run.config.settings) == []
             if same and not _disagreements(other.data, run):
-                yield Origin(other.config.name, reason=_SIDE_BY_SIDE)
+                yield Origin(other.config.name, reason=_NOT_SAVED_YET)
 
 
 def _stem(name: str) -> str:
+    """Return a run's name without its hash, which is all that a longer run's name differs in."""
     return name.rpartition("-")[0]
 
 
-def _judge(folder: RunFolder, record: Record, run: RunSpec, tied: list[str]) -> Iterator[Origin]:
-    if tied:
-        values = ", ".join(f"{key}={record.settings[key]}" for key in tied)
-        reason = f"{values} in a shorter run changes with steps. Give it one value for all lengths"
-        yield Origin(None, reason=reason)
-    elif differing := _disagreements(folder.config(), run):
-        yield Origin(None, reason=f"a shorter run had {differing}. Give the same to grow from it")
-    elif record.cannot_grow:
-        yield Origin(None, reason=f"a shorter run can't be used, since {record.cannot_grow}")
-    elif kept.state_file(folder).exists():
-        yield Origin(folder.name, record.steps)
-    elif record.status == "finished":
-        yield Origin(None, reason=_NO_STATE)
-    elif record.checkpoint_step:
-        yield Origin(folder.name, record.checkpoint_step)
-    elif record.unended:
-        yield Origin(folder.name, reason=_SIDE_BY_SIDE)
-
-
 def _tied_to_length(short: Data, long: Data) -> list[str] | None:
-    """The settings that differ in proportion to `steps`. None if others differ too."""
+    """Return the settings that differ in proportion to `steps`, or None if others differ too."""
     tied = []
     for key in sorted((short.keys() | long.keys()) - {"steps", *_MUST_AGREE}):
         before, now = short.get(key), long.get(key)
@@ -124,8 +150,7 @@ def _tied_to_length(short: Data, long: Data) -> list[str] | None:
 
 
 def _disagreements(short: Data, run: RunSpec) -> str:
-    """The shorter run's values of the keys that must agree, and don't."""
-    deep = run.config.algo.family == "deep"
-    keys = _MUST_AGREE if deep else ("eval.every", "threads")
+    """Return, as overrides, the shorter run's values of the keys that must agree but don't."""
+    keys = _MUST_AGREE if run.config.algo.family == "deep" else _MUST_AGREE_FOR_TABLES
     before, now = flat(short), flat(run.data)
     return " ".join(f"{key}={before.get(key)}" for key in keys if before.get(key) != now.get(key))

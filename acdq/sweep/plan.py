@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,46 +11,62 @@ from acdq.cluster.states import State, observe
 from acdq.config import ARITHMETIC_KEYS
 from acdq.errors import AcdqError
 from acdq.runs import kept
+from acdq.runs.archive import REPLACED
+from acdq.runs.files import require_writable
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import this_process
 from acdq.runs.record import Process, Record
+from acdq.runs.secrets import conceal, mask
+from acdq.runs.user_files import have_changed
 from acdq.runs.versions import code_digest, versions
 from acdq.runs.warnings import RunWarning
+from acdq.sweep.changes import FileChanges, all_names, refusal
 from acdq.sweep.cost.work import Work
 from acdq.sweep.expand import RunSpec
 from acdq.sweep.origins import Origin, Origins
+from acdq.sweep.settings import Redo
 
-_NOT_WRITTEN = ("redo", "dry_run", "tune")  # in config.yaml
+_NOT_WRITTEN = ("redo", "dry_run", "tune")  # to config.yaml
+_USE_YOUR_OWN = "Nothing was started. Launch into an out= of your own."
+_MOST_REASONS = 5  # that are given for runs that can't grow
 
 
 @dataclass
 class Plan:
-    redo: bool
+    """What a launch will do with each run of its sweep."""
+
     todo: dict[RunFolder, RunSpec] = field(default_factory=dict)
-    earlier: dict[RunFolder, State] = field(default_factory=dict)  # of those in `todo`
-    origins: dict[RunFolder, Origin] = field(default_factory=dict)  # likewise
     finished: list[State] = field(default_factory=list)
-    active: list[State] = field(default_factory=list)
-    other_code: int = 0  # how many of the finished
-    stateless: int = 0  # likewise, though they are asked to keep their state
+    active: list[State] = field(default_factory=list)  # another launch has them in hand
+    # Among the runs to do:
+    resumed: dict[RunFolder, State] = field(default_factory=dict)
+    redone: dict[RunFolder, State] = field(default_factory=dict)
+    origins: dict[RunFolder, Origin] = field(default_factory=dict)
+    # Among the finished runs, how many:
+    other_code: int = 0  # were made by another acdq, or by plugins that they have no record of
+    stateless: int = 0  # are asked to keep their state, but hold none
+    file_notes: list[str] = field(default_factory=list)
 
     def verb(self, folder: RunFolder) -> str:
-        """What becomes of a run that is to do."""
+        """Return what becomes of a run that is to do: start, grow, resume or redo."""
         if folder in self.origins and self.origins[folder].step:
             return "grow"
-        record = self.earlier[folder].record if folder in self.earlier else None
-        return "start" if not (record and record.started) else "redo" if self.redo else "resume"
+        for verb, states in ("resume", self.resumed), ("redo", self.redone):
+            if folder in states and (record := states[folder].record) and record.started:
+                return verb
+        return "start"
 
     def first_step(self, folder: RunFolder) -> int:
         if folder in self.origins:
             return self.origins[folder].step
-        record = self.earlier[folder].record if folder in self.earlier else None
-        return record.checkpoint_step if record and not self.redo else 0
+        record = self.resumed[folder].record if folder in self.resumed else None
+        return record.checkpoint_step if record else 0
 
     def works(self) -> list[Work]:
         return [Work(run, self.first_step(folder)) for folder, run in self.todo.items()]
 
     def describe(self) -> str:
+        """Return one line that counts the runs by what becomes of them."""
         total = len(self.todo) + len(self.finished) + len(self.active)
         verbs = Counter(map(self.verb, self.todo))
         since = f", {self.other_code} of them with other code" if self.other_code else ""
@@ -63,52 +79,111 @@ class Plan:
             f"already finished{since} (skipped; redo=true runs them again)": len(self.finished),
         }
         counts = ", ".join(f"{count} {what}" for what, count in parts.items() if count)
-        return f"{total} run{'s' * (total != 1)}: {counts}."
+        return f"{_runs(total)}: {counts}."
 
     def notes(self) -> Iterator[str]:
-        """Why longer runs start from nothing, and how to avoid that."""
+        """Yield notes on changed files, and on why longer runs start from nothing."""
+        yield from self.file_notes
         reasons = Counter((bool(o.name), o.reason) for o in self.origins.values() if o.reason)
-        for (hopeful, reason), count in reasons.most_common(5):
-            start = "may start" if hopeful else "starts" if count == 1 else "start"
-            yield f"{count} run{'s' * (count > 1)} {start} from nothing: {reason}."
+        for (may_still_grow, reason), count in reasons.most_common(_MOST_REASONS):
+            start = "may start" if may_still_grow else "starts" if count == 1 else "start"
+            yield f"{_runs(count)} {start} from nothing: {reason}."
         if self.stateless:
             yield f"{self.stateless} of the finished hold no state; only redo=true would keep it."
 
 
-def make_plan(runs: dict[str, RunSpec], out: Path, redo: bool) -> Plan:
-    plan = Plan(redo, {RunFolder(out / name): run for name, run in runs.items()})
+def _runs(count: int) -> str:
+    return "1 run" if count == 1 else f"{count} runs"
+
+
+def make_plan(runs: dict[str, RunSpec], out: Path, redo: Redo) -> Plan:
+    """Decide what becomes of each run, from the folders in `out`. Nothing is written."""
+    plan = Plan({RunFolder(out / name): run for name, run in runs.items()})
+    changes = FileChanges()
+    refused: dict[RunFolder, list[str]] = {}
+    tolerated: dict[RunFolder, list[str]] = {}
     for state in observe([folder for folder in plan.todo if folder.record_file.exists()]):
-        if (record := state.record) is None:
+        folder, record = state.folder, state.record
+        if record is None:
             raise AcdqError(f"{state.reason} Nothing was started; move the folder away to redo it.")
         if record.process == this_process() and not state.job:
             state = replace(state, active=False)  # left over from this process's last launch
-        if state.active and redo:
-            raise AcdqError(f"{state.folder.path} is {state.status}. `acdq cancel` it before redo.")
-        if state.active or (state.status == "finished" and not redo):
-            (plan.active if state.active else plan.finished).append(state)
-            config = plan.todo.pop(state.folder).config
-            if not state.active:
-                plan.other_code += record.versions.get("code") != code_digest(config.plugins)
-                wanted = config.checkpoint.keep_state and config.algo.family != "bandit"
-                plan.stateless += wanted and not kept.state_file(state.folder).exists()
-        else:
-            plan.earlier[state.folder] = state
-    origins = Origins(out, {folder.name: run for folder, run in plan.todo.items()})
-    for folder, run in plan.todo.items():
-        if not (redo or plan.first_step(folder)) and (origin := origins.of(run)):
-            plan.origins[folder] = origin
+        config = plan.todo[folder].config
+        has_results = state.active or state.status == "finished" or has_saved(folder, record)
+        changed = changes.since(record, config) if has_results else []
+        if redo is True or (redo and changed):
+            if state.active:
+                raise AcdqError(f"{folder.path} is {state.status}. `acdq cancel` it before redo.")
+            plan.redone[folder] = state
+            continue
+        if changed:
+            (tolerated if config.accept_changes or state.active else refused)[folder] = changed
+        _keep(plan, state, record, bool(changed))
+    if refused:
+        raise refusal(refused)
+    for folder in [*plan.redone, *plan.resumed]:
+        require_writable(folder.path, _USE_YOUR_OWN)
+
+    if tolerated:
+        plan.file_notes.append(
+            f"{have_changed(all_names(tolerated))} since {_runs(len(tolerated))} of this launch "
+            "began. The report will say so."
+        )
+    configs = [run.config for run in plan.todo.values()]
+    folders = [RunFolder(out / name) for name in runs]
+    plan.file_notes += changes.notes_on_other_runs(out, folders, configs)
+    _find_origins(plan, out, redo, changes)
     return plan
 
 
-def set_aside(folders: Iterable[RunFolder]) -> None:
-    """Keep results that are to be redone, in a folder that is itself a folder of runs."""
-    stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+def has_saved(folder: RunFolder, record: Record) -> bool:
+    """Return whether a run has a checkpoint. A kill may have come before run.json told of it."""
+    return record.checkpoint_step > 0 or folder.checkpoint_file.exists()
+
+
+def _keep(plan: Plan, state: State, record: Record, files_changed: bool) -> None:
+    """Add to the plan a run that exists and is not redone."""
+    if state.active:
+        plan.active.append(state)
+        del plan.todo[state.folder]
+    elif state.status == "finished":
+        plan.finished.append(state)
+        config = plan.todo.pop(state.folder).config
+        if not files_changed and record.versions.get("code") != code_digest(config.plugins):
+            plan.other_code += 1
+        wants_state = config.checkpoint.keep_state and config.algo.family != "bandit"
+        if wants_state and not kept.state_file(state.folder).exists():
+            plan.stateless += 1
+    else:
+        plan.resumed[state.folder] = state
+
+
+def _find_origins(plan: Plan, out: Path, redo: Redo, changes: FileChanges) -> None:
+    if redo is True:
+        return
+    origins = Origins(out, {folder.name: run for folder, run in plan.todo.items()}, changes)
+    for folder, run in plan.todo.items():
+        if not plan.first_step(folder) and (origin := origins.of(run)):
+            plan.origins[folder] = origin
+
+
+def set_aside(folders: Collection[RunFolder], out: Path) -> None:
+    """Move runs that are to be redone to `<out>/.replaced/<time>`, all of them or none."""
+    if not folders:
+        return
+    store = out / REPLACED / f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    if store.parent.exists():
+        require_writable(store.parent, _USE_YOUR_OWN)
+    store.mkdir(parents=True)
     for folder in folders:
-        store = folder.path.parent / ".replaced" / stamp
-        if not store.exists():
-            store.mkdir(parents=True)
-            print(f"The old results are kept in {store}.")
-        folder.path.rename(store / folder.name)
+        try:
+            folder.path.rename(store / folder.name)
+        except PermissionError:  # in a folder with the sticky bit, only the owner may move it
+            for moved in list(store.iterdir()):
+                moved.rename(out / moved.name)
+            store.rmdir()
+            raise AcdqError(f"{folder.path} is not yours to move. {_USE_YOUR_OWN}") from None
+    print(f"The old results are kept in {store}.")
 
 
 def enqueue(
@@ -120,19 +195,27 @@ def enqueue(
     record = folder.read() if exists else _new_record(run)
     if not record.checkpoint_step:
         record.versions = versions(run.config.plugins)
-        if not folder.checkpoint_file.exists():  # a kill may have come before the record told of it
-            record.grown_from, record.grown_at = (origin.name, origin.step) if origin else (None, 0)
-            record.step = max(record.step, record.grown_at)
     elif folder.config_file.exists():
-        before = folder.config()
-        for key in (key for key in ARITHMETIC_KEYS if before.get(key) != run.data[key]):
-            steps = record.checkpoint_step
-            text = f"the first {steps} steps ran with {key}={before.get(key)}"
-            record.add_warning(RunWarning("mixed_arithmetic", text))
+        _note_other_arithmetic(record, folder, run)
+    if not has_saved(folder, record):
+        record.grown_from = origin.name if origin else None
+        record.grown_at = origin.step if origin else 0
+        record.step = max(record.step, record.grown_at)
+        record.user_files = {}
     config = {key: value for key, value in run.data.items() if key not in _NOT_WRITTEN}
-    folder.write_config(config, sync=exists)
+    if not run.config.accept_changes:
+        config.pop("accept_changes", None)
+    folder.write_config(conceal(config), sync=exists)
     record.queue(launcher)
     folder.write(record, sync=exists)
+
+
+def _note_other_arithmetic(record: Record, folder: RunFolder, run: RunSpec) -> None:
+    before = folder.config()
+    for key in ARITHMETIC_KEYS:
+        if before.get(key) != run.data[key]:
+            text = f"the first {record.checkpoint_step} steps ran with {key}={before.get(key)}"
+            record.add_warning(RunWarning("mixed_arithmetic", text))
 
 
 def _new_record(run: RunSpec) -> Record:
@@ -148,8 +231,8 @@ def _new_record(run: RunSpec) -> Record:
         step=0,
         steps=config.length,
         group=config.group,
-        # A run that is redone is another W&B run, not more of the old one.
+        # The random part makes a run that is redone a new W&B run.
         wandb_id=f"{config.name.rpartition('-')[2]}-{secrets.token_hex(3)}",
-        settings=config.settings,
+        settings=mask(config.settings),
         ignored=config.ignored,
     )

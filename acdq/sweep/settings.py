@@ -15,6 +15,8 @@ from acdq.sweep.expand import Sweep
 
 _STOCK_SLURM = "hydra_submitit_launcher.submitit_launcher.SlurmLauncher"
 
+Redo = bool | Literal["changed"]  # "changed": only the runs whose user's files have changed
+
 
 @dataclass(frozen=True)
 class Cluster:
@@ -43,14 +45,14 @@ class Cluster:
 @dataclass(frozen=True)
 class _Flags:
     out: str
-    redo: bool
+    redo: Redo
     dry_run: bool | Literal["list"]
 
 
 @dataclass(frozen=True)
 class Launch:
     out: Path
-    redo: bool
+    redo: Redo
     dry_run: bool | Literal["list"]
     backend: Literal["here", "local", "slurm", "hydra"]
     workers: int | None
@@ -68,8 +70,8 @@ class Launch:
 
     @property
     def again(self) -> str:
-        """What goes on from where this launch stops."""
-        return "the same command" + " without redo=true" * self.redo
+        """The words for the command that resumes this launch."""
+        return "the same command without redo=true" if self.redo is True else "the same command"
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Launch":

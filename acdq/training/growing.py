@@ -7,13 +7,15 @@ from acdq.errors import AcdqError
 from acdq.runs import checkpoints, kept
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.record import Record
+from acdq.runs.user_files import changed_files, have_changed
 from acdq.runs.warnings import warn
+from acdq.training.provenance import warn_of_another_platform, warn_of_changed_files, without
 from acdq.training.trainers.final_rewards import FINAL_STEPS, IN_THE_WINDOW, CannotGrowError
 
 
-def obstacle(task: Data) -> str | None:
-    """Why a task's state is not what a longer run would have had, and the way round that."""
-    estimation = task.get("estimation", {})
+def obstacle(trainer_state: Data) -> str | None:
+    """Return why a longer run can't start from this state, and how to avoid that; else None."""
+    estimation = trainer_state.get("estimation", {})
     if estimation.get("length_was_read"):
         return (
             "its estimator or agent reads `progress` or the run's length; a schedule in terms of "
@@ -28,19 +30,28 @@ def obstacle(task: Data) -> str | None:
 
 
 def inherited_state(config: Config, source: RunFolder) -> Data:
+    """Return the shorter run's saved state, or raise `CannotGrowError` with the reason."""
     if (saved := checkpoints.whole_state(source)) is None:
         raise CannotGrowError("its state is gone or damaged")
     if reason := obstacle(saved["task"]):
         raise CannotGrowError(reason)
-    windowless = config.algo.family == "tabular" and "final" not in saved["task"]
-    moves = windowless and config.steps > FINAL_STEPS  # then only an empty total is still right
-    if moves and saved["step"] > source.read().steps - FINAL_STEPS:
+    try:
+        shorter = source.read()
+    except AcdqError:
+        raise CannotGrowError("its run.json is gone or damaged") from None
+    if not config.accept_changes and (changed := changed_files(shorter.user_files)):
+        raise CannotGrowError(f"{have_changed(changed)} since")
+    # A table's summary averages its last rewards. A state that holds only their total can't be
+    # used once that total has begun, since the longer run averages over other steps.
+    only_a_total = config.algo.family == "tabular" and "final" not in saved["task"]
+    total_has_begun = saved["step"] > shorter.steps - FINAL_STEPS
+    if only_a_total and total_has_begun and config.steps > FINAL_STEPS:
         raise CannotGrowError(IN_THE_WINDOW)
     return saved
 
 
 def inherit_the_rest(config: Config, source: RunFolder, folder: RunFolder, record: Record) -> None:
-    """The weights that were kept along the way, and whatever bears on the steps taken over."""
+    """Take over the shorter run's kept weights, warnings and user's files."""
     steps = record.grown_at
     if every := config.checkpoint.weights_every:
         shared = [s for s in kept.weight_steps(source) if s <= steps and s % every == 0]
@@ -52,15 +63,10 @@ def inherit_the_rest(config: Config, source: RunFolder, folder: RunFolder, recor
                 f"up to step {steps} it has only the weights that {source.name} kept",
             )
     with suppress(AcdqError):
-        before = source.read()
-        for warning in before.warnings:
+        shorter = source.read()
+        for warning in shorter.warnings:
             warn(warning.kind, warning.text, warning.figures)
-        was = [
-            f"{name} {before.versions.get(name)}"
-            for name, version in record.versions.items()
-            if name != "git" and version != before.versions.get(name)
-        ]
-        if before.hardware and before.hardware != record.hardware:
-            was.append(before.hardware)
-        if was:
-            warn("mixed_versions", f"the first {steps} steps ran with {', '.join(was)}")
+        warn_of_another_platform(shorter, record.versions, record.hardware, steps)
+        if changed := changed_files(shorter.user_files):
+            warn_of_changed_files(changed)
+        record.user_files = without(shorter.user_files, changed) | record.user_files

@@ -1,0 +1,83 @@
+"""What a launch does when the user's code or data has changed since earlier runs were made."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from acdq.config import Config
+from acdq.errors import AcdqError
+from acdq.runs.archive import stored_module
+from acdq.runs.folder import RunFolder, find_runs
+from acdq.runs.imports import Activity
+from acdq.runs.record import Record
+from acdq.runs.user_files import current_digest, have_changed, imported_modules, plugin_files
+
+
+class FileChanges:
+    """Compares runs' records with the user's files as they are now. Each file is read once."""
+
+    def __init__(self) -> None:
+        self._digests: dict[str, str | None] = {}
+
+    def since(self, record: Record, config: Config | None = None) -> list[str]:
+        """Return the files that have changed since a run was made.
+
+        With the `config` that it is launched with now, a plugin that it didn't have counts too.
+        """
+        recorded = record.user_files
+        for name in recorded.keys() - self._digests.keys():
+            self._digests[name] = current_digest(name)
+        changed = {name for name, digest in recorded.items() if digest != self._digests[name]}
+        if config and recorded:
+            changed |= set(plugin_files(config.plugins)) - recorded.keys()
+        return sorted(changed)
+
+    def notes_on_other_runs(
+        self, out: Path, planned: Iterable[RunFolder], configs: Iterable[Config]
+    ) -> Iterator[str]:
+        """Yield a note if new runs will lie beside runs of another version of their files."""
+        ours = _files_used(configs)
+        if not ours:
+            return
+        changed: dict[RunFolder, list[str]] = {}
+        with suppress(AcdqError):  # there are no runs yet
+            for folder in set(find_runs(out)) - set(planned):
+                with suppress(AcdqError):
+                    record = folder.read()
+                    if ours & record.user_files.keys() and (names := self.since(record)):
+                        changed[folder] = names
+        if changed:
+            others = "1 other run" if len(changed) == 1 else f"{len(changed)} other runs"
+            yield (
+                f"{have_changed(all_names(changed))} since {others} in {out}, so the new runs may "
+                "not be comparable. Another out= keeps them apart."
+            )
+
+
+def _files_used(configs: Iterable[Config]) -> set[str]:
+    """Return the user's files that these runs are known to use before they start."""
+    settings = {config.group: config for config in configs}.values()
+    plugins = {plugin for config in settings for plugin in config.plugins}
+    modules = imported_modules(plugins, Activity(), None) if plugins else {}
+    return {*modules, *(name for config in settings for name in config.named_files())}
+
+
+def all_names(changed: Mapping[RunFolder, list[str]]) -> set[str]:
+    return {name for names in changed.values() for name in names}
+
+
+def refusal(changed: Mapping[RunFolder, list[str]]) -> AcdqError:
+    """Return the error that names the changed files, and the ways forward."""
+    runs = "1 run of this launch was" if len(changed) == 1 else f"{len(changed)} of its runs were"
+    lines = [
+        f"{have_changed(all_names(changed))} since {runs} made. Nothing was started. Add one of:",
+        "  redo=changed         start those runs over; their old results move to <out>/.replaced",
+        "  out=NEW_FOLDER       keep the results of the two versions apart",
+        "  accept_changes=true  keep finished runs and resume the rest, if the change is harmless",
+    ]
+    folder, names = next(iter(changed.items()))
+    digests = folder.read().user_files
+    copies = (stored_module(folder, name, digests[name]) for name in names if name in digests)
+    if copy := next(filter(None, copies), None):
+        lines.append(f"Or undo the change. The earlier version is kept as {copy}")
+    return AcdqError("\n".join(lines))

@@ -1,0 +1,81 @@
+"""A user's project in the working folder: an estimator whose helpers and data can be edited."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import pytest
+from launching import launch
+
+from acdq import registry
+from acdq.runs import versions
+
+RULE = """
+import importlib
+import signal
+from dataclasses import dataclass
+from pathlib import Path
+
+import acdq
+import rewards
+
+
+@acdq.register_estimator("shaped")
+@dataclass(frozen=True, kw_only=True)
+class Shaped(acdq.Estimator):
+    table: str = ""
+    diary: str = ""
+    late: str = ""
+
+    def discrete_value(self, after):
+        scale = rewards.SCALE * float(Path(self.table).read_text() if self.table else 1)
+        if self.late and after.step > 5:
+            scale *= importlib.import_module(self.late).SCALE
+        if self.diary:
+            Path(self.diary).write_text(str(after.step))
+        if after.step == 10 and Path("stop").exists():
+            signal.raise_signal(signal.SIGTERM)
+        return scale * after.values[0].amax(-1)
+"""
+FILES = {
+    "my_rule.py": RULE,
+    "rewards.py": "SCALE = 1",
+    "bonus/__init__.py": "",
+    "bonus/one.py": "SCALE = 0.5",
+    "bonus/two.py": "SCALE = 0.25",
+    "unused.py": "",
+    "data/table.txt": "0.9",
+    "conf/estimator/shaped.yaml": "{plugin: my_rule, name: shaped, table: '', diary: '', late: ''}",
+}
+SHAPED = "algo=q env.size=2 trials=3 eval.every=10 steps=20 estimator=shaped"
+
+
+def write(name, text):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    Path(name).write_text(text)
+
+
+def forget_the_project():
+    """Make this process import the project again, as a new one would."""
+    for name in [n for n in sys.modules if n.partition(".")[0] in ("my_rule", "rewards", "bonus")]:
+        del sys.modules[name]
+    registry.ESTIMATORS.pop("shaped", None)
+    registry.REGISTRATIONS.pop(("estimator", "shaped"), None)
+    importlib.invalidate_caches()
+
+
+def launch_afresh(line="", out="runs"):
+    forget_the_project()
+    return launch(f"{SHAPED} {line}", out)
+
+
+@pytest.fixture
+def project(monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # an edit may come within the second
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for name, text in FILES.items():
+        write(name, text)
+    yield
+    forget_the_project()
+    for cached in versions.code_digest, versions.versions:
+        cached.cache_clear()
