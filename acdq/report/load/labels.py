@@ -34,7 +34,11 @@ _BANDIT_ESTIMATORS = {
     "clipped_double": "Clipped double",
     "double": "Double",
     "single": "Single",
+    "action_intersection": "Action intersection",
+    "ensemble_double": "Ensemble double",
+    "order_statistic": "Order statistic",
 }
+_NAMED_WITH_K = ("action_candidate", "action_intersection")
 _NO_CONTACTS = {  # as in env=ant
     "env.kwargs.include_cfrc_ext_in_observation": False,
     "env.kwargs.contact_cost_weight": 0,
@@ -48,7 +52,7 @@ def method_names(
     """Return the start of each method's label, the pairs that follow by key, and the whole label.
 
     An algorithm implies its own defaults, so its keys are named only where they vary within it.
-    The K of the paper's agents is always named. `unnamed` has the keys to leave out, by method.
+    The K of `_NAMED_WITH_K` is always named. `unnamed` has the keys to leave out, by method.
     """
 
     def peers(method: Data, key: str) -> Hashable:
@@ -69,8 +73,8 @@ def method_names(
     heads = [printable(head(method)) for method in methods]
     told = _telling_pairs(methods, peers, unnamed)
     for index, method in enumerate(methods):
-        is_ours = method["estimator.name"] == "action_candidate" and "k" in method
-        if is_ours and method["algo.name"] != "bandit" and "k" not in unnamed[index]:
+        has_k = method["estimator.name"] in _NAMED_WITH_K and "k" in method
+        if has_k and method["algo.name"] != "bandit" and "k" not in unnamed[index]:
             told[index] = {"k": pair("k", method)} | told[index]
     whole = [" ".join([head, *pairs.values()]) for head, pairs in zip(heads, told, strict=True)]
     return list(zip(heads, told, unique(whole, methods, " #"), strict=True))
