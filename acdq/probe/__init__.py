@@ -1,1 +1,1 @@
-"""`acdq probe`: what other estimators and K would do to the target, on one run's networks."""
+"""`acdq probe` measures what other estimators and K would do to one run's target."""

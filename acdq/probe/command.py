@@ -1,17 +1,18 @@
-"""The command from end to end."""
+"""Runs `acdq probe`: opens the run, measures each variant, and prints the result."""
 
 import json
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 import torch
 
-from acdq.agents.networks import NetworkAgent
 from acdq.errors import AcdqError
 from acdq.inference.stored import StoredRun
-from acdq.probe.measure import measure, next_states
-from acdq.probe.settings import read_settings
+from acdq.probe.measure import measure
+from acdq.probe.snapshot import Snapshot, take_snapshot
+from acdq.probe.variants import Variant, read_variants
 from acdq.runs.variables import extra_variables
 
 _JSON_KEYS = "estimate", "target_lift", "target_lift_se", "candidate_lift", "clip_rate"
@@ -20,6 +21,7 @@ _JSON_KEYS = "estimate", "target_lift", "target_lift_se", "candidate_lift", "cli
 def probe(
     path: Path, overrides: Sequence[str], as_json: bool, to: Path | None, step: str | None
 ) -> None:
+    """Probe the run at `path`. Warnings go to stderr, so that JSON stays readable by programs."""
     run = StoredRun.open(path, step)
     if run.config.estimator.functions < 2:
         raise AcdqError(
@@ -28,19 +30,37 @@ def probe(
         )
     torch.set_num_threads(1)
     with extra_variables(run.variables), run.env() as env:
-        agent = run.agent(env, np.random.default_rng(0))
-        if not isinstance(agent, NetworkAgent):
-            raise AcdqError(f"{run.folder.name} has your own agent, whose networks acdq can't see.")
-        settings = read_settings(run.folder.config(), overrides, env.actions)
-        batches = next_states(run, agent, env)
-    figures = list(measure(run, agent, batches, settings))
+        variants = read_variants(run.folder.config(), overrides, env.actions)
+        snapshot = take_snapshot(run, env)
+    measurements = measure(snapshot, run.config, variants)
+
+    for warning in snapshot.warnings:
+        print(f"Warning: {warning}.", file=sys.stderr)
+    if not snapshot.from_replay and (comparison := _against_the_log(run, snapshot)):
+        print(comparison, file=sys.stderr)
     if as_json:
         rows = [
-            setting.given | {key: its[key] for key in _JSON_KEYS}
-            for setting, its in zip(settings, figures, strict=True)
+            each.variant.given | {key: each.figures()[key] for key in _JSON_KEYS}
+            for each in measurements
         ]
         print(json.dumps(rows, indent=1))
     else:
         from acdq.probe.show import show  # loads matplotlib
 
-        show(run, sum(map(len, batches)), settings, figures, to or run.folder.path / "probe")
+        show(run, snapshot, measurements, to or run.folder.path / "probe")
+
+
+def _against_the_log(run: StoredRun, snapshot: Snapshot) -> str | None:
+    """Return a sentence that compares the probe with the lift that training logged, if it did."""
+    lines = []
+    with suppress(AcdqError):
+        lines = [line for line in run.folder.metrics() if line["step"] <= run.saved["step"]]
+    lines = [line for line in lines if line.get("eval/target_lift")]
+    if not lines:
+        return None
+    (own,) = measure(snapshot, run.config, [Variant({}, run.config)])
+    return (
+        f"With the run's own settings the probe finds a target lift of "
+        f"{own.mean('target_lift'):.3g}, where training logged {lines[-1]['eval/target_lift']:.3g} "
+        f"at step {lines[-1]['step']:,}."
+    )

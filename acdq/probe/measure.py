@@ -1,67 +1,64 @@
-"""Each setting's lift, on the same networks, states and noise."""
+"""Measures the lift of each variant on the same networks, states and noise."""
 
 import copy
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import count, islice
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from acdq.agents.networks import NetworkAgent
-from acdq.envs.episode import Episode
-from acdq.envs.gym import Env
+from acdq.config import Config
 from acdq.estimators.next_state import ContinuousNextState
 from acdq.evaluation import lift
-from acdq.inference.stored import StoredRun
-from acdq.probe.settings import Variant
-from acdq.training.replay import Replay
-
-BATCHES = 20
+from acdq.probe.snapshot import Snapshot
+from acdq.probe.variants import Variant
 
 
-def next_states(run: StoredRun, agent: NetworkAgent, env: Env) -> list[Tensor]:
-    """Batches from the run's replay, or where that is gone, from new episodes as in training."""
-    if "task" in run.saved:
-        saved = run.saved["task"]["replay"]
-        replay = Replay(env.transition_dtype(), len(saved["bytes"]), "cpu")
-        replay.load_state_dict(saved)
-        return [lift.next_states(replay.sample(lift.BATCH, agent.rng)) for _ in range(BATCHES)]
-    states = np.stack(list(islice(_explored(agent, env), BATCHES * lift.BATCH)))
-    return list(torch.from_numpy(states).split(lift.BATCH))
+@dataclass(frozen=True)
+class Measurement:
+    """One variant's lift. States of one episode are alike, so errors are taken over batches."""
+
+    variant: Variant
+    batch_means: dict[str, np.ndarray]  # for each field of `Lift`
+
+    def mean(self, name: str) -> float:
+        return float(self.batch_means[name].mean())
+
+    def standard_error(self, name: str) -> float:
+        means = self.batch_means[name]
+        return float(means.std(ddof=1) / np.sqrt(len(means))) if len(means) > 1 else 0.0
+
+    def figures(self) -> dict[str, float]:
+        """Return the mean of every field of `Lift`, and the standard errors of the two lifts."""
+        means = {name: self.mean(name) for name in self.batch_means}
+        lifts = ("target_lift", "candidate_lift")
+        return means | {f"{name}_se": self.standard_error(name) for name in lifts}
 
 
-def _explored(agent: NetworkAgent, env: Env) -> Iterator[np.ndarray]:
-    for seed in count():
-        episode = Episode(env, seed)
-        while not episode.over:
-            yield episode.state
-            episode.step(agent.explore(episode.state))
+def measure(snapshot: Snapshot, trained: Config, variants: Sequence[Variant]) -> list[Measurement]:
+    """Return a measurement for each variant. `trained` is the config of the run itself."""
+    actions = snapshot.agent.actions
+    most_candidates = max(variant.config.candidates(actions) for variant in variants)
+    return [_measure(snapshot, trained, variant, most_candidates) for variant in variants]
 
 
-def measure(
-    run: StoredRun, agent: NetworkAgent, batches: Sequence[Tensor], settings: Sequence[Variant]
-) -> Iterator[dict[str, float]]:
-    """States that follow each other are alike, so a batch is the unit of the standard errors."""
-    most = max(setting.config.candidates(agent.actions) for setting in settings)
-    for setting in settings:
-        config, estimator = setting.config, copy.deepcopy(setting.config.estimator)
-        if config.names["estimator"] == run.config.names["estimator"]:
-            estimator.load_state_dict(agent.estimator.state_dict())
-        variant: Any = copy.copy(agent)
-        variant.settings, variant.k = config.algo, config.candidates(agent.actions)
-        means = []
-        for seed, states in enumerate(batches):
-            torch.manual_seed(seed)  # for dropout
-            after = variant.next_state(states, np.random.default_rng(seed))
-            if isinstance(after, ContinuousNextState):  # a smaller k has the first of a larger's
-                after = replace(after, drawn=most)
-            means.append([figure.mean().item() for figure in lift.measure(estimator, after)])
-        figures = dict(zip(lift.Lift._fields, np.transpose(means), strict=True))
-        yield {name: float(values.mean()) for name, values in figures.items()} | {
-            f"{name}_se": float(figures[name].std(ddof=1)) / math.sqrt(len(batches))
-            for name in ("target_lift", "candidate_lift")
-        }
+def _measure(
+    snapshot: Snapshot, trained: Config, variant: Variant, most_candidates: int
+) -> Measurement:
+    config = variant.config
+    estimator = copy.deepcopy(config.estimator)
+    if config.names["estimator"] == trained.names["estimator"]:
+        estimator.load_state_dict(snapshot.agent.estimator.state_dict())
+    agent: Any = copy.copy(snapshot.agent)
+    agent.settings = config.algo
+    agent.k = config.candidates(agent.actions)
+
+    means = []
+    for seed, states in enumerate(snapshot.batches):
+        torch.manual_seed(seed)  # for dropout
+        after = agent.next_state(states, np.random.default_rng(seed))
+        if isinstance(after, ContinuousNextState):
+            after = replace(after, drawn=most_candidates)  # a smaller K takes the first of these
+        means.append([values.mean().item() for values in lift.measure(estimator, after)])
+    return Measurement(variant, dict(zip(lift.Lift._fields, np.transpose(means), strict=True)))

@@ -1,107 +1,131 @@
-"""A probe's table, figure and verdict."""
+"""Shows a probe's result as a table, a verdict and a figure."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
+
+from acdq.errors import AcdqError
+from acdq.evaluation.lift_monitor import sync_interval
 from acdq.inference.stored import StoredRun
-from acdq.probe.settings import Variant
+from acdq.probe.measure import Measurement
+from acdq.probe.snapshot import Snapshot
+from acdq.probe.verdict import verdicts
 from acdq.report.render import figures, palette
 from acdq.report.render.tables import Cell, Table
 from acdq.report.render.terminal import print_table
 from acdq.report.statistics.estimates import Measured
-from acdq.report.statistics.rules import next_to_nothing
 
-Figures = dict[str, float]
 _LIFTS = {"target_lift": "Target lift", "candidate_lift": "Candidate lift"}
+_PANELS = {"estimate": "Estimate"} | _LIFTS
+_LOG_SCALE_FROM = 30  # the ratio of the largest value on an axis to the smallest
 
 
-def show(
-    run: StoredRun, states: int, settings: Sequence[Variant], measured: Sequence[Figures], to: Path
-) -> None:
-    print_table(_table(run, states, settings, measured))
-    if verdict := _verdict(run, settings, measured):
-        print(verdict)
-    with figures.look():
-        png, *_ = figures.save(_chart(settings, measured), to)
+def show(run: StoredRun, snapshot: Snapshot, measurements: Sequence[Measurement], to: Path) -> None:
+    """Print the table and the verdict, and write the figure into the folder `to`."""
+    print_table(_table(run, snapshot, measurements))
+    if snapshot.warnings:
+        print("No conclusion is drawn, since these are not the figures that training saw.")
+    else:
+        for sentence in verdicts(snapshot, measurements):
+            print(sentence)
+    try:
+        with figures.look():
+            png, *_ = figures.save(_chart(measurements, snapshot.agent.actions), to)
+    except OSError as error:
+        raise AcdqError(
+            f"can't write the figure into {to}: {error.strerror}. "
+            "Name a folder of your own with --to, or use --json, which writes nothing."
+        ) from None
     print(f"Figure: {png}")
 
 
-def _verdict(run: StoredRun, settings: Sequence[Variant], measured: Sequence[Figures]) -> str:
-    """Of the settings in which there are candidates to choose from, by the report's own rule."""
-    gamma, pairs = run.config.settings["algo.gamma"], zip(settings, measured, strict=True)
-    with_k = [(setting, its) for setting, its in pairs if setting.config.k is not None]
-
-    def matters(its: Figures) -> bool:
-        reach = abs(its["candidate_lift"]) + 2 * its["candidate_lift_se"]
-        return not next_to_nothing(reach, its["target_lift"], its["estimate"], gamma)
-
-    moved = [(setting, its) for setting, its in with_k if matters(its)]
-    if not moved:
-        return "On these networks K moves the target by next to nothing." if with_k else ""
-    setting, its = max(moved, key=lambda pair: abs(pair[1]["candidate_lift"]))
-    where = "".join(f" {key}={value}" for key, value in setting.given.items() if value is not None)
-    lift = f"{its['candidate_lift']:+.3g} ± {its['candidate_lift_se']:.2g}"
-    return (
-        f"K may have a hold on the target in {len(moved)} of {len(with_k)} settings. "
-        f"It moves it most, by {lift}, at{where or ' those of the run'}."
-    )
-
-
-def _table(
-    run: StoredRun, states: int, settings: Sequence[Variant], measured: Sequence[Figures]
-) -> Table:
+def _table(run: StoredRun, snapshot: Snapshot, measurements: Sequence[Measurement]) -> Table:
     rows: list[list[Cell]] = [
         [
-            *("–" if value is None else str(value) for value in setting.given.values()),
-            its["estimate"],
-            *(Measured(its[name], its[f"{name}_se"]) for name in _LIFTS),
-            its["clip_rate"],
+            *("–" if value is None else str(value) for value in each.variant.given.values()),
+            each.mean("estimate"),
+            *(Measured(each.mean(name), each.standard_error(name)) for name in _LIFTS),
+            each.mean("clip_rate"),
         ]
-        for setting, its in zip(settings, measured, strict=True)
+        for each in measurements
     ]
-    source = "from its replay" if "task" in run.saved else "of new episodes"
-    return Table(
-        "probe",
-        f"{run.folder.name} at step {run.saved['step']:,}",
-        f"Means ± standard errors over {states:,} states {source}. The target lift is over the "
-        "clipped double estimate, and the candidate lift is the part of it that is due to K.",
-        [*settings[0].given, "Estimate", *_LIFTS.values(), "Clip rate"],
-        rows,
+    source = "from its replay" if snapshot.from_replay else "of new episodes"
+    note = (
+        f"Means ± standard errors over {sum(map(len, snapshot.batches)):,} states {source}. The "
+        "target lift is over the clipped double estimate, and the candidate lift is the part of it "
+        "that is due to K."
     )
+    if interval := sync_interval(snapshot.agent):
+        updates = snapshot.agent.updates
+        note += (
+            f" The networks are those of update {updates:,}, when {updates % interval:,} of the "
+            f"{interval:,} updates between two target syncs had passed."
+        )
+    columns = [*measurements[0].variant.given, "Estimate", *_LIFTS.values(), "Clip rate"]
+    return Table("probe", f"{run.folder.name} at step {run.saved['step']:,}", note, columns, rows)
 
 
-def _chart(settings: Sequence[Variant], measured: Sequence[Figures]) -> figures.Chart:
-    """Along the key with the most values, with a line for each combination of the others."""
-    given = [
-        setting.given or {"estimator": setting.config.names["estimator"]} for setting in settings
+def _chart(measurements: Sequence[Measurement], actions: int) -> figures.Chart:
+    """Draw along the key with the most values, with a line for each combination of the others."""
+    givens = [
+        each.variant.given or {"estimator": each.variant.config.names["estimator"]}
+        for each in measurements
     ]
-    values = {key: list(dict.fromkeys(one[key] for one in given)) for key in given[0]}
+    values = {key: list(dict.fromkeys(given[key] for given in givens)) for key in givens[0]}
     along = max(values, key=lambda key: len(values[key]))
     ticks = [value for value in values[along] if value is not None]
-    lines: dict[str, list[tuple[Any, Figures]]] = defaultdict(list)
-    for one, its in zip(given, measured, strict=True):
-        others = [key for key in one if key != along and one[key] is not None and values[key][1:]]
-        label = " ".join(f"{key.rpartition('.')[2]}={one[key]}" for key in others)
-        lines[label] += [(x, its) for x in ticks if one[along] in (x, None)]
+    numbers = _as_numbers(along, ticks, measurements, actions)
+    places = numbers or list(range(len(ticks)))
 
-    figure, panels = figures.canvas(2, 1, height=3.4, sharex=True)
-    for axes, (name, title) in zip(panels, _LIFTS.items(), strict=True):
-        axes.axhline(0, color=palette.INK, linewidth=0.6)
-        for (label, points), colour in zip(lines.items(), palette.ordered(len(lines)), strict=True):
+    lines: dict[str, list[tuple[float, Measurement]]] = defaultdict(list)
+    varied = [key for key in values if key != along and len(values[key]) > 1]
+    for given, measurement in zip(givens, measurements, strict=True):
+        label = " ".join(
+            f"{key.rpartition('.')[2]}={given[key]}" for key in varied if given[key] is not None
+        )
+        for tick, place in zip(ticks, places, strict=True):
+            if given[along] in (tick, None):  # a variant that ignores the key is a level line
+                lines[label].append((place, measurement))
+
+    figure, panels = figures.canvas(len(_PANELS), 1, height=4.6, sharex=True)
+    for (label, points), colour in zip(lines.items(), palette.ordered(len(lines)), strict=True):
+        points.sort(key=lambda point: point[0])
+        for axes, name in zip(panels, _PANELS, strict=True):
             axes.errorbar(
-                [ticks.index(x) for x, _ in points],
-                [its[name] for _, its in points],
-                [its[f"{name}_se"] for _, its in points],
+                [place for place, _ in points],
+                [each.mean(name) for _, each in points],
+                [each.standard_error(name) for _, each in points] if name in _LIFTS else None,
                 color=colour,
                 marker="o",
-                linestyle="" if along == "estimator" else "-",
+                linestyle="-" if numbers else "",
                 label=label if axes is panels[0] else None,
             )
+    for axes, (name, title) in zip(panels, _PANELS.items(), strict=True):
         axes.set_ylabel(title)
-    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if along == "estimator" else {}
-    panels[1].set_xticks(range(len(ticks)), map(str, ticks), **slant)
-    panels[1].set_xlabel("K" if along == "k" else along)
-    rows = [one | its for one, its in zip(given, measured, strict=True)]
+        if name in _LIFTS:
+            axes.axhline(0, color=palette.INK, linewidth=0.6)
+    _label_x_axis(panels[-1], along, ticks, places)
+    rows = [given | each.figures() for given, each in zip(givens, measurements, strict=True)]
     return figures.Chart("probe", figure, rows)
+
+
+def _as_numbers(
+    key: str, ticks: list[Any], measurements: Sequence[Measurement], actions: int
+) -> list[float] | None:
+    """Return the number that each value of the key stands for, or None if they are names."""
+    if key == "k":  # it may be "all", or a fraction of the actions
+        counts = {m.variant.given["k"]: m.variant.config.candidates(actions) for m in measurements}
+        return [counts[tick] for tick in ticks]
+    return ticks if all(type(tick) in (int, float) for tick in ticks) else None
+
+
+def _label_x_axis(axes: Axes, key: str, ticks: list[Any], places: Sequence[float]) -> None:
+    if 0 < min(places) <= max(places) / _LOG_SCALE_FROM:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if key == "estimator" else {}
+    axes.set_xticks(places, map(str, ticks), **slant)
+    axes.set_xlabel("K" if key == "k" else key)

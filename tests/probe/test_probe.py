@@ -2,24 +2,30 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from launching import ROOT, finished
 
 from acdq import cli
-from acdq.probe import measure
+from acdq.inference.stored import StoredRun
+from acdq.probe import snapshot
+
+pytestmark = pytest.mark.slow
 
 RELEASED = ROOT / "tests/fixtures/format-1"
+RELEASE_0_2 = ROOT / "tests/fixtures/release-0.2/runs"
 UNFINISHED, FINISHED = "ac_td3-*-seed0-*", "ac_td3-*-seed1-*"
 FIGURES = ["estimate", "target_lift", "target_lift_se", "candidate_lift", "clip_rate"]
 
 
 @pytest.fixture(autouse=True)
 def _few_states(monkeypatch):
-    monkeypatch.setattr(measure, "BATCHES", 3)
+    monkeypatch.setattr(snapshot, "BATCHES", 3)
 
 
-def released(pattern):
-    (run,) = RELEASED.glob(pattern)
+def released(pattern, release=RELEASED):
+    (run,) = release.glob(pattern)
     return str(shutil.copytree(run, run.name))
 
 
@@ -58,7 +64,7 @@ def test_other_estimators_on_a_finished_runs_trained_networks(probe):
     line = (
         "env=gym env.id=Pendulum-v1 algo.hidden=[16] algo.batch_size=8 algo.gamma=0.5 algo.lr=0.03"
     )
-    run = finished(f"algo=td3 {line} algo.warmup=200 steps=400 eval.episodes=1").path
+    run = finished(f"algo=td3 {line} algo.tau=0.1 algo.warmup=200 steps=400 eval.episodes=1").path
     mean, half, least = probe(run, "estimator=convex estimator.beta=0,0.5,1")
     assert least["estimate"] < -3  # Pendulum pays about -6 a step, and new networks say about 0
     assert least["target_lift"] == 0 < half["target_lift"]
@@ -72,6 +78,79 @@ def test_a_rivals_own_knob(probe):
         run = finished(f"algo={algo} {line} algo.utd=1 algo.gamma=0.5", algo).path
         lifts = [row["target_lift"] for row in probe(run, knob)]
         assert lifts[0] > lifts[1] > lifts[2]
+
+
+# The last step, and the one at which weights are kept, both fall on a target sync.
+DDQN = (
+    "algo=ddqn env=gym env.id=CartPole-v1 algo.hidden=[16] algo.optimiser=adam algo.lr=1e-2 "
+    "algo.warmup=100 algo.target_every=50 algo.gamma=0.5 eval.episodes=1 "
+    "checkpoint.weights_every=200 checkpoint.keep_state=true"
+)
+
+
+def test_double_dqn_is_probed_between_its_target_syncs(probe):
+    run = finished(f"{DDQN} steps=300").path
+    line = "estimator=action_candidate k=1,2"
+    with_state = probe(run, line)
+    (run / "state.pt").unlink()
+    for selecting, clipped in with_state, probe(run, line), probe(run, f"{line} --step 200"):
+        assert selecting["target_lift"] > 3 * selecting["target_lift_se"] > 0
+        assert clipped["target_lift"] == 0
+
+
+def test_a_finished_run_is_probed_on_its_target_networks_and_its_replay(probe):
+    """The targets hardly move here, so the trained networks would give quite other values."""
+    run = finished(f"{DDQN} algo=cddqn algo.target_every=10000 steps=300").path
+    state = torch.load(run / "state.pt")["task"]
+    with StoredRun.open(run).env() as env:
+        rows = state["replay"]["bytes"].numpy().view(env.transition_dtype())[:, 0]
+    states = torch.from_numpy(rows["next_state"][rows["alive"] > 0].copy())
+
+    def values(network):
+        w1, b1, w2, b2 = network["weights"].values()
+        return ((states @ w1.T + b1).relu() @ w2.T + b2).numpy()
+
+    def clipped_double(role):
+        a, b = map(values, state["agent"]["networks"][role])
+        return np.minimum(a.max(1), b[np.arange(len(a)), a.argmax(1)]).mean()
+
+    assert abs(clipped_double("online") - clipped_double("targets")) > 0.5
+    for _ in "with its kept state", "without":
+        assert probe(run, "")[0]["estimate"] == pytest.approx(clipped_double("targets"), abs=0.05)
+        (run / "state.pt").unlink(missing_ok=True)
+
+
+def test_a_released_run_is_probed_on_its_kept_state_or_with_a_warning(capsys):
+    run = released("ac_td3-*", RELEASE_0_2)
+    assert cli.main(["probe", run, "--json"]) == 0
+    assert not capsys.readouterr().err
+    Path(run, "state.pt").unlink()
+    assert cli.main(["probe", run, "k=1,32"]) == 0
+    out, err = capsys.readouterr()
+    assert "kept neither its target networks nor its replay" in err
+    assert "where training logged" in err
+    assert "No conclusion is drawn" in out
+    assert "moves the target" not in out
+
+
+def test_a_released_double_dqn_without_its_targets_is_refused(probe, capsys):
+    run = released("ddqn-*", RELEASE_0_2)
+    selecting, clipped = probe(run, "estimator=action_candidate k=1,2")  # on its kept state
+    assert selecting["estimate"] >= clipped["estimate"]
+    assert cli.main(["probe", run, "--step", "50"]) == 2
+    assert "one and the same network" in capsys.readouterr().err
+
+
+def test_a_folder_that_is_not_ours_is_explained(capsys, monkeypatch):
+    def refuse(*args, **kwargs):
+        raise PermissionError(13, "Permission denied")
+
+    run = released(UNFINISHED)
+    monkeypatch.setattr(Path, "mkdir", refuse)  # as root, no mode would keep us out
+    assert cli.main(["probe", run, "k=1,32"]) == 2
+    out, err = capsys.readouterr()
+    assert "Candidate lift" in out
+    assert "Name a folder of your own with --to" in err
 
 
 def test_the_table_and_the_figure(capsys):

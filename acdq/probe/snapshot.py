@@ -1,0 +1,121 @@
+"""Recovers what a run's training saw: its target networks, and next states from its replay."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import count, islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from acdq.agents.deep_q import DeepQ
+from acdq.agents.networks import NetworkAgent
+from acdq.envs.episode import Episode
+from acdq.envs.gym import Env
+from acdq.errors import AcdqError
+from acdq.evaluation import lift
+from acdq.evaluation.lift_monitor import just_synced, restore_snapshot, sync_interval
+from acdq.inference.stored import StoredRun
+from acdq.runs import checkpoints
+from acdq.training.replay import Replay
+
+BATCHES = 20
+
+
+@dataclass
+class Snapshot:
+    """An agent with the networks that computed its targets, and batches of next states."""
+
+    agent: NetworkAgent
+    batches: list[Tensor]
+    from_replay: bool  # False if the states are from new episodes, as the run kept none
+    warnings: list[str] = field(default_factory=list)  # how it differs from what training saw
+
+
+def take_snapshot(run: StoredRun, env: Env) -> Snapshot:
+    """Return the best that the run has kept: its whole state, a part of it, or its weights."""
+    whole = run.saved if "task" in run.saved else checkpoints.whole_state(run.folder)
+    if whole and whole["step"] == run.saved["step"]:
+        run = replace(run, saved=whole)
+    agent = run.agent(env, np.random.default_rng(0))
+    if not isinstance(agent, NetworkAgent):
+        raise AcdqError(f"{run.folder.name} has your own agent, whose networks acdq can't see.")
+
+    between_syncs = None
+    if state := run.saved.get("task"):
+        snapshot = Snapshot(agent, _replayed_states(state["replay"], env), from_replay=True)
+        between_syncs = state.get("lifts", {}).get("between_syncs")
+    elif kept := run.saved.get("probe"):
+        restore_snapshot(agent, kept["targets"])
+        snapshot = Snapshot(agent, _in_batches(kept["states"]), from_replay=True)
+        between_syncs = kept["between_syncs"]
+    else:
+        snapshot = Snapshot(agent, [], from_replay=False)
+
+    if between_syncs and just_synced(agent):
+        restore_snapshot(agent, between_syncs)
+    _refuse_one_network_twice(run, snapshot)
+    if not snapshot.from_replay:
+        snapshot.batches = _explored_states(agent, env)
+    snapshot.warnings = list(_differences_from_training(snapshot))
+    return snapshot
+
+
+def _replayed_states(saved: dict[str, Tensor], env: Env) -> list[Tensor]:
+    replay = Replay(env.transition_dtype(), len(saved["bytes"]), "cpu")
+    replay.load_state_dict(saved)
+    rng = np.random.default_rng(0)
+    return [lift.next_states(replay.sample(lift.BATCH, rng)) for _ in range(BATCHES)]
+
+
+def _explored_states(agent: NetworkAgent, env: Env) -> list[Tensor]:
+    """Return the states of new episodes, in which the agent explores as it did in training."""
+
+    def states() -> Iterator[np.ndarray]:
+        for seed in count():
+            episode = Episode(env, seed)
+            while not episode.over:
+                yield episode.state
+                episode.step(agent.explore(episode.state))
+
+    return _in_batches(torch.from_numpy(np.stack(list(islice(states(), BATCHES * lift.BATCH)))))
+
+
+def _in_batches(states: Tensor) -> list[Tensor]:
+    return list(states.tensor_split(min(BATCHES, len(states))))
+
+
+def _refuse_one_network_twice(run: StoredRun, snapshot: Snapshot) -> None:
+    """Refuse a deep Q agent whose value functions are all equal, as every lift would be 0."""
+    if not isinstance(snapshot.agent, DeepQ):
+        return
+    first, *others = (network.state_dict()["weights"] for network in snapshot.agent.functions)
+    if not all(torch.equal(first[name], other[name]) for other in others for name in first):
+        return
+    if snapshot.from_replay:
+        reason = "has just copied its network to its target"
+        advice = "Probe it at a step that lies between two target syncs (algo.target_every)."
+    else:
+        reason = "was stored without its target networks, which acdq 0.2 didn't keep"
+        advice = "Probe a new run, or one that has kept its state."
+    raise AcdqError(
+        f"{run.folder.name} {reason}. Its value functions at step {run.saved['step']:,} are "
+        f"therefore one and the same network, and every lift would be 0. {advice}"
+    )
+
+
+def _differences_from_training(snapshot: Snapshot) -> Iterator[str]:
+    agent = snapshot.agent
+    if not snapshot.from_replay:
+        yield (
+            "this run kept neither its target networks nor its replay, so its trained networks "
+            "and the states of new episodes stand in for them. The lifts in training may have "
+            "been several times larger or smaller"
+        )
+    if not agent.updates:
+        yield "this run is still in its warm-up, so its networks have learned nothing"
+    elif (interval := sync_interval(agent)) and just_synced(agent):
+        yield (
+            f"only {agent.updates % interval} of the {interval} updates between two target syncs "
+            "have passed, so the two networks are more alike than they usually are in training"
+        )

@@ -1,0 +1,97 @@
+"""Says in sentences how far each probed key moves the target, and what that can do to a value."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+from acdq.probe.measure import Measurement
+from acdq.probe.snapshot import Snapshot
+from acdq.report.statistics import estimates, rules
+from acdq.report.statistics.estimates import Estimate
+
+
+@dataclass(frozen=True)
+class _Shift:
+    """A change of the target that one key causes, on the same states and with the same noise."""
+
+    amount: Estimate
+    between: str  # what was compared, such as "from k=1 to k=32"
+    value: float  # the mean estimate that it is a change of
+
+
+def verdicts(snapshot: Snapshot, measurements: Sequence[Measurement]) -> Iterator[str]:
+    """Yield a sentence on K and on each other key, but only where a comparison measures it."""
+    gamma = measurements[0].variant.config.settings["algo.gamma"]
+    if shifts := list(_shifts_by_k(measurements, snapshot.agent.actions)):
+        yield _sentence("K", shifts, gamma)
+    has_state = bool(snapshot.agent.estimator.state_dict())
+    for key in measurements[0].variant.given:
+        # A key may act through the estimator's state, which all the variants share.
+        unmeasured = has_state and key.startswith("estimator.")
+        if key != "k" and not unmeasured and (shifts := list(_shifts_by(key, measurements))):
+            yield _sentence("the estimator" if key == "estimator" else key, shifts, gamma)
+
+
+def _shifts_by_k(measurements: Sequence[Measurement], actions: int) -> Iterator[_Shift]:
+    """Yield the candidate lifts, except where K selects nothing and they are 0 by definition."""
+    for measurement in measurements:
+        config = measurement.variant.config
+        no_selection = 1 if config.algo.continuous else actions
+        if config.k is None or config.candidates(actions) == no_selection:
+            continue
+        base = "k=1" if config.algo.continuous else "k=all"
+        yield _Shift(
+            estimates.over_seeds(measurement.batch_means["candidate_lift"]),
+            f"from {base} to k={config.k}{_other_keys(measurement, 'k')}",
+            measurement.mean("estimate"),
+        )
+
+
+def _shifts_by(key: str, measurements: Sequence[Measurement]) -> Iterator[_Shift]:
+    """Yield the difference in the estimate of every two variants that differ in `key` alone.
+
+    The lifts would not do: the clipped double estimate that they subtract may move with the key.
+    """
+    for first, second in combinations(measurements, 2):
+        ours, theirs = first.variant.given, second.variant.given
+        read_by_both = [name for name in ours if None not in (ours[name], theirs[name])]
+        if [name for name in read_by_both if ours[name] != theirs[name]] == [key]:
+            differences = second.batch_means["estimate"] - first.batch_means["estimate"]
+            yield _Shift(
+                estimates.over_seeds(differences),
+                f"from {ours[key]} to {theirs[key]}{_other_keys(first, key, second)}",
+                first.mean("estimate"),
+            )
+
+
+def _other_keys(measurement: Measurement, key: str, *more: Measurement) -> str:
+    """Return a phrase such as " with k=32", for the keys other than `key` that were given."""
+    given = {
+        name: value
+        for each in (measurement, *more)
+        for name, value in each.variant.given.items()
+        if name != key and value is not None
+    }
+    pairs = " ".join(f"{name}={value}" for name, value in given.items())
+    return f" with {pairs}" if pairs else ""
+
+
+def _sentence(subject: str, shifts: Sequence[_Shift], gamma: float) -> str:
+    def is_negligible(shift: _Shift) -> bool:
+        far_end = abs(shift.amount.value) + shift.amount.reach
+        return rules.is_negligible(far_end, shift.value, gamma)
+
+    largest = max(shifts, key=lambda shift: abs(shift.amount.value))
+    if all(map(is_negligible, shifts)):
+        claim = "moves the target by next to nothing"
+    elif abs(largest.amount.value) > largest.amount.reach:
+        claim = "moves the target"
+    else:
+        claim = "does not clearly move the target"
+    change = "Its largest change" if len(shifts) > 1 else "The change"
+    return (
+        f"On these networks, {subject} {claim}. {change}, {largest.between}, is "
+        f"{largest.amount.value:+.3g} ± {largest.amount.error:.2g}. Repeated at every update, that "
+        f"can move a value by up to {rules.value_shift(largest.amount.value, gamma):.3g}, "
+        f"where values average {largest.value:.3g}."
+    )

@@ -1,0 +1,62 @@
+"""The probe's sentences, on measurements that are made up."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from acdq.probe.measure import Measurement
+from acdq.probe.variants import Variant
+from acdq.probe.verdict import verdicts
+
+ACTIONS = 6
+STATES = np.array([-5.0, 0, 5])  # what the batches add to every variant's estimate
+WOBBLE = np.array([0.99, 1, 1.01])
+
+
+def measured(given, estimate=0.0, candidate_lift=0.0, continuous=True):
+    k = given.get("k")
+    config = SimpleNamespace(
+        k=k,
+        candidates=lambda actions: actions if k == "all" else k,
+        algo=SimpleNamespace(continuous=continuous),
+        settings={"algo.gamma": 0.99},
+    )
+    means = {
+        "estimate": 100 + STATES + estimate * WOBBLE,
+        "candidate_lift": candidate_lift * WOBBLE,
+    }
+    return Measurement(Variant(given, config), means)
+
+
+def said(*measurements, state=None):
+    agent = SimpleNamespace(actions=ACTIONS, estimator=SimpleNamespace(state_dict=lambda: state))
+    return " ".join(verdicts(SimpleNamespace(agent=agent), measurements))
+
+
+def test_a_small_lift_is_given_as_the_change_of_value_that_it_can_cause():
+    text = said(measured({"k": 1}), measured({"k": 32}, candidate_lift=0.079))
+    assert "K moves the target. The change, from k=1 to k=32, is +0.079" in text
+    assert "can move a value by up to 7.9, where values average 100" in text
+    assert "K moves the target by next to nothing" in said(measured({"k": 32}, candidate_lift=1e-3))
+
+
+def test_nothing_is_said_of_a_k_that_selects_nothing():
+    assert not said(measured({"k": 1}))
+    assert not said(measured({"k": "all"}, continuous=False))
+    assert not said(measured({"k": None}))
+
+
+def test_a_key_that_the_lifts_cannot_see_is_judged_by_the_estimate():
+    key = "algo.smoothing_noise"
+    text = said(measured({key: 0.01}), measured({key: 2}, estimate=-0.04))
+    assert f"{key} moves the target. The change, from 0.01 to 2, is -0.04" in text
+    assert "by up to 4," in text
+
+
+def test_a_key_is_not_given_the_effect_of_another():
+    rows = [
+        measured({"estimator.a": a, "estimator.b": b}, estimate=a) for a in (0, 1) for b in (0, 1)
+    ]
+    assert "estimator.a moves the target." in said(*rows)
+    assert "estimator.b moves the target by next to nothing" in said(*rows)
+    assert not said(*rows, state={"mean": 1.0})  # they may act through the state
