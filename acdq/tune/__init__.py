@@ -1,1 +1,1 @@
-"""`acdq tune`: Optuna proposes settings, and successive halving decides how long each runs."""
+"""`acdq tune` searches for the best setting. Optuna proposes trials, which run as ordinary runs."""

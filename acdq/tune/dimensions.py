@@ -1,7 +1,11 @@
-"""One searched key: from Hydra's syntax to Optuna's distribution, and back to an override."""
+"""One searched key: read from Hydra's syntax, sampled by Optuna, and written as an override.
+
+Both kinds of dimension deal in three forms of a value. Its *text* is what an override holds, its
+*parameter* is what Optuna draws, and its *value* is what the config holds.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 from hydra.core.override_parser.types import IntervalSweep
@@ -15,15 +19,26 @@ from optuna.distributions import (
 from acdq.compose.overrides import Axis, parse_override, read_axis, respell
 from acdq.errors import AcdqError
 
+# Just off the middle, so that a value is a whole number only if all of the range's are.
+_NEAR_MIDDLE = 0.4871
+
 
 @dataclass(frozen=True)
 class NumericRange:
+    """A key that takes any number between two ends."""
+
     prefix: str
     key: str
     low: float
     high: float
     log: bool
     whole: bool
+
+    @property
+    def identity(self) -> str:
+        """The text that stands for it in search.json. Stored searches depend on its form."""
+        form = "Interval(prefix={!r}, key={!r}, low={!r}, high={!r}, log={!r}, whole={!r})"
+        return form.format(*astuple(self))
 
     @property
     def distribution(self) -> BaseDistribution:
@@ -33,21 +48,33 @@ class NumericRange:
 
     @property
     def examples(self) -> list[str]:
-        """A value from the middle, which is a whole number only if all are, and both ends."""
+        """The texts to check before any work: one from the middle, and then both ends."""
+        numbers = self._number_at(_NEAR_MIDDLE), self.low, self.high
+        return [self.text(number) if self.whole else repr(number) for number in numbers]
+
+    def _number_at(self, share: float) -> float:
         low, high = map(math.log, (self.low, self.high)) if self.log else (self.low, self.high)
-        middle = low + 0.4871 * (high - low)
-        middle = math.exp(middle) if self.log else middle
-        if self.whole:
-            return [self.text(value) for value in (middle, self.low, self.high)]
-        return [repr(middle), repr(self.low), repr(self.high)]
+        place = low + share * (high - low)
+        return math.exp(place) if self.log else place
+
+    def text_at(self, share: float) -> str:
+        """Return the text that lies this share of the way from the lower end to the higher."""
+        return self.text(self._number_at(share))
 
     def text(self, parameter: float) -> str:
-        """Rounded to what a person would type: about a thousandth of the interval."""
+        """Return the number as a person would type it, to about a thousandth of the range."""
         if self.whole:
             return str(round(parameter))
         narrowness = max(abs(self.low), abs(self.high)) / (self.high - self.low)
-        rounded = float(f"{parameter:.{3 + max(0, round(math.log10(narrowness)))}g}")
+        digits = 3 + max(0, round(math.log10(narrowness)))
+        rounded = float(f"{parameter:.{digits}g}")
         return repr(min(max(rounded, self.low), self.high))
+
+    def text_of(self, value: Any) -> str | None:
+        """Return the text that gives this value, or None if the range doesn't hold it."""
+        if type(value) not in (int, float) or not self.low <= value <= self.high:
+            return None
+        return self.text(value) if self.whole else repr(float(value))
 
     def parameter(self, text: str) -> float:
         return int(text) if self.whole else float(text)
@@ -55,10 +82,17 @@ class NumericRange:
 
 @dataclass(frozen=True)
 class Choice:
+    """A key that takes one of a list of values."""
+
     prefix: str
     key: str
     texts: list[str]
-    ordered: bool  # a range(), in which neighbours are alike
+    ordered: bool  # true for a range(), whose neighbouring values are taken to be alike
+
+    @property
+    def identity(self) -> str:
+        """The text that stands for it in search.json. Stored searches depend on its form."""
+        return "Choice(prefix={!r}, key={!r}, texts={!r}, ordered={!r})".format(*astuple(self))
 
     @property
     def distribution(self) -> BaseDistribution:
@@ -68,11 +102,21 @@ class Choice:
 
     @property
     def examples(self) -> list[str]:
+        """The texts to check before any work: all, or a range's middle and both its ends."""
         texts = self.texts
         return [texts[len(texts) // 2], texts[0], texts[-1]] if self.ordered else texts
 
+    def text_at(self, share: float) -> str:
+        """Return the text that lies this share of the way through the list."""
+        return self.texts[int(share * len(self.texts))]
+
     def text(self, parameter: Any) -> str:
         return self.texts[parameter] if self.ordered else parameter
+
+    def text_of(self, value: Any) -> str | None:
+        """Return the text that gives this value, or None if it is not among the choices."""
+        values = Axis(self.prefix, self.key, self.texts).values
+        return self.texts[values.index(value)] if value in values else None
 
     def parameter(self, text: str) -> int | str:
         return self.texts.index(text) if self.ordered else text
@@ -82,7 +126,7 @@ Dimension = NumericRange | Choice
 
 
 def read(text: str) -> Dimension | Axis:
-    """An override as something to search. One value, or the seeds, stay an `Axis`."""
+    """Return an override as a dimension, or as an `Axis` if it has one value or names the seeds."""
     override = parse_override(respell(text))
     sweep = override.value()
     tags: set[str] = getattr(sweep, "tags", set())
@@ -93,8 +137,14 @@ def read(text: str) -> Dimension | Axis:
         key = element.lstrip("+~")
         assert sweep.start is not None
         assert sweep.end is not None
-        low, high, whole = sweep.start, sweep.end, isinstance(sweep.start, int)
-        interval = NumericRange(element.removesuffix(key), key, low, high, bool(tags), whole)
+        interval = NumericRange(
+            prefix=element.removesuffix(key),
+            key=key,
+            low=sweep.start,
+            high=sweep.end,
+            log=bool(tags),
+            whole=isinstance(sweep.start, int),
+        )
         _check(interval, text)
         return interval
     axis = read_axis(text)

@@ -1,7 +1,8 @@
-"""A search's trials, kept in search.json, and which of them have earned a longer run."""
+"""A search's trials, as search.json keeps them, and which of them are due to run at each rung."""
 
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -13,98 +14,133 @@ from acdq.tune.space import Space
 
 @dataclass
 class TuningTrial:
-    number: int
+    """One setting that a search tries, on all its seeds."""
+
+    number: int | None  # None for defaults that lie outside the space, and so can't win
     point: dict[str, str]
-    group: str | None = None  # of its full-length runs; None if its settings were refused
-    outcome: str | None = None  # the same for trials that differ only in keys that are ignored
-    figures: list[list[float]] = field(default_factory=list)  # by rung, then by seed
-    runs: list[list[str]] = field(default_factory=list)  # likewise, and of a rung that failed
-    failure: str | None = None
+    group: str | None = None  # of its full-length runs; None if a launch refused its settings
+    outcome: str | None = None  # equal for trials of one setting, whatever keys they ignore
+    figures: list[list[float]] = field(default_factory=list)  # by rung, and then by seed
+    runs: list[list[str]] = field(default_factory=list)  # likewise, and also of a rung that failed
+    failure: str | None = None  # why it is not ranked
     diverged: bool = False
+    untrusted: bool = False  # its runs finished, but their figure is spoiled or missing
 
-
-def _identity(space: Space) -> Data:
-    """What a command must repeat to go on with a search. It may ask for more trials."""
-    tune = space.tune
-    return {
-        **{dimension.key: repr(dimension) for dimension in space.dimensions},
-        "seed": space.seeds,
-        "tune.metric": space.objective.metric,
-        "tune.goal": space.objective.goal,
-        "the lengths": space.lengths,
-        "tune.reduction": tune.reduction,
-        "tune.sampler": tune.sampler,
-        "tune.seed": tune.seed,
-        "the fixed settings": sorted({run.config.group for run in space.samples}),
-    }
+    @property
+    def name(self) -> str:
+        return "the defaults" if self.number is None else f"trial {self.number}"
 
 
 class Ledger:
-    """It is replaced whole at each change, which needs no lock of the file system's."""
+    """All that a search knows. Its file is replaced whole at each change, so it needs no lock."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self._identity = space, _identity(space)
+        self._space = space
         self.file: Path = space.launch.out / "search.json"
-        self.trials: list[TuningTrial] = []
-        self.exhausted = False  # the space has no untried point left
-        # Runs whose state the user had kept before the search began, which it leaves alone.
+        # The runs whose state the user had kept before the search began. It leaves that alone.
         self.borrowed = sorted(file.parent.name for file in self.file.parent.glob("*/state.pt"))
+        self.lengths = space.lengths  # of the rungs
+        self.forget_trials()
         if self.file.exists():
             self._load()
 
+    def forget_trials(self) -> None:
+        """Begin the search afresh. Runs that have finished stay, and may be used again."""
+        self.trials: list[TuningTrial] = []
+        self.defaults: TuningTrial | None = None  # the first trial, if they lie inside the space
+        self.spread = 0  # the number of first trials that are spread evenly over the space
+        self.exhausted = False  # whether the space has no untried point left
+        self.user_files: dict[str, str] = {}  # the digests of the files that trials ran with
+        self.accepted_changes: list[str] = []  # the files whose change the user called harmless
+
+    def _identity(self, lengths: list[int]) -> Data:
+        """Return what a command must repeat to go on with the search. It may add trials."""
+        space = self._space
+        return {
+            **{dimension.key: dimension.identity for dimension in space.dimensions},
+            "seed": space.seeds,
+            "tune.metric": space.objective.metric,
+            "tune.goal": space.objective.goal,
+            "the lengths": lengths,
+            "tune.reduction": space.tune.reduction,
+            "tune.sampler": space.tune.sampler,
+            "tune.seed": space.tune.seed,
+            "the fixed settings": sorted({sample.config.group for sample in space.samples}),
+        }
+
     def _load(self) -> None:
         try:
-            saved = json.loads(self.file.read_bytes())
-            if saved["format"] > FORMAT:
-                raise AcdqError(f"{self.file} has format {saved['format']}. Upgrade acdq.")
-            trials, before = (
-                [TuningTrial(**trial) for trial in saved["trials"]],
-                dict(saved["search"]),
-            )
-            self.borrowed = list(saved["borrowed"])
-        except (ValueError, KeyError, TypeError) as error:
+            self._restore(json.loads(self.file.read_bytes()))
+        except (ValueError, LookupError, TypeError) as error:
             raise AcdqError(
                 f"can't read {self.file} ({error!r}). Move it away: the search then starts again, "
                 "and reuses the runs that have finished."
             ) from None
-        now = self._identity
-        differing = [key for key in now | before if now.get(key) != before.get(key)]
-        if not differing:
-            self.trials = trials
-        elif any(trial.figures for trial in trials):
-            raise AcdqError(
-                f"{self.file.parent} holds another search, which differs in {differing[0]}. "
-                "Give this one an out= of its own."
-            )
+
+    def _restore(self, saved: Data) -> None:
+        if saved["format"] > FORMAT:
+            raise AcdqError(f"{self.file} has format {saved['format']}. Upgrade acdq.")
+        self.borrowed = list(saved["borrowed"])
+        trials = [TuningTrial(**trial) for trial in saved["trials"]]
+        before = dict(saved["search"])
+        lengths = self.lengths if self._space.tune.rungs else list(before["the lengths"])
+        now = self._identity(lengths)
+        if differing := [key for key in now | before if now.get(key) != before.get(key)]:
+            if any(trial.figures for trial in trials):
+                raise AcdqError(
+                    f"{self.file.parent} holds another search, which differs in {differing[0]}. "
+                    "Give this one an out= of its own."
+                )
+            return
+        self.lengths = lengths
+        self.trials = trials
+        # A search of acdq 0.2 has none of the keys below.
+        if defaults := saved.get("defaults"):
+            number = defaults["number"]
+            self.defaults = TuningTrial(**defaults) if number is None else trials[number]
+        self.spread = saved.get("spread", 0)
+        self.user_files = saved.get("user_files", {})
+        self.accepted_changes = saved.get("accepted_changes", [])
 
     def save(self) -> None:
-        trials = [asdict(trial) for trial in self.trials]
         content = {
             "format": FORMAT,
-            "search": self._identity,
+            "search": self._identity(self.lengths),
             "borrowed": self.borrowed,
-            "trials": trials,
+            "spread": self.spread,
+            "user_files": self.user_files,
+            "accepted_changes": self.accepted_changes,
+            "defaults": self.defaults and asdict(self.defaults),
+            "trials": [asdict(trial) for trial in self.trials],
         }
         write_text(self.file, json.dumps(content, indent=1) + "\n")
 
     @property
     def size(self) -> int:
-        """How many trials there will be."""
+        """The number of trials that the search will have."""
         return max(len(self.trials), 0 if self.exhausted else self._space.tune.trials)
 
+    def with_defaults(self, trials: Iterable[TuningTrial]) -> list[TuningTrial]:
+        """Return these trials, followed by the defaults unless they are among them."""
+        trials = list(trials)
+        return trials if not self.defaults or self.defaults in trials else [*trials, self.defaults]
+
     def quota(self, rung: int) -> int:
+        """Return how many trials earn a place at this rung."""
         return math.ceil(self.size / self._space.tune.reduction**rung)
 
-    def ranked(self, rung: int, among: list[TuningTrial]) -> list[TuningTrial]:
-        """Those with a score at this rung, best first."""
+    def ranked(self, rung: int, among: Iterable[TuningTrial]) -> list[TuningTrial]:
+        """Return those of the trials that have a score at this rung, best first."""
         scored = [trial for trial in among if len(trial.figures) > rung and not trial.failure]
         return sorted(scored, key=lambda trial: self._space.objective.loss(trial.figures[rung]))
 
-    def entitled(self, rung: int) -> list[TuningTrial]:
-        """Those that should run at this rung. One that fails leaves its place to the next."""
-        if rung == 0:
-            return [trial for trial in self.trials if not trial.failure]
-        return self.ranked(rung - 1, self.entitled(rung - 1))[: self.quota(rung)]
-
     def due(self, rung: int) -> list[TuningTrial]:
-        return [trial for trial in self.entitled(rung) if len(trial.figures) == rung]
+        """Return the trials that have yet to run at this rung. The defaults run at every rung."""
+        entitled = self.with_defaults(self._promoted(rung))
+        return [trial for trial in entitled if len(trial.figures) == rung and not trial.failure]
+
+    def _promoted(self, rung: int) -> list[TuningTrial]:
+        """Return the trials that earn this rung. One that fails leaves its place to the next."""
+        if rung == 0:
+            return self.trials
+        return self.ranked(rung - 1, self._promoted(rung - 1))[: self.quota(rung)]

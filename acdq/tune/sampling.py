@@ -1,4 +1,4 @@
-"""Asking Optuna for new points, once it has been told how the old ones did."""
+"""Proposes new points: first spread evenly over the space, and then by Optuna from the scores."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,14 +10,26 @@ from optuna.samplers import RandomSampler, TPESampler
 from acdq.tune.ledger import TuningTrial
 from acdq.tune.space import Space
 
-_REPEATS = 200  # random draws in a row that were all tried before: then the space is used up
+_MOST_REPEATS = 200  # the space counts as used up after so many draws in a row that were no news
+
+
+def spread_points(space: Space, count: int) -> list[dict[str, str]]:
+    """Return a Latin hypercube: each dimension is cut into `count` parts, and each gets a point.
+
+    Independent draws often leave a part of a range untried, and the sampler then never goes there.
+    """
+    rng = np.random.default_rng(space.tune.seed)
+    shares = {d.key: (rng.permutation(count) + rng.random(count)) / count for d in space.dimensions}
+    return [
+        {d.key: d.text_at(float(shares[d.key][i])) for d in space.dimensions} for i in range(count)
+    ]
 
 
 def proposals(space: Space, trials: Sequence[TuningTrial]) -> Iterator[dict[str, str]]:
-    """Points that are new, for as long as there are any.
+    """Yield points that have not been tried, for as long as there are any.
 
-    The study lives in memory and is made afresh from the ledger, with a seed from the number of
-    trials so far. So a search proposes the same whether or not it was ever stopped.
+    The study is made afresh from the trials, with a seed that follows from their number. So a
+    search proposes the same points whether or not it was ever stopped.
     """
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     seed = int(np.random.SeedSequence([space.tune.seed, len(trials)]).generate_state(1)[0])
@@ -25,19 +37,21 @@ def proposals(space: Space, trials: Sequence[TuningTrial]) -> Iterator[dict[str,
     at_random = optuna.create_study(sampler=RandomSampler(seed))
     study = at_random
     if space.tune.sampler == "tpe":
-        study = optuna.create_study(
-            sampler=TPESampler(seed=seed, n_startup_trials=space.tune.batch)
-        )
+        sampler = TPESampler(seed=seed, n_startup_trials=space.tune.batch)
+        study = optuna.create_study(sampler=sampler)
         for trial in trials:
             study.enqueue_trial({d.key: d.parameter(trial.point[d.key]) for d in space.dimensions})
             loss = math.inf if trial.failure else space.objective.loss(trial.figures[0])
             study.tell(study.ask(distributions), loss)
 
-    seen, repeats = [trial.point for trial in trials], 0
-    while repeats < _REPEATS:
+    seen = [trial.point for trial in trials]
+    repeats = 0
+    while repeats < _MOST_REPEATS:
         parameters = (at_random if repeats else study).ask(distributions).params
         point = {d.key: d.text(parameters[d.key]) for d in space.dimensions}
-        repeats = repeats + 1 if point in seen else 0
-        if not repeats:
+        if point in seen:
+            repeats += 1
+        else:
+            repeats = 0
             seen.append(point)
             yield point

@@ -1,42 +1,56 @@
-"""The keys under `tune`, and the score and the run lengths that follow from them."""
+"""The keys under `tune`, and the objective and the run lengths that follow from them."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field
 
 from acdq.config import Config
 from acdq.errors import AcdqError, unknown
+from acdq.runs.record import Record
+from acdq.runs.summary import SUMMARY_KEYS
 from acdq.schema import Count, Natural, added
 
 Goal = Literal["max", "min", "zero"]
 
-# Each family's summary figures, the default first, with the goal that they usually have.
-FIGURES: dict[str, dict[str, Goal | None]] = {
-    "deep": {
-        "return_last_30pct": "max",
-        "success_last_30pct": "max",
-        "bias_last_30pct": "zero",
-        "visited_bias_last_30pct": "zero",
-        "target_lift_last_30pct": None,
-        "candidate_lift_last_30pct": None,
-        "clip_rate_last_30pct": None,
-    },
-    "tabular": {"reward_last_1000": "max", "start_value": None},
-    "bandit": {"mse": "min", "bias": "zero", "bias_squared": "min", "variance": "min"},
+# For each family, the summary keys that a search can go by, with the logged metric that each one
+# summarises. The first is the default.
+METRICS: dict[str, dict[str, str]] = {
+    "deep": {key: logged for logged, key in SUMMARY_KEYS.items()},
+    "tabular": {"reward_last_1000": "eval/reward", "start_value": "eval/value_estimate"},
+    "bandit": {key: f"eval/{key}" for key in ("mse", "bias", "bias_squared", "variance")},
 }
+
+
+class _Nature(NamedTuple):
+    goal: Goal | None  # None if the user must say
+    discounted: bool  # whether it is in units of value, which shrink with the discount
+
+
+_NATURES = {
+    "eval/return": _Nature("max", discounted=False),
+    "eval/reward": _Nature("max", discounted=False),
+    "eval/success": _Nature("max", discounted=False),
+    "eval/clip_rate": _Nature(None, discounted=False),
+    "eval/bias": _Nature("zero", discounted=True),
+    "eval/visited_bias": _Nature("zero", discounted=True),
+    "eval/mse": _Nature("min", discounted=True),
+    "eval/bias_squared": _Nature("min", discounted=True),
+    "eval/variance": _Nature("min", discounted=True),
+}
+_OTHER_NATURE = _Nature(None, discounted=True)
 
 
 @dataclass(frozen=True)
 class Tune:
-    """A user's own launch.yaml may have no such section, so the keys have defaults."""
+    """The keys under `tune`. They have defaults, because a user's launch.yaml may lack them."""
 
     trials: Annotated[Count, Field(le=10_000)] = added(30)
     batch: Count = added(6)
-    rungs: Annotated[Count, Field(le=10)] = added(3)
+    rungs: Annotated[Count, Field(le=10)] | None = added(None)  # None: 1, or as a stored search has
     reduction: Annotated[float, Field(gt=1, le=100)] = added(3.0)
     metric: str | None = added(None)
     goal: Goal | None = added(None)
@@ -44,40 +58,64 @@ class Tune:
     seed: Natural = added(0)
 
     def lengths(self, config: Config, warmup: int) -> list[int]:
-        """Each rung has `reduction` times the learning steps of the one before."""
-        full, every = config.length, config.eval.every
+        """Return each rung's length. Each has `reduction` times the learning steps of the last."""
+        full = config.length
+        if full <= warmup:
+            return [full]
         lengths = {full}
-        for below in range(1, self.rungs if full > warmup else 0):
+        for below in range(1, self.rungs or 1):
             steps = warmup + math.ceil((full - warmup) / self.reduction**below)
-            lengths.add(min(full, steps if steps < every else every * math.ceil(steps / every)))
+            if steps >= config.eval.every:  # end on an evaluation
+                steps = config.eval.every * math.ceil(steps / config.eval.every)
+            lengths.add(min(full, steps))
         return sorted(lengths)
 
 
 @dataclass(frozen=True)
 class Objective:
-    metric: str
+    """What a search optimises: a figure of the runs' summaries, and the direction."""
+
+    metric: str  # the key in the summary
     goal: Goal
+    logged: str  # the metric that it summarises, such as "eval/return"
 
     @classmethod
     def of(cls, tune: Tune, family: str) -> Self:
-        figures = FIGURES[family]
-        metric = tune.metric or next(iter(figures))
-        if metric not in figures:
-            raise unknown("tune.metric", metric, figures)
-        if not (goal := tune.goal or figures[metric]):
+        metrics = METRICS[family]
+        metric = tune.metric or next(iter(metrics))
+        if metric not in metrics:
+            raise unknown("tune.metric", metric, metrics)
+        goal = tune.goal or _NATURES.get(metrics[metric], _OTHER_NATURE).goal
+        if not goal:
             raise AcdqError(f"tune.metric={metric} needs tune.goal=max, min or zero.")
-        return cls(metric, goal)
+        return cls(metric, goal, metrics[metric])
 
     @property
     def name(self) -> str:
         return f"|{self.metric}|" if self.goal == "zero" else self.metric
 
-    def each(self, figures: Sequence[float]) -> list[float]:
-        """Seeds at +50 and −50 are not near zero."""
+    @property
+    def is_discounted(self) -> bool:
+        """Whether the figure shrinks with the discount, however well the agent learns."""
+        return _NATURES.get(self.logged, _OTHER_NATURE).discounted
+
+    def why_unusable(self, record: Record) -> str | None:
+        """Return why a finished run's figure can't be ranked, or None if it can."""
+        for warning in record.warnings:
+            if self.logged in warning.figures:
+                return f"{self.metric} can't be trusted, since {warning.text}"
+        if self.metric not in record.summary:
+            return f"its summary has no {self.metric}, only {', '.join(record.summary)}"
+        return None
+
+    def seed_scores(self, figures: Sequence[float]) -> list[float]:
+        """Return each seed's score. For a goal of zero that is its size, so ±50 don't cancel."""
         return [abs(figure) if self.goal == "zero" else figure for figure in figures]
 
     def score(self, figures: Sequence[float]) -> float:
-        return fmean(self.each(figures))
+        """Return a trial's score from the figure of each of its seeds."""
+        return fmean(self.seed_scores(figures))
 
     def loss(self, figures: Sequence[float]) -> float:
+        """Return the score with the sign that makes lower better."""
         return -self.score(figures) if self.goal == "max" else self.score(figures)

@@ -1,35 +1,49 @@
-"""All that a search may try, checked before any work, and the runs of each point in it."""
+"""The search space: all that a search may try, checked before any work, and each point's runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice, product
+from typing import Any
 
 from acdq.compose.overrides import GROUPS, Axis
-from acdq.compose.presets import Composer, preset_overrides
+from acdq.compose.presets import Composed, Composer, preset_overrides
+from acdq.config import Config
 from acdq.errors import AcdqError
-from acdq.schema import parse
+from acdq.schema import flat, parse
 from acdq.sweep.checks import check
 from acdq.sweep.expand import RunSpec, Sweep, expand_axes
 from acdq.sweep.settings import Launch
 from acdq.tune.dimensions import Choice, Dimension, NumericRange, read
 from acdq.tune.settings import Objective, Tune
 
-Point = Mapping[str, str]  # for each searched key, its value as an override would give it
+# The text of each searched key. A key that is left out keeps its default.
+Point = Mapping[str, str]
 
-_MOST_CONTEXTS = 20
-# What must be the same for two scores to be compared.
-_COMMON = ("env.name", "env.id", "steps", "trials", "eval.every", "eval.episodes")
+_MOST_GROUP_COMBINATIONS = 20  # with which each dimension is checked
+
+
+@dataclass(frozen=True)
+class PointRuns:
+    """The full-length runs of one point, one for each seed. They have passed a launch's checks."""
+
+    runs: list[RunSpec]
+    memory: float  # what one of them needs
+
+    @property
+    def config(self) -> Config:
+        return self.runs[0].config
 
 
 class Space:
+    """Reads the overrides of a search, and refuses one that can't work or can't be scored."""
+
     def __init__(self, config_name: str, overrides: Sequence[str]) -> None:
-        self._composer = Composer(config_name)
         typed = {item.key: item for item in map(read, overrides)}
         if not isinstance(typed.get("experiment"), Axis | None):
             raise AcdqError("experiment can't be searched. Give it one value.")
-        preset = preset_overrides(
-            self._composer, {k: a for k, a in typed.items() if isinstance(a, Axis)}
-        )
+        self._composer = _ComposerWithoutSweep(config_name)
+        typed_axes = {key: item for key, item in typed.items() if isinstance(item, Axis)}
+        preset = preset_overrides(Composer(config_name), typed_axes)
         self.preset = {item.key: item for item in map(read, preset)}
         items = (self.preset | typed).values()
         self.fixed = [item for item in items if isinstance(item, Axis)]
@@ -39,24 +53,66 @@ class Space:
                 "there is nothing to search. Give a key choices or an interval, as in k=1,32,128 "
                 "or 'algo.lr=tag(log,interval(1e-4,1e-2))'."
             )
-        self.middle = {dimension.key: dimension.examples[0] for dimension in self.dimensions}
+        self._middle = {dimension.key: dimension.examples[0] for dimension in self.dimensions}
         self._groups = [d for d in self.dimensions if d.key in GROUPS and isinstance(d, Choice)]
-        # With every group at once, this refuses a key that no run has.
-        self.example = self._expand(self.middle, [Axis("", g.key, g.texts) for g in self._groups])
+        self._runs: dict[tuple[tuple[str, str], ...], PointRuns] = {}
+
+        # With all the options of every searched group at once, this refuses a key that none has.
+        self.example = self._expand(self._middle, [Axis("", g.key, g.texts) for g in self._groups])
         self.launch = Launch.of(self.example)
         self.seeds = sorted({run.config.seed for run in self.example.runs.values()})
-        samples = self._checked_samples()
-        self.sample_point, self.samples = samples[0][0], [run for _, run in samples]
-        first = self.samples[0]
+        first = next(iter(self.example.runs.values()))
         self.tune = parse(Tune, first.data.get("tune") or {}, "tune")
-        self.keeps_state = first.config.checkpoint.keep_state
         self.objective = Objective.of(self.tune, first.config.algo.family)
-        deep = [run.config.algo for run in self.samples if run.config.algo.family == "deep"]
+        self.keeps_state = first.config.checkpoint.keep_state
+        self.accepts_changes = bool(first.data.get("accept_changes"))
+
+        for dimension in self.dimensions:
+            self._check(dimension)
+        self.samples = list(self._runs.values())  # the points that the checks have tried
+        deep = [each.config.algo for each in self.samples if each.config.algo.family == "deep"]
         warmup = max((getattr(algo, "warmup", 0) for algo in deep), default=0)
-        self.lengths = self.tune.lengths(first.config, warmup)
+        self.lengths = self.tune.lengths(self.samples[0].config, warmup)
 
     def axes(self, point: Point) -> list[Axis]:
-        return [*self.fixed, *(Axis(d.prefix, d.key, [point[d.key]]) for d in self.dimensions)]
+        """Return all the overrides that make a point's runs."""
+        given = [d for d in self.dimensions if d.key in point]
+        return [*self.fixed, *(Axis(d.prefix, d.key, [point[d.key]]) for d in given)]
+
+    def runs(self, point: Point) -> PointRuns:
+        """Return a point's runs, or raise an `AcdqError` if a launch would refuse them."""
+        key = tuple(point.items())
+        if key not in self._runs:
+            runs = list(self._expand(point).runs.values())
+            self._runs[key] = PointRuns(runs, check(runs, self.launch))
+        return self._runs[key]
+
+    def identify(self, point: Point) -> tuple[str, str]:
+        """Return the group of a point's runs, and a text that points of one setting share."""
+        config = self.runs(point).config
+        return config.group, config.outcome
+
+    def defaults(self) -> tuple[Point, bool] | None:
+        """Return the point of the defaults, and whether it lies inside the space.
+
+        The defaults are what the command would run without its searched keys. Where `algo` is
+        searched, they are those of the first one. None if they can't be run or compared.
+        """
+        bare = {group.key: group.texts[0] for group in self._groups if group.key == "algo"}
+        try:
+            default = self.runs(bare).runs[0]
+        except AcdqError:
+            return None
+        if self._conditions(default.config) != self._conditions(self.samples[0].config):
+            return None
+        values = flat(default.data) | default.config.names
+        # A key that the defaults ignore may have any value, so the setting decides if it is inside.
+        point = {d.key: d.text_of(values.get(d.key)) or d.examples[0] for d in self.dimensions}
+        try:
+            inside = self.runs(point | bare).config.outcome == default.config.outcome
+        except AcdqError:
+            inside = False
+        return (point | bare, True) if inside else (bare, False)
 
     def _expand(self, point: Point, groups: Sequence[Axis] | None = None) -> Sweep:
         axes = [*self.axes(point), *(groups or ())]
@@ -71,60 +127,75 @@ class Space:
                     ) from None
             raise
 
-    def sweep(self, point: Point) -> tuple[Sweep, float]:
-        """Its runs at full length, one a seed, and the memory of one. They have been checked."""
-        sweep = self._expand(point)
-        return sweep, check(sweep.runs.values(), self.launch)
+    def _check(self, dimension: Dimension) -> None:
+        """Refuse a dimension unless each of its examples works, and they differ in effect.
 
-    def at_rung(self, run: RunSpec, rung: int) -> RunSpec:
-        """The beginning of a full-length run: whatever refers to `steps` keeps its full value."""
-        if rung == len(self.lengths) - 1:
-            return run
-        steps, checkpoint = self.lengths[rung], replace(run.config.checkpoint, keep_state=True)
-        data = {"steps": steps, "checkpoint": run.data["checkpoint"] | {"keep_state": True}}
-        return RunSpec(replace(run.config, steps=steps, checkpoint=checkpoint), run.data | data)
-
-    def _checked_samples(self) -> list[tuple[Point, RunSpec]]:
-        """Each choice and each end must work, and make a difference, with some of the groups."""
-        tried: dict[tuple[tuple[str, str], ...], RunSpec | AcdqError] = {}
-
-        def attempt(point: Point) -> RunSpec | AcdqError:
-            if (items := tuple(point.items())) not in tried:
+        It is enough that this holds for some options of the searched groups.
+        """
+        keys = [group.key for group in self._groups]
+        combinations = product(*(group.texts for group in self._groups))
+        errors: dict[str, AcdqError] = {}
+        worked: set[str] = set()
+        has_effect = False
+        for options in islice(combinations, _MOST_GROUP_COMBINATIONS):
+            context = self._middle | dict(zip(keys, options, strict=True))
+            configs = []
+            for text in dimension.examples:
                 try:
-                    tried[items] = next(iter(self.sweep(point)[0].runs.values()))
+                    configs.append(self.runs(context | {dimension.key: text}).config)
+                    worked.add(text)
                 except AcdqError as error:
-                    tried[items] = error
-            return tried[items]
+                    errors[text] = error
+            self._refuse_incomparable(dimension, configs)
+            has_effect |= len({config.outcome for config in configs}) > 1
+            if has_effect and worked == set(dimension.examples):
+                return
+        for text in dimension.examples:
+            if text not in worked:
+                raise errors[text]
+        raise AcdqError(f"{dimension.key} has no effect on these runs. Don't search it.")
 
-        keys, options = [g.key for g in self._groups], [g.texts for g in self._groups]
-        contexts = [
-            self.middle | dict(zip(keys, texts, strict=True))
-            for texts in islice(product(*options), _MOST_CONTEXTS)
-        ]
-        for dimension in self.dimensions:
-            worked, matters = set[int](), False
-            for context in contexts:
-                results = [attempt(context | {dimension.key: t}) for t in dimension.examples]
-                runs = {i: run for i, run in enumerate(results) if isinstance(run, RunSpec)}
-                _refuse_incomparable(dimension, list(runs.values()))
-                worked |= runs.keys()
-                matters |= len({run.config.outcome for run in runs.values()}) > 1
-                if matters and len(worked) == len(results):
-                    break
-            for i, result in enumerate(results):
-                if i not in worked and isinstance(result, AcdqError):
-                    raise result
-            if not matters:
-                raise AcdqError(f"{dimension.key} has no effect on these runs. Don't search it.")
-        return [(dict(items), run) for items, run in tried.items() if isinstance(run, RunSpec)]
+    def _conditions(self, config: Config) -> dict[str, Any]:
+        """Return the settings that two runs must share for their scores to be comparable."""
+        fixed = {"env", "eval", "steps", "trials"}
+        return {
+            key: value
+            for key, value in flat(config.settings).items()
+            if key.partition(".")[0] in fixed
+            or (key == "algo.gamma" and self.objective.is_discounted)
+        }
+
+    def _refuse_incomparable(self, dimension: Dimension, configs: Sequence[Config]) -> None:
+        conditions = list(map(self._conditions, configs))
+        for other in conditions[1:]:
+            first = conditions[0]
+            if differing := [key for key in first | other if first.get(key) != other.get(key)]:
+                key = differing[0].removesuffix(".name")
+                if key != dimension.key:
+                    key += f", which depends on {dimension.key},"
+                raise AcdqError(
+                    f"{key} can't be searched, as the scores ({self.objective.metric}) could not "
+                    "be compared. Give it one value, and search once for each."
+                )
 
 
-def _refuse_incomparable(dimension: Dimension, runs: Sequence[RunSpec]) -> None:
-    for key in _COMMON:
-        if len({run.config.settings.get(key) for run in runs}) > 1:
-            key = key.removesuffix(".name")
-            through = f", which depends on {dimension.key}," * (key != dimension.key)
-            raise AcdqError(
-                f"{key}{through} can't be searched, as the scores could not be compared. "
-                "Give it one value."
-            )
+class _ComposerWithoutSweep(Composer):
+    """Leaves out an experiment's own sweep, so that a point may omit a key that it searches."""
+
+    def __call__(self, axes: Sequence[Axis], values: Sequence[str]) -> Composed:
+        config, files = super().__call__(axes, values)
+        if config.hydra.sweeper.get("params"):
+            config.hydra.sweeper.params = None
+        return config, files
+
+
+def shortened(run: RunSpec, steps: int) -> RunSpec:
+    """Return the first `steps` steps of a run, as a run that keeps its state to grow from.
+
+    A setting that refers to `steps` keeps its full-length value.
+    """
+    if steps == run.config.length:
+        return run
+    checkpoint = replace(run.config.checkpoint, keep_state=True)
+    data = {"steps": steps, "checkpoint": run.data["checkpoint"] | {"keep_state": True}}
+    return RunSpec(replace(run.config, steps=steps, checkpoint=checkpoint), run.data | data)

@@ -21,5 +21,6 @@ def test_a_search_outlives_its_login_node_and_finds_what_a_local_one_does():
     assert tune(slurm) == tune(line, "here") == 0
     assert trials() == trials("here")
     records = [folder.read() for folder in find_runs(Path("runs"))]
-    assert sorted(record.grown_at for record in records) == [0, 0, 0, 30]
+    assert [record.grown_at for record in records if record.steps == 30] == [0, 0, 0]
+    assert {record.grown_at for record in records if record.steps == 90} == {30}
     assert len({record.job for record in records}) == 2  # nothing was submitted twice

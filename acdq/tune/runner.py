@@ -1,0 +1,189 @@
+"""Runs the batches of a search as ordinary launches, and writes their scores into the ledger."""
+
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+from acdq.cluster.states import State, observe
+from acdq.errors import AcdqError
+from acdq.runs import kept
+from acdq.runs.folder import RunFolder
+from acdq.runs.record import Record
+from acdq.runs.user_files import changed_files, current_digest, differing_files, have_changed
+from acdq.sweep.expand import RunSpec
+from acdq.sweep.launch import Ending, carry_out
+from acdq.tune.ledger import Ledger, TuningTrial
+from acdq.tune.schedule import TrialBatch, next_batch
+from acdq.tune.space import Space, shortened
+
+_POLL_SECONDS = 2
+_ATTEMPTS = 2  # a failure other than divergence may be bad luck
+
+
+class SearchRunner:
+    """Takes a search from where its ledger stands. `check_lease` is called before each write."""
+
+    def __init__(self, space: Space, ledger: Ledger, check_lease: Callable[[], None]) -> None:
+        self._space = space
+        self._ledger = ledger
+        self._check_lease = check_lease
+
+    def run(self) -> Ending:
+        self._unrank_spoiled_trials()
+        while batch := next_batch(self._space, self._ledger):
+            self._save()
+            if (ending := self._run_batch(batch)) != "ended":
+                return ending
+        self._save()
+        return "ended"
+
+    def _run_batch(self, batch: TrialBatch) -> Ending:
+        """Run a batch to its rung's length, and score it."""
+        space, ledger = self._space, self._ledger
+        check_changes(space, ledger, changed_files(ledger.user_files))
+        steps = ledger.lengths[batch.rung]
+        print(f"\n{_heading(batch.trials)}, to step {steps:,}.")
+        runs = [[shortened(run, steps) for run in space.runs(t.point).runs] for t in batch.trials]
+        memory = max(space.runs(trial.point).memory for trial in batch.trials)
+        ending, states = self._launch([run for each in runs for run in each], memory)
+        if ending != "ended":
+            return ending
+
+        self._stop_unless_settings_are_to_blame(list(states.values()))
+        self._record_files(state.record for state in states.values() if state.record)
+        for trial, its_runs in zip(batch.trials, runs, strict=True):
+            self._score(trial, [states[run.config.name] for run in its_runs])
+        self._save()
+        self._drop_needless_states()
+        return "ended"
+
+    def _launch(self, runs: list[RunSpec], memory: float) -> tuple[Ending, dict[str, State]]:
+        """Launch the runs, and return how the launch ended and each run's state by its name."""
+        todo = {run.config.name: run for run in runs}
+        states: dict[str, State] = {}
+        for _ in range(_ATTEMPTS):
+            ending = carry_out(replace(self._space.example, runs=todo), self._space.launch, memory)
+            if ending != "ended":
+                return ending, states
+            states |= self._final_states(todo)
+            todo = {name: run for name, run in todo.items() if _broke(states[name])}
+            if not todo:
+                break
+        ended = all(state.status in ("finished", "failed") for state in states.values())
+        return "ended" if ended else "stopped", states
+
+    def _final_states(self, names: Iterable[str]) -> dict[str, State]:
+        """Wait until nothing works on these runs, as the workers of a killed search may."""
+        folders = list(map(self._folder, names))
+        while any(state.active for state in observe(folders)):
+            time.sleep(_POLL_SECONDS)
+        return {state.folder.name: state for state in observe(folders)}
+
+    def _stop_unless_settings_are_to_blame(self, states: list[State]) -> None:
+        """Raise an error for a fault that any other trial would meet as well."""
+        has_scores = any(trial.figures for trial in self._ledger.trials)
+        culprits = [state for state in states if state.failure == "disk_full"]
+        if not has_scores and all(map(_broke, states)):
+            culprits = states
+        if culprits:
+            state = culprits[0]
+            raise AcdqError(
+                f"{state.folder.name} failed: {state.reason}\n  log: {state.log}\n"
+                "Once that is put right, the same command goes on with the search."
+            )
+        finished = [s.record for s in states if s.record and s.status == "finished"]
+        reasons = [self._space.objective.why_unusable(record) for record in finished]
+        if not has_scores and reasons and all(reasons):
+            raise AcdqError(
+                f"no trial can be ranked. In the first, {reasons[0]}. Put that right, or choose "
+                "another tune.metric."
+            )
+
+    def _record_files(self, records: Iterable[Record]) -> None:
+        """Add the runs' files to the ledger, unless one was edited while the batch ran."""
+        ledger = self._ledger
+        user_files = [record.user_files for record in records]
+        check_changes(self._space, ledger, differing_files([ledger.user_files, *user_files]))
+        for files in user_files:
+            ledger.user_files = files | ledger.user_files
+
+    def _score(self, trial: TuningTrial, states: list[State]) -> None:
+        objective = self._space.objective
+        trial.runs.append([state.folder.name for state in states])
+        records = [state.record for state in states if state.record]
+        if failed := next((state for state in states if state.status == "failed"), None):
+            trial.failure = str(failed.reason)
+            trial.diverged = failed.failure == "diverged"
+            result = f"{'diverged' if trial.diverged else 'failed'}: {trial.failure}"
+        elif self._unrank_if_spoiled(trial, records):
+            result = f"not ranked: {trial.failure}"
+        else:
+            trial.figures.append([record.summary[objective.metric] for record in records])
+            result = f"{objective.score(trial.figures[-1]):.5g}"
+        settings = "".join(f" {key}={text}" for key, text in trial.point.items())
+        print(f"  {trial.name}{',' if settings else ''}{settings}: {result}", flush=True)
+
+    def _unrank_if_spoiled(self, trial: TuningTrial, records: Iterable[Record]) -> bool:
+        if reason := next(filter(None, map(self._space.objective.why_unusable, records)), None):
+            trial.failure = reason
+            trial.untrusted = True
+        return trial.untrusted
+
+    def _unrank_spoiled_trials(self) -> None:
+        """Check the stored trials against their runs' warnings, which acdq 0.2 didn't heed."""
+        for trial in self._ledger.trials:
+            if trial.figures and not trial.failure:
+                with suppress(AcdqError):  # the user may have deleted its runs
+                    records = [self._folder(name).read() for name in trial.runs[-1]]
+                    if all(record.status == "finished" for record in records):
+                        self._unrank_if_spoiled(trial, records)
+
+    def _drop_needless_states(self) -> None:
+        """Delete the kept states that no trial will grow from, unless the user wants them all."""
+        if self._space.keeps_state:
+            return
+        ledger = self._ledger
+        for rung in range(len(ledger.lengths) - 1):
+            needed = {name for trial in ledger.due(rung + 1) for name in trial.runs[rung]}
+            trials = [t for t in ledger.with_defaults(ledger.trials) if len(t.runs) > rung]
+            for name in {name for t in trials for name in t.runs[rung]} - needed:
+                if name not in ledger.borrowed:
+                    kept.state_file(self._folder(name)).unlink(missing_ok=True)
+
+    def _folder(self, name: str) -> RunFolder:
+        return RunFolder(self._space.launch.out / name)
+
+    def _save(self) -> None:
+        self._check_lease()
+        self._ledger.save()
+
+
+def check_changes(space: Space, ledger: Ledger, changed: list[str]) -> None:
+    """Refuse to rank trials across a change of the user's files, unless it is called harmless."""
+    if changed and not space.accepts_changes:
+        raise AcdqError(
+            f"{have_changed(changed)} since this search began, so its old trials can't be ranked "
+            "against new ones. Undo the change, or add one of:\n"
+            "  out=NEW_FOLDER       begin another search\n"
+            "  redo=changed         begin this one again; old runs move to <out>/.replaced\n"
+            "  accept_changes=true  go on, if the change can't affect any score"
+        )
+    ledger.accepted_changes = sorted({*ledger.accepted_changes, *changed})
+    for name in changed:  # a further edit must be noticed too
+        ledger.user_files.pop(name, None)
+        if digest := current_digest(name):
+            ledger.user_files[name] = digest
+
+
+def _broke(state: State) -> bool:
+    """Return whether a run failed for a reason other than divergence."""
+    return state.status == "failed" and state.failure != "diverged"
+
+
+def _heading(trials: list[TuningTrial]) -> str:
+    numbers = [str(trial.number) for trial in trials if trial.number is not None]
+    if not numbers:
+        return "The defaults"
+    heading = f"{'Trials' if len(numbers) > 1 else 'Trial'} {', '.join(numbers)}"
+    return heading if len(numbers) == len(trials) else f"{heading} and the defaults"
