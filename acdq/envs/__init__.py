@@ -1,1 +1,1 @@
-"""The tasks. `settings` holds their config; the rest simulate them."""
+"""The tasks that agents learn. `settings` holds their config, and the other modules play them."""

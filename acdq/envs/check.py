@@ -1,23 +1,31 @@
-"""Trying a task out: before launch, whether it works; in a run, whether its copies are apart."""
+"""The check before launch: whether a task works, and whether we play it as a plain loop does."""
 
-from typing import Literal
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from copy import deepcopy
+from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
-from acdq.envs.episode import Episode
-from acdq.envs.gym import Env, failed_trial
+from acdq.envs.gym import STEP_RESULT, Env
+from acdq.envs.rehearsal import random_steps, rehearse
 from acdq.envs.settings import Gym
-from acdq.errors import FAILURES, AcdqError
+from acdq.envs.spaces import numbers_in
+from acdq.errors import FAILURES, AcdqError, describe
+
+_SEEDS = range(3)
+_WIDE_BOUND = 1e5
+_NO_MASKS = "gives an action mask, but masks are not supported: an agent may take any action"
 
 
 def try_out(settings: Gym, copies: bool = True) -> Env:
-    """Reset and step the task, and with `copies` make a second. Gives the first, closed."""
+    """Reset and step the task, and with `copies` make a second one. Return the first, closed."""
     with Env(settings) as env:
         try:
-            env.reset(0)
-            env.step(env.random_action(np.random.default_rng(0)))
+            list(random_steps(env, 0, steps=1))
         except FAILURES as error:
-            raise failed_trial(settings.id, error) from error
+            raise _failed(env, error, "its first reset and step") from error
         if copies and not env.stock:
             try:
                 other = Env(settings)
@@ -35,30 +43,84 @@ def try_out(settings: Gym, copies: bool = True) -> Env:
     return env
 
 
-def _play(env: Env, seed: int, pause: int = 0, other: Env | None = None) -> tuple[int, int]:
-    """The length and checksum of a random episode. After `pause` steps, `other` plays one."""
-    episode, rng = Episode(env, seed), np.random.default_rng(seed)
-    while not episode.over:
-        if other and episode.length == pause:
-            _play(other, seed + 1)
-        episode.step(env.random_action(rng))
-    return episode.length, episode.checksum
+def compare_with_a_plain_loop(settings: Gym) -> Iterator[str]:
+    """Play a few short episodes, in our way and in a plain loop. Yield whatever needs saying."""
+    with Env(settings, traits=rehearse(settings)) as env:
+        if env.continuous and (bound := env.action_form.largest) >= _WIDE_BOUND:
+            yield f"{env.id} has action bounds of {bound:g}, and agents explore the whole range."
+        try:
+            ours = [list(random_steps(env, seed)) for seed in _SEEDS]
+        except FAILURES as error:
+            raise _failed(env, error, "its first few steps") from error
+        if _has_mask(env):
+            yield f"{env.id} {_NO_MASKS}."
+        if env.stock:
+            return
+    with Env(settings) as env:
+        try:
+            theirs = [_plain_loop(env, seed, ours[seed]) for seed in _SEEDS]
+        except FAILURES as error:
+            raise _failed(env, error, "a plain Gymnasium loop") from error
+    steps = [
+        pair for episodes in zip(ours, theirs, strict=True) for pair in zip(*episodes, strict=False)
+    ]
+    for observation, *_ in (plain for _, plain in steps):
+        if isinstance(space := env.observation_form.space, spaces.Discrete) and not (
+            observation == int(observation) and space.contains(int(observation))
+        ):
+            raise AcdqError(
+                f"{env.id} gave the observation {observation}, which is not in {space}."
+            )
+    states = [env.observation_form.state(plain[0]) for _, plain in steps]
+    if not all(
+        np.array_equal(own[1], state) and own[2] == np.asarray(plain[1]).item()
+        for (own, plain), state in zip(steps, states, strict=True)
+    ):
+        yield (
+            f"{env.id} played differently in a plain Gymnasium loop with the same seeds and "
+            "actions. It has chance that `reset(seed=…)` doesn't reach, or state outside itself."
+        )
+    exact = np.array([numbers_in(plain[0]) for _, plain in steps])
+    for entry in np.flatnonzero((np.ptp(exact, 0) >= 1) & (np.ptp(np.float32(exact), 0) == 0))[:1]:
+        yield (
+            f"entry {entry} of {env.id}'s observation is so large that its changes don't survive "
+            "in float32, which agents see. Subtract its offset in a wrapper."
+        )
 
 
-def relation(env: Env, other: Env) -> Literal["apart", "shared", "unrepeatable"]:
-    """Whether an episode in one frozen copy is changed by an episode in another.
+def _plain_loop(env: Env, seed: int, played: list[Any]) -> list[tuple[Any, ...]]:
+    """Return the observations and rewards of an episode's actions, by Gymnasium's own methods."""
+    with env.seeded(seed):
+        steps: list[Any] = [(deepcopy(env.gym.reset(seed=seed)[0]), 0.0)]
+        for action, *_ in played[1:]:
+            observation, reward, terminated, truncated, _ = env.gym.step(
+                env.action_form.to_task(action)
+            )
+            steps.append((deepcopy(observation), reward))
+            if terminated or truncated:
+                break
+    return steps
 
-    Of a task that doesn't repeat itself, only the lengths of its episodes can tell.
-    """
-    alone = {_play(copy, 0) for copy in (env, other, env)}
-    lengths = {length for length, _ in alone}
-    if len(lengths) > 1:
-        return "unrepeatable"
-    try:
-        length, checksum = _play(env, 0, min(lengths) // 2, other)
-        if len(alone) == 1:
-            return "apart" if (length, checksum) in alone else "shared"
-        again = length not in lengths and _play(env, 0, min(lengths) // 2, other)[0] == length
-        return "shared" if again else "unrepeatable"
-    except FAILURES:  # such as from stepping a simulator whose episode the other has ended
-        return "shared"
+
+def _has_mask(env: Env) -> bool:
+    """Return whether the task offers a mask, as Gymnasium's Taxi does or as sb3-contrib asks."""
+    with suppress(*FAILURES), env.seeded(0):
+        named = [key for part in env.gym.reset(seed=0) if isinstance(part, Mapping) for key in part]
+        return "action_mask" in named or any(hasattr(each, "action_masks") for each in env.layers)
+    return False
+
+
+def _failed(env: Env, error: BaseException, when: str) -> AcdqError:
+    """Return the error for a task that failed. Wrappers meet the old Gym API before we do."""
+    reason = describe(error).rstrip(".")
+    if isinstance(error, AcdqError):
+        return AcdqError(f"{reason}.")
+    if "values to unpack (expected 5" in reason:
+        return AcdqError(f"{env.id}'s step must return {STEP_RESULT}.")
+    if "values to unpack (expected 2" in reason:
+        reason += ". Its reset must return (observation, info)"
+    if "unexpected keyword argument 'seed'" in reason or "argument 'options'" in reason:
+        reason += ". Write it as reset(self, *, seed=None, options=None)"
+    if _has_mask(env):
+        reason += f". It {_NO_MASKS}"
+    return AcdqError(f"{env.id} failed in {when} with {reason}.")

@@ -1,8 +1,8 @@
 """The episode in progress, which can be saved and restored exactly.
 
 A simulator's state can't be copied in general: a pickled MuJoCo task forgets it, and its positions
-and velocities alone give a wrong first reward. So an episode is its seed and its actions, played
-again on restore, with a checksum of all that it observed to tell whether that was exact.
+and velocities alone give a wrong first reward. So an episode is the state that it started from, its
+seed and its actions. Restoring plays it again, and a checksum tells whether that was exact.
 """
 
 import zlib
@@ -11,16 +11,19 @@ from typing import Any
 import numpy as np
 
 from acdq.envs.gym import Env
-from acdq.envs.statistics import packed, unpacked
+from acdq.envs.memory import State
+from acdq.envs.released import converted
+from acdq.errors import FAILURES
 
 
 class Episode:
     def __init__(self, env: Env, seed: int) -> None:
         self._env, self._seed = env, seed
         self._actions: list[Any] = []
-        self._statistics = env.statistics.state()  # the wrappers', before this episode adds to them
+        self._carried = env.memory.changes()  # from earlier episodes
         self.state = env.reset(seed)
-        self.total_reward, self.terminated, self.over = 0.0, False, False
+        self.total_reward = 0.0  # before any normaliser
+        self.terminated = self.over = False
         self.checksum = zlib.crc32(self.state.tobytes())
 
     @property
@@ -28,11 +31,11 @@ class Episode:
         return len(self._actions)
 
     def step(self, action: Any) -> float:
-        """Gives the reward to learn from. `total_reward` is in the task's own units."""
+        """Take an action, and return the reward to learn from."""
         self.state, reward, self.terminated, truncated = self._env.step(action)
         self._actions.append(action)
-        self.total_reward += self._env.paid
-        self.over = self.terminated or truncated or len(self._actions) >= self._env.limit
+        self.total_reward += self._env.task_reward
+        self.over = self.terminated or truncated
         # In float32, as replay has it: the last bits of MuJoCo's rewards differ between CPUs.
         observed = self.state.tobytes() + np.float32(reward).tobytes()
         self.checksum = zlib.crc32(observed, self.checksum)
@@ -41,25 +44,42 @@ class Episode:
     def state_dict(self) -> dict[str, Any]:
         actions = np.array(self._actions).tolist()
         state = {"seed": self._seed, "actions": actions, "checksum": self.checksum}
-        if self._env.statistics:
-            state["statistics"] = [packed(self._statistics), packed(self._env.statistics.state())]
+        if not self._env.stock:
+            state["carried"] = [self._carried, self._env.memory.changes()]
+            state["unsaved"] = self._env.memory.unsaved()
         return state
 
     @classmethod
-    def restore(cls, env: Env, state: dict[str, Any]) -> "Episode | None":
-        """The saved episode, or None if the task doesn't repeat itself.
+    def restore(cls, env: Env, saved: dict[str, Any]) -> "Episode | None":
+        """Return the saved episode, or None if playing it again gives another.
 
-        Either way the wrappers' statistics are as they were saved.
+        Either way the task and its wrappers get back the state that could be saved.
         """
-        at_the_start, latest = map(unpacked, state.get("statistics", [{}, {}]))
-        env.statistics.load(at_the_start)
-        episode = cls(env, state["seed"])
-        for action in np.array(state["actions"], np.float32 if env.continuous else np.int64):
-            episode.step(action)
-            if episode.over:
-                break
-        if not episode.over and episode.checksum == state["checksum"]:
-            return episode
-        if "statistics" in state:
-            env.statistics.load(latest)
+        at_the_start, latest = carried_in(env, saved)
+        try:
+            complete = env.restore(at_the_start)
+            episode = cls(env, saved["seed"])
+            for action in np.array(saved["actions"], np.float32 if env.continuous else np.int64):
+                if not episode.over:
+                    episode.step(action)
+            if complete and not episode.over and episode.checksum == saved["checksum"]:
+                return episode
+        except FAILURES:  # the saved state may name a resource of the process that saved it
+            latest = {place: entry for place, entry in latest.items() if place[0]}
+        env.restore(latest)
         return None
+
+
+def carried_in(env: Env, saved: dict[str, Any]) -> list[State]:
+    """Return the state of the task and its wrappers when a saved episode began, and when saved."""
+    if "statistics" in saved:
+        return [converted(env, state) for state in saved["statistics"]]
+    return saved.get("carried", [{}, {}])
+
+
+def lost_state(env: Env, saved: dict[str, Any]) -> list[str]:
+    """Return the names of what is not as it was, once a saved episode has been restored."""
+    if "unsaved" not in saved:  # acdq 0.2 didn't save the bare task's state
+        return [type(env.layers[0]).__name__] if env.traits.remembers else []
+    now = env.memory.unsaved()
+    return sorted(name for name, was in saved["unsaved"].items() if now.get(name) != was)

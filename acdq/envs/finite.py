@@ -144,7 +144,7 @@ class TableWorld:
         rng, over = np.random.default_rng(0), True
         for step in range(_CHECKED_STEPS):
             if over:
-                state, ends_at = int(env.reset(step).argmax()), step + env.limit
+                state = int(env.reset(step).argmax())
             action = env.random_action(rng)
             observed, reward, terminated, truncated = env.step(action)
             row, after = state * self.actions + action, int(observed.argmax())
@@ -155,7 +155,8 @@ class TableWorld:
                     f"of {reward:g}, which its transition table doesn't list, so V* would be "
                     "wrong. Turn off what the table leaves out, fix a random map, or use algo=dqn."
                 )
-            state, over = after, terminated or truncated or step + 1 == ends_at
+            state = after
+            over = terminated or truncated
 
 
 def _start_of(env: Env) -> np.ndarray:

@@ -1,44 +1,64 @@
-"""Any Gymnasium task, in the one form that agents see."""
+"""Any Gymnasium task, played as a plain loop plays it, in the one form that agents see."""
 
 import logging
 import math
-import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any, Self
 
 import gymnasium
 import numpy as np
-from gymnasium.wrappers import ClipAction, TimeAwareObservation
+from gymnasium.wrappers import ClipAction, TimeLimit
 
 from acdq.envs.generators import OwnGenerators
-from acdq.envs.make import BOOKKEEPING, layers_of, make, wrap
+from acdq.envs.make import BOOKKEEPING, make, wrap
+from acdq.envs.memory import Memory, Place, State
 from acdq.envs.settings import Gym
 from acdq.envs.spaces import Actions, Observations, as_reward
-from acdq.envs.statistics import Statistics, Values
-from acdq.envs.time_limits import TimeLimits
+from acdq.envs.stack import PastTheLimit, RewardListener, layers_of, limit_of
 from acdq.errors import FAILURES, AcdqError, describe
 
-_FIVE = "(observation, reward, terminated, truncated, info)"
+DEFAULT_LIMIT = 10_000  # for tasks that have no time limit, such as MinAtar's
+STEP_RESULT = "(observation, reward, terminated, truncated, info)"
+FREEZE_SWITCH = "update_running_mean"  # Gymnasium's public way to freeze a normaliser
 
 log = logging.getLogger(__name__)
 
 
-class Env:
-    """States are flat float32, or binary frames. Actions are 0 … n − 1, or a vector in [−1, 1].
+@dataclass(frozen=True)
+class Traits:
+    """What a rehearsal has shown about a task and its wrappers. Layers are given by index."""
 
-    The time limit is the caller's to apply, since measuring the true value runs past it. `seed` is
-    for what the task draws from the global generators as it is made: a run's copies share it.
+    statistics: frozenset[Place] = frozenset()  # what the normalisers have learned
+    observation_normalisers: tuple[int, ...] = ()
+    reward_normalisers: tuple[int, ...] = ()
+    last_uneven: int = 0  # the outermost wrapper that takes more or fewer steps than it is given
+    set_up: frozenset[Place] = frozenset()  # what the bare task sets once, in its first reset
+    remembers: bool = False  # whether the bare task carries state from episode to episode
+    sees_time: bool = False  # whether another time limit changes what happens before the limit
+    stacks_frames: bool = True  # false only for runs of acdq 0.2, which flattened a frame stack
+
+
+class Env:
+    """One copy of a task. `traits` come from `rehearse`, and without them nothing can be frozen.
+
+    States are flat float32, or binary frames. Actions are 0 … n − 1, or a vector in [−1, 1].
+    `seed` is for what the task draws from the global generators while it is being made.
     """
 
-    paid: float  # the last reward before any normaliser, in the task's own units
-    success: bool | None  # what the episode's `info` last said of it, within the time limit
-    cut: str  # why the episode can't go on, when `step` says that it was cut short
+    task_reward: float  # the last step's reward before any normaliser
+    success: bool | None  # what `info` last said about success in this episode
 
-    def __init__(self, settings: Gym, render_mode: str | None = None, seed: int = 0) -> None:
-        self.id, self.limit = settings.id, sys.maxsize
-        self._frozen: Values | None = None
+    def __init__(
+        self,
+        settings: Gym,
+        render_mode: str | None = None,
+        seed: int = 0,
+        traits: Traits = Traits(),
+    ) -> None:
+        self.id, self.traits = settings.id, traits
         self._generators: AbstractContextManager[None] = OwnGenerators(seed)
         with self._generators:
             self.gym = make(settings, render_mode)
@@ -47,142 +67,175 @@ class Env:
             with self._generators:
                 for wrapper in settings.wrappers:
                     self.gym = wrap(self.gym, wrapper)
-            self._describe()
-            if self._wrapped or self.statistics:
-                self._rehearse()
-            self.limit = self._time_limits.settle(settings.max_episode_steps)
+            self.layers = layers_of(self.gym)
+            self._read_spaces()
+            self._find_limits(settings.max_episode_steps)
         except BaseException:
             self.close()
             raise
-
-    def _describe(self) -> None:
-        task, *wrappers = self.layers = layers_of(self.gym)
-        self._wrapped = any(type(wrapper) not in BOOKKEEPING for wrapper in wrappers)
-        home = type(task).__module__
-        # Such a task is known to keep its simulator and its random numbers to itself.
-        self.stock = home.startswith(("gymnasium.envs.", "minatar.")) and not self._wrapped
-        self._is_minatar = home == "minatar.gym"
-        self._sees_time = any(isinstance(wrapper, TimeAwareObservation) for wrapper in wrappers)
+        home = type(self.layers[0]).__module__
+        self.wrapped = any(type(wrapper) not in BOOKKEEPING for wrapper in self.layers[1:])
+        # A stock task keeps its simulator and its generators to itself, and remembers nothing.
+        self.stock = home.startswith(("gymnasium.envs.", "minatar.")) and not self.wrapped
+        self._forgets_action = self.stock and home == "minatar.gym"
         if self.stock:
             self._generators = nullcontext()
+        self.memory = Memory([] if self.stock else [*self.layers, *self._moved_limit])
+        self._held: State = {}
+        self._lent_generator: np.random.Generator | None = None
+        self._link(limited=True)
+
+    def _read_spaces(self) -> None:
         try:
             observed, acted = self.gym.observation_space, self.gym.action_space
         except AttributeError as error:
             raise AcdqError(f"{self.id} must set its spaces when it is made: {error}.") from None
-        for wrapper in wrappers:
+        for wrapper in self.layers[1:]:
             if isinstance(wrapper, ClipAction) and acted is wrapper.action_space:
                 acted = wrapper.env.action_space  # it declares no bounds, as it takes any action
         self.action_form = Actions(acted, self.id)
-        self.continuous, self.actions = self.action_form.continuous, self.action_form.count
-        self.observation_form = Observations(observed, not self.continuous, self.id)
-        self.frames, self.observation_shape = (
-            self.observation_form.frames,
-            self.observation_form.shape,
+        self.continuous = self.action_form.continuous
+        self.actions = self.action_form.count
+        self.observation_form = Observations(
+            observed, self.id, not self.continuous, self.traits.stacks_frames
         )
-        self.statistics = Statistics([] if self.stock else self.layers)
-        self._time_limits = TimeLimits(wrappers)
-        self._unscaled: list[Any] | None = None
+        self.frames = self.observation_form.frames
+        self.observation_shape = self.observation_form.shape
 
-    def _rehearse(self) -> None:
-        """Find out what the wrappers do, from a few steps that leave no trace in them."""
-        try:
-            self.reset(0)
-            first, rng = self.statistics.read(), np.random.default_rng(0)
-            steps = self.statistics.steps_to_tell()
-            while self._steps < min(steps, self._time_limits.steps()):
-                if any(self.step(self.random_action(rng))[2:]):
-                    break
-            self.reset(0)
-        except FAILURES as error:
-            raise failed_trial(self.id, error) from error
-        self.statistics.find_normalisers(first, self.statistics.read())
-        if scaling := list(filter(self.statistics.scales_rewards, self.statistics.normalisers)):
-            self._listen_to(self.layers[min(scaling) - 1])
+    def _find_limits(self, given: int | None) -> None:
+        """Read the time limits. `given` is `env.max_episode_steps`, in the agent's steps."""
+        clocks = [i for i, layer in enumerate(self.layers) if type(layer) is TimeLimit]
+        self._limits = {index: limit_of(self.layers[index]) for index in clocks}
+        self.limit = min(filter(None, self._limits.values()), default=given or DEFAULT_LIMIT)
+        # A wrapper may hide a truncation, and even then an episode must end at some time.
+        self._longest = given or max(DEFAULT_LIMIT, 100 * self.limit if clocks else 0)
+        outside = self.layers[min(clocks, default=len(self.layers)) :]
+        # Whether no wrapper is told of the time limit, so that an episode can simply go on.
+        self.limit_is_outermost = all(self._limits.values()) and all(
+            type(layer) in BOOKKEEPING for layer in outside
+        )
+        # `gymnasium.make` has put `given` inside the wrappers, where it would count a frame skip's
+        # steps. In that case it moves outside the frame skip.
+        own = [i for i in clocks if i < self.registered_layers and self._limits[i] == given]
+        moves = given and own and own[-1] < self.traits.last_uneven
+        self._skipped_limit = own[-1] if moves else None
+        self._moved_limit = [TimeLimit(self.layers[0], self._longest)] if moves else []
 
-    def _listen_to(self, layer: Any) -> None:
-        """Collect the rewards that this layer hands to the normaliser around it."""
-        step, rewards = layer.step, []
+    def _link(self, limited: bool) -> None:
+        """Link the layers, with their time limits or without them."""
+        self._limited = limited
+        self._listener: RewardListener | None = None
+        self._passed: dict[int, PastTheLimit] = {}
+        inner = self.layers[0]
+        for index, layer in enumerate(self.layers[1:], 1):
+            if index == min(self.traits.reward_normalisers, default=None):
+                inner = self._listener = RewardListener(inner)
+            layer.env, inner = inner, layer
+            if index == self._skipped_limit:
+                inner = PastTheLimit(layer)
+            elif index in self._limits and not limited:
+                inner = self._passed[index] = PastTheLimit(layer)
+            if self._moved_limit and limited and index == self.traits.last_uneven:
+                self._moved_limit[0].env, inner = inner, self._moved_limit[0]
+        self.gym = inner
 
-        def listening(action: Any) -> Any:
-            outcome = step(action)
-            rewards.append(as_reward(outcome[1], self.id))
-            return outcome
+    @property
+    def overran(self) -> bool:
+        """Whether the episode has taken steps that a time limit would have prevented."""
+        return any(p.steps_taken > (self._limits[i] or math.inf) for i, p in self._passed.items())
 
-        layer.step, self._unscaled = listening, rewards
-
-    def freeze(self, statistics: Values) -> None:
-        """Start every episode from another copy's `statistics.state()`, and learn no more."""
-        self._frozen = statistics
-        self.statistics.freeze(statistics)
-
-    def reset(self, seed: int) -> np.ndarray:
-        """Start an episode that depends on `seed` alone."""
-        if self._is_minatar:
-            self.gym.unwrapped.game.last_action = 0  # type: ignore[attr-defined]  # outlives reset
-        if self._frozen is not None:
-            self.statistics.freeze(self._frozen)
-        if not self.stock:
-            self._seed_the_rest(seed)
-        with self._generators:
+    def reset(self, seed: int, limited: bool = True) -> np.ndarray:
+        """Start an episode. Unless it is `limited`, no `TimeLimit` will end it."""
+        if limited != self._limited:
+            self._link(limited)
+        with self.seeded(seed):
             outcome = self.gym.reset(seed=seed)
         is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
         # A wrapper takes a bare observation of two numbers for the pair.
         if not is_pair or isinstance(outcome[1], Number | np.ndarray):
             raise AcdqError(f"{self.id}'s reset must return (observation, info)")
-        self.statistics.hold()
-        self._steps, self.success = 0, None
-        self._state = self.observation_form.state(outcome[0])
-        return self._state
+        self.hold()
+        self._steps = 0
+        self.success = None
+        return self.observation_form.state(outcome[0])
 
-    def _seed_the_rest(self, seed: int) -> None:
-        """The generators that tasks draw from, and that `reset(seed=…)` may not reach."""
-        task = self.gym.unwrapped
+    def seeded(self, seed: int) -> AbstractContextManager[None]:
+        """Seed what `reset(seed=…)` leaves to chance. Return the context in which to play."""
+        if self._forgets_action:  # MinAtar's sticky action would outlive the reset
+            self.layers[0].game.last_action = 0
+        if self.stock:
+            return self._generators
+        task = self.layers[0]
         seeds = np.random.SeedSequence(seed).generate_state(3).tolist()
         self._generators = OwnGenerators(seeds[0])
-        if isinstance(getattr(task, "_np_random", None), np.random.Generator | None):
-            gymnasium.Env.reset(task, seed=seed)
+        generator = getattr(task, "_np_random", None)
+        from_entropy = (getattr(task, "_np_random_seed", None) or 0) >= 2**64
+        if generator is None or generator is self._lent_generator or from_entropy:
+            gymnasium.Env.reset(task, seed=seed)  # for a task that forgets to call it
+            self._lent_generator = task.np_random
         with suppress(Exception):  # a user's own kind of space
             task.observation_space.seed(seeds[1])
-            task.action_space.seed(seeds[2])
+            for layer in self.layers:
+                layer.action_space.seed(seeds[2])
+        return self._generators
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool]:
-        """The next state, the reward, whether it terminated, and whether the task cut it short."""
-        self._steps += 1
-        try:
-            return self._step(action)
-        except FAILURES as error:
-            if self._steps <= self.limit:
-                raise
-            log.info("past its time limit the task failed with %s", describe(error))
-            self.paid, self.cut = 0.0, "the task can't go on past its time limit"
-            return self._state, 0.0, False, True
-
-    def _step(self, action: Any) -> tuple[np.ndarray, float, bool, bool]:
-        if self._unscaled:
-            self._unscaled.clear()
-        self._time_limits.before_step()
+        """Return the next state, the reward to learn from, `terminated` and `truncated`."""
+        if self._listener:
+            self._listener.heard.clear()
         with self._generators:
             outcome = self.gym.step(self.action_form.to_task(action))
         if not (isinstance(outcome, tuple | list) and len(outcome) == 5):
-            raise AcdqError(f"{self.id}'s step must return {_FIVE}")
-        self.statistics.hold()
+            raise AcdqError(f"{self.id}'s step must return {STEP_RESULT}")
+        self.hold()
+        self._steps += 1
         observation, reward, terminated, truncated, info = outcome
-        reward = as_reward(reward, self.id)
-        self._state = self.observation_form.state(observation)
-        self.paid = reward if self._unscaled is None else math.fsum(self._unscaled)
-        if info and self._steps <= self.limit and isinstance(info, Mapping):
+        self.task_reward = reward = as_reward(reward, self.id)
+        if self._listener:
+            self.task_reward = math.fsum(as_reward(r, self.id) for r in self._listener.heard)
+        if info and isinstance(info, Mapping):
             said = info.get("is_success", info.get("success"))
             self.success = self.success if said is None else bool(np.all(said))
-        truncated, self.cut = truncated and not self._time_limits.rang, "the task truncates itself"
-        if self._sees_time and self._steps == self.limit:
-            truncated, self.cut = True, "the task observes the time, which ends at its limit"
-        return self._state, reward, bool(terminated), bool(truncated)
+        truncated = truncated or (self._limited and self._steps >= self._longest)
+        return self.observation_form.state(observation), reward, bool(terminated), bool(truncated)
+
+    def statistics(self) -> State:
+        """Return what the normalisers have learned."""
+        state = self.memory.read() if self.traits.statistics else {}
+        return {place: state[place] for place in state if place in self.traits.statistics}
+
+    def restore(self, changes: State) -> bool:
+        """Go back to when `memory.changes()` was taken. Return whether all could be put back."""
+        if self.memory.restore(changes):
+            return True
+        self.reset(0)  # some wrappers make their objects when they are first used
+        self.step(self.random_action(np.random.default_rng(0)))
+        return self.memory.restore(changes)
+
+    def freeze(self, statistics: State) -> None:
+        """Become a new copy, but for these statistics, and let the normalisers learn no more."""
+        if self.stock:
+            return
+        changes = self.memory.changes()
+        kept = {place: changes[place] for place in self.traits.set_up if place in changes}
+        self._held = {}
+        self.restore(kept | statistics)
+        self._held = self.statistics()
+        for index, layer in enumerate(self.layers):
+            if FREEZE_SWITCH in dir(layer):
+                setattr(layer, FREEZE_SWITCH, False)
+                self._held = {p: entry for p, entry in self._held.items() if p[0] != index}
+
+    def hold(self) -> None:
+        """Undo what the frozen normalisers that have no switch have just learned."""
+        if self._held:
+            self.memory.write(self._held)
 
     def random_action(self, rng: np.random.Generator) -> Any:
         return self.action_form.random(rng)
 
     def transition_dtype(self) -> np.dtype:
-        """One record of replay. A frame takes a byte a pixel."""
+        """Return the type of one record in the replay buffer. A frame takes a byte a pixel."""
         state = (bool if self.frames else np.float32, self.observation_shape)
         action = (np.float32, (self.actions,)) if self.continuous else (np.int64, ())
         number = (np.float32, ())
@@ -191,7 +244,7 @@ class Env:
         return np.dtype([(name, *kind) for name, kind in kinds], align=True)
 
     def close(self) -> None:
-        """A task that fails to close costs no result."""
+        """Close the task. A failure to close is only logged, so that it costs no result."""
         try:
             self.gym.close()
         except FAILURES as error:
@@ -202,17 +255,3 @@ class Env:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def failed_trial(task: str, error: BaseException) -> AcdqError:
-    """Why a first reset and step failed. Gymnasium's wrappers meet the old API before we do."""
-    reason = describe(error).rstrip(".")
-    if isinstance(error, AcdqError):
-        return AcdqError(f"{reason}.")
-    if "values to unpack (expected 5" in reason:
-        return AcdqError(f"{task}'s step must return {_FIVE}.")
-    if "values to unpack (expected 2" in reason:
-        reason += ". Its reset must return (observation, info)"
-    if "unexpected keyword argument 'seed'" in reason or "argument 'options'" in reason:
-        reason += ". Write it as reset(self, *, seed=None, options=None)"
-    return AcdqError(f"{task} failed in its first reset and step with {reason}.")

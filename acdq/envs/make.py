@@ -1,4 +1,4 @@
-"""From the keys under `env` to a Gymnasium task in its wrappers."""
+"""Making a Gymnasium task and its wrappers from the keys under `env`."""
 
 import inspect
 import logging
@@ -17,7 +17,7 @@ _MUJOCO = (
     "Ant|HalfCheetah|Hopper|Humanoid|HumanoidStandup|InvertedDoublePendulum|InvertedPendulum|"
     "Pusher|Reacher|Swimmer|Walker2d"
 )
-# What `gymnasium.make` adds, and which changes no observation, action or reward.
+# The wrappers that `gymnasium.make` adds. They change no observation, action or reward.
 BOOKKEEPING = (
     gymnasium.wrappers.OrderEnforcing,
     gymnasium.wrappers.PassiveEnvChecker,
@@ -29,6 +29,7 @@ log.addHandler(logging.NullHandler())  # MuJoCo's warnings are for a run's log, 
 
 
 def refuse_retired(env_id: str) -> None:
+    """Raise for an old version of a MuJoCo task, and name the version that works."""
     old = re.fullmatch(f"({_MUJOCO})-v[0-3]|(Pusher)-v4", env_id, re.IGNORECASE)
     if old:
         current = f"{old[1] or old[2]}-v5"
@@ -36,18 +37,13 @@ def refuse_retired(env_id: str) -> None:
 
 
 def registered_ids() -> dict[str, str]:
-    """The newest id of each task that Gymnasium knows, by the task's name."""
+    """Return the newest id of each task that Gymnasium knows, by the task's name."""
     specs = sorted(gymnasium.registry.values(), key=lambda spec: spec.version or 0)
     return {spec.name: spec.id for spec in specs if spec.namespace is None}
 
 
-def layers_of(env: gymnasium.Env) -> list[Any]:
-    """The bare task, then its wrappers from the inside out."""
-    return [*layers_of(env.env), env] if isinstance(env, gymnasium.Wrapper) else [env]
-
-
 def make(settings: Gym, render_mode: str | None = None) -> gymnasium.Env:
-    """The task as it is registered, without `env.wrappers`."""
+    """Return the task as it is registered, without `env.wrappers`."""
     import mujoco
 
     mujoco.set_mju_user_warning(log.warning)  # or it writes MUJOCO_LOG.TXT where the user stands
@@ -71,7 +67,7 @@ def make(settings: Gym, render_mode: str | None = None) -> gymnasium.Env:
 
 
 def wrap(env: gymnasium.Env, wrapper: Wrapper) -> gymnasium.Env:
-    """`env` in one of `env.wrappers`."""
+    """Return `env` in one of the wrappers of `env.wrappers`."""
     name, arguments = name_and_arguments(wrapper)
     if "." not in name and not hasattr(gymnasium.wrappers, name):
         own = [choice for choice in gymnasium.wrappers.__all__ if choice[0].isupper()]
@@ -88,7 +84,7 @@ def wrap(env: gymnasium.Env, wrapper: Wrapper) -> gymnasium.Env:
 
 
 def _argument(factory: Any, key: str, value: Any) -> Any:
-    """YAML has no functions and no tuples, and Gymnasium's wrappers ask for both."""
+    """Return an argument as the function or tuple that a wrapper needs. YAML has neither."""
     if isinstance(value, dict) and "_target_" in value:
         from hydra.utils import instantiate
 

@@ -1,6 +1,7 @@
 """Each kind of task's keys under `env`."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
@@ -83,6 +84,16 @@ Wrappers = Annotated[tuple[Wrapper, ...], BeforeValidator(_wrappers)]
 def wrapper_modules(given: Any) -> set[str]:
     """The modules, other than Gymnasium's, that `env.wrappers` names."""
     return {name_and_arguments(item)[0].rpartition(".")[0] for item in _wrappers(given)} - {""}
+
+
+def dotted_arguments(given: Any) -> Iterator[str]:
+    """Yield each text in the wrappers' arguments that may name something in a module."""
+    waiting = [name_and_arguments(item)[1] for item in _wrappers(given)]
+    for value in waiting:  # the list grows while we walk it
+        if isinstance(value, dict | list):
+            waiting += value.values() if isinstance(value, dict) else value
+        elif isinstance(value, str) and re.fullmatch(r"(?!\d)\w+([.:]\w+)+", value):
+            yield value.replace(":", ".")
 
 
 @dataclass(frozen=True, kw_only=True)

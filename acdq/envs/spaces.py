@@ -1,7 +1,7 @@
-"""Observations, actions and rewards, between the task's forms and the one that agents see."""
+"""Converting observations, actions and rewards between the task's form and the agent's."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium
@@ -15,7 +15,7 @@ LARGEST_BOUND = 1e8
 
 
 def _without_size(space: gymnasium.Space, path: str = "") -> Iterator[str]:
-    """The parts of an observation that are not a fixed number of numbers."""
+    """Yield the parts of an observation that are not a fixed number of numbers."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         parts = space.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
         for key, part in parts:
@@ -27,10 +27,33 @@ def _without_size(space: gymnasium.Space, path: str = "") -> Iterator[str]:
         yield f"observation{path} is a {type(space).__name__}"
 
 
-class Observations:
-    """States are flat float32, or binary frames for an agent with discrete actions."""
+def _flat(space: gymnasium.Space, observation: Any) -> np.ndarray:
+    """Flatten as `spaces.flatten` does, but keep the values that the declared dtype can't hold."""
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return np.asarray(observation).astype(np.float32).reshape(-1)
+    if isinstance(space, spaces.Dict):
+        return np.concatenate([_flat(part, observation[key]) for key, part in space.items()])
+    if isinstance(space, spaces.Tuple):
+        return np.concatenate([_flat(*pair) for pair in zip(space, observation, strict=True)])
+    return np.array(spaces.flatten(space, observation), np.float32)
 
-    def __init__(self, space: gymnasium.Space, discrete: bool, task: str) -> None:
+
+def numbers_in(value: Any) -> np.ndarray:
+    """Return all the numbers in an observation or a reward, as one vector of float64."""
+    if isinstance(value, Mapping | tuple):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return np.concatenate([numbers_in(part) for part in parts])
+    array = np.asarray(value)
+    return array.astype(float).reshape(-1) if array.dtype.kind in "biuf" else np.empty(0)
+
+
+class Observations:
+    """Turns observations into states: flat float32, or binary frames where actions are discrete.
+
+    With `stacks`, a stack of binary frames becomes one frame with the channels of them all.
+    """
+
+    def __init__(self, space: gymnasium.Space, task: str, discrete: bool, stacks: bool) -> None:
         self.space, self._task = space, task
         for fault in _without_size(space):
             way_out = "Turn it into one with a wrapper in env.wrappers."
@@ -39,16 +62,17 @@ class Observations:
                 keep = f"'env.wrappers=[{{FilterObservation:{{filter_keys:[{keys}]}}}}]'"
                 way_out = f"Keep the rest with {keep}." if keys else way_out
             raise AcdqError(f"{task}'s {fault}, not a fixed number of numbers. {way_out}")
-        shape = space.shape or ()
-        self.frames = discrete and space.dtype == bool and len(shape) == 3 and min(shape[:2]) >= 3
-        self.shape = tuple(shape) if self.frames else (int(spaces.flatdim(space)),)
+        shape = tuple(space.shape or ())
+        binary = discrete and space.dtype == bool
+        self.stacked = stacks and binary and len(shape) == 4 and min(shape[1:3]) >= 3
+        if self.stacked:
+            shape = (shape[1], shape[2], shape[0] * shape[3])
+        self.frames = binary and len(shape) == 3 and min(shape[:2]) >= 3
+        self.shape = shape if self.frames else (int(spaces.flatdim(space)),)
 
     def state(self, observation: Any) -> np.ndarray:
         try:
-            if self.frames:
-                state = np.array(observation, bool)
-            else:
-                state = np.array(spaces.flatten(self.space, observation), np.float32)
+            state = self._frame(observation) if self.frames else _flat(self.space, observation)
         except Exception as error:
             raise self._misfit(describe(error)) from error
         if state.shape != self.shape:
@@ -60,6 +84,12 @@ class Observations:
             )
         return state
 
+    def _frame(self, observation: Any) -> np.ndarray:
+        frame = np.array(observation, bool)
+        if np.asarray(observation).dtype.kind != "b" and (frame != observation).any():
+            raise ValueError("it is declared as bool, and holds other values than 0 and 1")
+        return np.concatenate(list(frame), axis=-1) if self.stacked else frame
+
     def _misfit(self, reason: str) -> AcdqError:
         return AcdqError(
             f"{self._task} gave an observation that doesn't fit its observation_space ({reason})"
@@ -67,10 +97,11 @@ class Observations:
 
 
 class Actions:
-    """An agent's actions are 0 … n − 1, or a vector in [−1, 1]."""
+    """Turns an agent's actions, which are 0 … n − 1 or a vector in [−1, 1], into the task's."""
 
     def __init__(self, space: Any, task: str) -> None:
-        self.space, self.continuous = space, isinstance(space, spaces.Box)
+        self.space = space
+        self.continuous = isinstance(space, spaces.Box)
         if isinstance(space, spaces.Discrete):
             self.count = int(space.n)
             return
@@ -79,7 +110,8 @@ class Actions:
                 f"{task} has actions {space}; acdq needs Discrete, or a Box with finite bounds."
             )
         low, high = space.low.astype(float), space.high.astype(float)
-        self.count, self.largest = low.size, float(np.abs([low, high]).max())
+        self.count = low.size
+        self.largest = float(np.abs([low, high]).max())
         of_the_type = np.finfo(space.dtype).max if space.dtype.kind == "f" else math.inf
         if self.largest >= min(LARGEST_BOUND, float(of_the_type)):
             raise AcdqError(
@@ -105,7 +137,7 @@ class Actions:
 
 
 def as_reward(reward: Any, task: str) -> float:
-    """A number, also from an array or a tensor that holds one."""
+    """Return a reward as a float, also from an array or a tensor that holds one number."""
     try:
         number = float(reward if isinstance(reward, float) else np.asarray(reward).item())
     except (TypeError, ValueError):

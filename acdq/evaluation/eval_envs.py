@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Literal
 
-from acdq.envs.check import relation
+import numpy as np
+
+from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
-from acdq.errors import AcdqError
+from acdq.errors import FAILURES, AcdqError
 from acdq.runs.warnings import warn
 
 SIDE_BY_SIDE = 100
 
 
 class EvalEnvs(ExitStack):
-    """Gymnasium's and MinAtar's own tasks get a copy for each episode, which play side by side.
+    """Makes the copies when they are first needed, and closes them at the end.
 
-    Any other task gets one, which plays them in turn: its copies may drive one simulator.
+    A stock task gets a copy for each episode, and they play side by side. Any other task gets one
+    copy, which plays the episodes in turn, because its copies may all drive one simulator.
     """
 
     def __init__(self, make: Callable[[], Env], episodes: int) -> None:
@@ -34,7 +38,7 @@ class EvalEnvs(ExitStack):
         return self._envs
 
     def share_a_simulator(self) -> bool:
-        """Whether playing here spoils the episode that another copy is in. It is tried once."""
+        """Return whether playing here spoils the episode of another copy. It is tried once."""
         env = self.envs[0]
         if self._shared is None and not env.stock:
             try:
@@ -42,14 +46,44 @@ class EvalEnvs(ExitStack):
             except AcdqError:
                 self._shared = False  # each copy takes a simulator of its own, and none is left
                 return False
-            for copy in env, other:
-                copy.freeze(env.statistics.state())
-            found = relation(env, other)
+            found = _relation(env, other)
             self._shared = found == "shared"
             if found == "unrepeatable":
                 warn(
                     "unrepeatable_task",
-                    "the task doesn't repeat itself from a seed: either it has unseeded chance, or "
-                    "it remembers earlier episodes, which differ between evaluation and training",
+                    "the task doesn't repeat itself from a seed: it has unseeded chance, or state "
+                    "that acdq can't see, which state_dict and load_state_dict would declare",
                 )
         return bool(self._shared)
+
+
+def _relation(env: Env, other: Env) -> Literal["apart", "shared", "unrepeatable"]:
+    """Find out whether an episode in one copy is changed by an episode in another.
+
+    If the task doesn't repeat itself, only a change in the episode's length can show that.
+    """
+    statistics = env.statistics()
+
+    def play(copy: Env, seed: int = 0, pause: int | None = None) -> tuple[int, int]:
+        """Return a random episode's length and checksum. After `pause` steps, `other` plays."""
+        copy.freeze(statistics)
+        episode, rng = Episode(copy, seed), np.random.default_rng(seed)
+        while not episode.over:
+            if episode.length == pause:
+                play(other, seed + 1)
+            episode.step(copy.random_action(rng))
+        return episode.length, episode.checksum
+
+    alone = {play(copy) for copy in (env, other, env)}
+    lengths = {length for length, _ in alone}
+    if len(lengths) > 1:
+        return "unrepeatable"
+    middle = min(lengths) // 2
+    try:
+        length, checksum = play(env, pause=middle)
+        if len(alone) == 1:
+            return "apart" if (length, checksum) in alone else "shared"
+        changed_twice = length not in lengths and play(env, pause=middle)[0] == length
+        return "shared" if changed_twice else "unrepeatable"
+    except FAILURES:  # such as from stepping a simulator whose episode the other copy has ended
+        return "shared"

@@ -1,64 +1,94 @@
 """`acdq.load_agent`: a run's agent, for use in a notebook or a script."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any, Self
 
+import gymnasium
 import numpy as np
 import torch
 
 from acdq.agents.networks import NetworkAgent
 from acdq.envs.generators import OwnGenerators
-from acdq.envs.units import Units
 from acdq.errors import AcdqError
 from acdq.inference.stored import StoredRun
+from acdq.inference.task import TrainedTask
+from acdq.inference.units import Units
 
 
-def load_agent(run: str | os.PathLike[str], step: int | None = None) -> "TrainedAgent":
-    """The agent in a run's folder: from its last checkpoint, or from the weights kept at `step`."""
+def load_agent(
+    run: str | os.PathLike[str], step: int | None = None, *, wrapped: bool = False
+) -> "TrainedAgent":
+    """Return the agent in a run's folder, from its last checkpoint or the weights kept at `step`.
+
+    It takes the observations of `gymnasium.make(env.id)`, and gives that task's actions. With
+    `wrapped=True` it takes and gives those of the outermost wrapper, and of its own `make_env()`.
+    """
     # Making networks and a task draws random numbers, which are the caller's.
     with torch.random.fork_rng(devices=[]), OwnGenerators(0):
-        return TrainedAgent(StoredRun.open(Path(run).expanduser(), step))
+        return TrainedAgent(StoredRun.open(Path(run).expanduser(), step), wrapped)
 
 
 class TrainedAgent:
-    """Every method takes a batch, in the units of `gymnasium.make(env.id)`, and gives an array.
+    """A run's agent. `act`, `value` and `q` each take a batch, and return an array.
 
-    It holds a copy of the task for the sake of its wrappers, which `close` or `with` closes.
+    It holds a copy of the task, whose wrappers it applies. `close` or a `with` block closes that.
     """
 
-    def __init__(self, stored: StoredRun) -> None:
+    def __init__(self, stored: StoredRun, wrapped: bool) -> None:
         self.run: Path = stored.folder.path
         self.step: int = stored.saved["step"]
+        self._stored = stored
+        self._wrapped = wrapped
         self._env = stored.env()
-        self._agent, self._units = (
-            stored.agent(self._env, np.random.default_rng(0)),
-            Units(self._env),
-        )
+        self._agent = stored.agent(self._env, np.random.default_rng(0))
+        self._units = Units(self._env, wrapped)
+
+    def make_env(self, render_mode: str | None = None) -> gymnasium.Env:
+        """Return the task as it was trained, with its statistics frozen. The caller closes it."""
+        if self._units.applies_wrappers:
+            raise AcdqError(
+                "this agent applies the run's wrappers itself, and the task would apply them "
+                "again. Load it with load_agent(run, wrapped=True)."
+            )
+        with torch.random.fork_rng(devices=[]), OwnGenerators(0):
+            return TrainedTask(self._stored.env(render_mode))
 
     def act(self, observations: Any) -> np.ndarray:
-        """The greedy actions, as the task's `step` takes them."""
+        """Return the greedy actions, as the task's `step` takes them."""
         states = self._units.states(observations)
         return self._units.to_task(self._agent.act(states) if len(states) else np.empty(0))
 
     def value(self, observations: Any) -> np.ndarray:
-        """The agent's estimate of the discounted return from each observation, [batch]."""
+        """Return the agent's estimate of the discounted return from each observation, [batch]."""
+        self._warn_of_scaled_values()
         states = self._units.states(observations)
         return np.array(self._agent.value(states) if len(states) else [])
 
     def q(self, observations: Any, actions: Any) -> np.ndarray:
-        """Its estimate of the return after each action, [batch]. `value` is this for `act`."""
+        """Return its estimate of the discounted return after each action, [batch]."""
         if not isinstance(self._agent, NetworkAgent):
             raise AcdqError(
                 f"{type(self._agent).__name__} is an agent of your own, which has `act` and "
                 "`value` but no Q-values that acdq could ask for."
             )
-        states, own = self._units.states(observations), self._units.from_task(actions)
+        self._warn_of_scaled_values()
+        states = self._units.states(observations)
+        own = self._units.from_task(actions)
         if len(states) != len(own):
             raise AcdqError(
                 f"got {len(states)} observations and {len(own)} actions; give one each."
             )
         return np.array(self._agent.action_values(states, own) if len(states) else [])
+
+    def _warn_of_scaled_values(self) -> None:
+        if self._env.traits.reward_normalisers and not self._wrapped:
+            warnings.warn(
+                "the run normalised its rewards, so values are in the scaled units that the "
+                "critic learned, and not in the task's own",
+                stacklevel=3,
+            )
 
     def close(self) -> None:
         self._env.close()

@@ -1,4 +1,4 @@
-"""`acdq play`: evaluate a run's agent, and film it."""
+"""`acdq play`: evaluate a run's agent, and record a video of it."""
 
 from pathlib import Path
 
@@ -13,9 +13,11 @@ from acdq.evaluation.eval_envs import EvalEnvs
 from acdq.inference.stored import StoredRun
 from acdq.inference.video import choose_renderer, record_video, require_renderer
 from acdq.runs.variables import extra_variables
+from acdq.runs.warnings import RunWarning, listening
 
 
 def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | None = None) -> None:
+    """Print a run's evaluation over these episodes, and with `video` record the first of them."""
     if not (1 <= episodes <= MAX_EPISODES and seed >= 0):
         raise AcdqError(
             f"--episodes must be 1 or more, up to {MAX_EPISODES:,}, and --seed 0 or more."
@@ -27,7 +29,12 @@ def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | N
     run = StoredRun.open(path, step)
     assert isinstance(run.config.algo, AgentSettings)
     torch.set_num_threads(1)
-    with extra_variables(run.variables), EvalEnvs(run.env, episodes) as eval_envs:
+    run_warnings: list[RunWarning] = []
+    with (
+        extra_variables(run.variables),
+        listening(run_warnings.append),
+        EvalEnvs(run.env, episodes) as eval_envs,
+    ):
         if video:
             require_renderer(eval_envs.envs[0])
         agent = run.agent(eval_envs.envs[0], np.random.default_rng(seed))
@@ -35,14 +42,19 @@ def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | N
             agent, eval_envs.envs, range(seed, seed + episodes), run.config.algo.gamma
         )
     success = f", success {result['eval/success']:.0%}" if "eval/success" in result else ""
+    true, bias = "withheld", "withheld"
+    if "eval/value_true" in result:
+        true = f"{result['eval/value_true']:.5g}"
+    if "eval/visited_bias" in result:
+        bias = f"{result['eval/visited_bias']:.5g} ± {result['eval/visited_bias_se']:.3g} (s.e.)"
     print(
         f"{run.folder.name} at step {run.saved['step']:,}, over {episodes} episodes:\n"
         f"return {result['eval/return']:.5g} ± {result['eval/return_std']:.3g} (s.d.){success}\n"
-        f"at the start: value estimate {result['eval/value_estimate']:.5g}, true value "
-        f"{result['eval/value_true']:.5g}\n"
-        f"over visited states: bias {result['eval/visited_bias']:.5g} ± "
-        f"{result['eval/visited_bias_se']:.3g} (s.e.)"
+        f"at the start: value estimate {result['eval/value_estimate']:.5g}, true value {true}\n"
+        f"over visited states: bias {bias}"
     )
+    for warning in run_warnings:
+        print(f"Warning: {warning.text}.")
     if video:
         with extra_variables(run.variables), run.env(render_mode="rgb_array") as env:
             record_video(agent, env, seed, video)

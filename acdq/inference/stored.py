@@ -1,7 +1,8 @@
-"""A deep run's agent, as its last checkpoint has it."""
+"""Opening a deep run's folder, to rebuild its agent and its task."""
 
-import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -10,15 +11,23 @@ import numpy as np
 from acdq.agents.base import Agent
 from acdq.compose.callbacks import variables_in
 from acdq.config import Config
-from acdq.envs.gym import Env
+from acdq.envs.episode import carried_in
+from acdq.envs.gym import Env, Traits
+from acdq.envs.memory import State
+from acdq.envs.rehearsal import rehearse
+from acdq.envs.released import converted
 from acdq.envs.settings import Gym
-from acdq.envs.statistics import unpacked
 from acdq.errors import AcdqError
+from acdq.inference.moved import relocated
 from acdq.runs import checkpoints
 from acdq.runs.folder import Data, RunFolder, find_runs
+from acdq.runs.user_files import changed_files, have_changed, locate
 from acdq.runs.variables import extra_variables
+from acdq.runs.warnings import warn
 from acdq.training.estimator_state import EstimatorState
-from acdq.training.trainers.deep import ESTIMATOR_STATE, WRAPPERS_STATE, build_agent
+from acdq.training.trainers.deep import ESTIMATOR_STATE, STACKED_FRAMES, STATISTICS, build_agent
+
+_RELEASED_STATE = "acdq.wrappers"  # the key under which acdq 0.2 kept the statistics
 
 
 @dataclass(frozen=True)
@@ -30,40 +39,55 @@ class StoredRun:
 
     @classmethod
     def open(cls, path: Path, step: int | str | None = None) -> Self:
-        """With `step`, the weights that were kept then."""
-        folder, *others = find_runs(path)
-        if others:
-            count = len(others) + 1
-            raise AcdqError(f"{path} holds {count} runs. Name one, such as {folder.path}.")
-        folder.record()  # refuses a newer format
+        """Open the one deep run in `path`, with the weights kept at `step` if that is given."""
+        folder = _only_run(path)
+        user_files = folder.record().get("user_files") or {}  # and refuse a newer format
         data = folder.config()
-        with extra_variables(variables_in(data)):
+        for section in {"algo", "env", "estimator"} & data.keys():
+            data[section] = relocated(data[section], folder.path, user_files)
+        variables = relocated(variables_in(data), folder.path, user_files)
+        with extra_variables(variables):
             config = Config.parse(data)
         if config.algo.family != "deep":
             family = config.algo.family
             raise AcdqError(f"{folder.name} is a {family} run, and this is only for deep agents.")
-        return cls(folder, config, checkpoints.at(folder, step), variables_in(data))
+        if changed := [name for name in changed_files(user_files) if locate(name).exists()]:
+            warn("changed_files", f"{have_changed(changed)} since {folder.name} was trained")
+        return cls(folder, config, checkpoints.at(folder, step), variables)
+
+    @cached_property
+    def _traits(self) -> Traits:
+        assert isinstance(self.config.env, Gym)
+        stacked = (self.saved.get("task") or self.saved["weights"]).get(STACKED_FRAMES, False)
+        return replace(rehearse(self.config.env, self.config.seed), stacks_frames=stacked)
 
     def env(self, render_mode: str | None = None) -> Env:
-        """A copy of the task for the caller to close, frozen to the statistics of training."""
+        """Return a copy of the task, frozen to the statistics of training. The caller closes it."""
         assert isinstance(self.config.env, Gym)
         with extra_variables(self.variables):
-            env = Env(self.config.env, render_mode, self.config.seed)
-        if "task" in self.saved:
-            statistics = self.saved["task"]["episode"].get("statistics", [None])[-1]
-        else:
-            statistics = self.saved["weights"].get(WRAPPERS_STATE)
-        if statistics is None and env.statistics.normalisers:
-            warnings.warn(
-                f"{self.folder.name} was made before runs kept their normalisers' statistics, so "
-                "these are gathered afresh, and the agent may do worse than it did in training",
-                stacklevel=1,
-            )
-        else:
-            env.freeze(unpacked(statistics or {}))
+            env = Env(self.config.env, render_mode, self.config.seed, self._traits)
+            state = self._wrappers_state(env)
+            statistics = {place: state[place] for place in env.traits.statistics & state.keys()}
+            if statistics or not env.traits.statistics:
+                env.freeze(statistics)
+            else:
+                warn(
+                    "no_statistics",
+                    f"{self.folder.name} didn't keep its normalisers' statistics, so these are "
+                    "gathered afresh, and the agent may do worse than it did in training",
+                )
         return env
 
+    def _wrappers_state(self, env: Env) -> State:
+        if "task" in self.saved:
+            return carried_in(env, self.saved["task"]["episode"])[-1]
+        weights = self.saved["weights"]
+        if _RELEASED_STATE in weights:
+            return converted(env, weights[_RELEASED_STATE])
+        return weights.get(STATISTICS, {})
+
     def agent(self, env: Env, rng: np.random.Generator) -> Agent:
+        """Return the run's agent, on the CPU."""
         estimator_state = EstimatorState(self.config)
         estimator_state.clock.step = self.saved["step"]
         agent = build_agent(self.config, env, rng, "cpu", estimator_state)
@@ -73,8 +97,25 @@ class StoredRun:
         else:
             state = dict(self.saved["weights"])
             own = state.pop(ESTIMATOR_STATE, None)
-            state.pop(WRAPPERS_STATE, None)
+            for key in STATISTICS, STACKED_FRAMES, _RELEASED_STATE:
+                state.pop(key, None)
         agent.load_state_dict(state)
         if own:
             estimator_state.estimator.load_state_dict(own)
         return agent
+
+
+def _only_run(path: Path) -> RunFolder:
+    """Return the run in `path`. If there are several, the error suggests a deep one."""
+    folders = find_runs(path)
+    if len(folders) == 1:
+        return folders[0]
+    if deep := next(filter(_is_deep, folders), None):
+        raise AcdqError(f"{path} holds {len(folders)} runs. Name one, such as {deep.path}.")
+    raise AcdqError(f"none of the runs in {path} is deep, and this is only for deep agents.")
+
+
+def _is_deep(folder: RunFolder) -> bool:
+    with suppress(AcdqError):
+        return folder.record().get("family") == "deep"
+    return False

@@ -1,10 +1,11 @@
-"""One episode of an agent as a GIF or an MP4, with or without a display."""
+"""Recording one episode of an agent as a GIF or an MP4, with or without a display."""
 
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 
@@ -19,7 +20,7 @@ MAX_FRAMES = 1000
 
 
 def _mujoco_renders(backend: str | None = None) -> bool:
-    """Tried in another process, since a missing OpenGL library can abort the one that asks."""
+    """Return whether MuJoCo renders. It is tried in another process, which it may abort."""
     probe = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>')).render()"
     env = os.environ | ({"MUJOCO_GL": backend} if backend else {})
     return not subprocess.run(
@@ -28,7 +29,7 @@ def _mujoco_renders(backend: str | None = None) -> bool:
 
 
 def choose_renderer() -> None:
-    """MuJoCo reads MUJOCO_GL once, on import."""
+    """Set MUJOCO_GL if there is no display. Call this first, since MuJoCo reads it on import."""
     headless = sys.platform == "linux" and not (
         os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")
     )
@@ -37,6 +38,10 @@ def choose_renderer() -> None:
 
 
 def require_renderer(env: Env) -> None:
+    """Raise, before any episode is played, if what draws the task is not installed."""
+    drawn_by_pygame = tuple(f"gymnasium.envs.{name}" for name in ("classic", "toy_text", "box2d"))
+    if type(env.gym.unwrapped).__module__.startswith(drawn_by_pygame) and not find_spec("pygame"):
+        raise AcdqError(f"{env.id} is drawn by pygame. Install it with: pip install pygame-ce")
     if hasattr(env.gym.unwrapped, "mujoco_renderer") and not _mujoco_renders():
         raise AcdqError(
             "MuJoCo found no renderer. Without a display, install OSMesa (apt install libosmesa6) "
@@ -45,7 +50,7 @@ def require_renderer(env: Env) -> None:
 
 
 def follow_the_body(env: Env) -> None:
-    """Gymnasium 1.4 passes over a model's tracking camera, and the agent leaves the picture."""
+    """Choose a MuJoCo model's tracking camera, which Gymnasium 1.4 passes over."""
     renderer = getattr(env.gym.unwrapped, "mujoco_renderer", None)
     if renderer and renderer.camera_id == -1:
         with suppress(KeyError):
@@ -69,6 +74,7 @@ def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
 
 
 def record_video(agent: Agent, env: Env, seed: int, video: Path) -> None:
+    """Write the greedy agent's episode from `seed`, or its first thousand steps."""
     import imageio.v2 as imageio
 
     fps = env.gym.metadata.get("render_fps") or 10

@@ -22,7 +22,7 @@ from acdq.compose.callbacks import JobCallbacks, has_callbacks, variables_in
 from acdq.compose.sources import BUILT_IN, is_hidden, near_misses
 from acdq.compose.yaml_text import read_yaml
 from acdq.config import Config
-from acdq.envs.check import try_out
+from acdq.envs.check import compare_with_a_plain_loop, try_out
 from acdq.envs.finite import TableWorld, World, has_table, world_of
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Gym
@@ -41,7 +41,6 @@ _ALGOS = {
     "discrete": "dqn, ddqn, averaged_dqn, maxmin_dqn, cddqn, ac_cddqn",
     "continuous": "ddpg, td3, sac, ac_td3, redq, droq, tqc, sd3",
 }
-_WIDE_BOUND = 1e5
 
 Simulator = Env | World | None  # what a run acts in; the bandit has none
 
@@ -98,7 +97,8 @@ def _tried_task(config: Config) -> Simulator:
         return None if isinstance(settings, Ads) else world_of(settings)
     env = try_out(settings, copies=algo.family == "deep")
     if algo.family == "deep" and env.continuous == algo.continuous:
-        _caution_about(env)
+        for note in compare_with_a_plain_loop(settings):
+            print(f"Note: {note}")
         return env
     if algo.family == "tabular" and has_table(env):
         world = world_of(settings)
@@ -117,14 +117,6 @@ def _mismatch(config: Config, task: str, kind: str, choices: str, lacks: str = "
         f"algo={config.names['algo']} can't learn {task}, which is a {kind} task{lacks}. "
         f"For it choose from: {choices}."
     )
-
-
-def _caution_about(env: Env) -> None:
-    if env.continuous and env.action_form.largest >= _WIDE_BOUND:
-        print(
-            f"Note: {env.id} has action bounds of {env.action_form.largest:g}, and agents explore "
-            "the whole range."
-        )
 
 
 def _check_env_name(config: Config) -> None:

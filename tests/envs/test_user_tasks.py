@@ -14,9 +14,8 @@ from user_tasks import LIMIT, Slider
 
 from acdq import AcdqError, cli
 from acdq.envs.gym import Env
-from acdq.envs.statistics import packed
-from acdq.envs.units import Units
 from acdq.inference.stored import StoredRun
+from acdq.inference.units import Units
 from acdq.training.trainers.deep import DeepTrainer
 
 TINY = (
@@ -117,8 +116,7 @@ def test_evaluation_play_and_a_loaded_agent_use_the_statistics_of_training(line,
             raw = env.gym.unwrapped.observe()
             assert state[0] == pytest.approx((raw - mean)[0] / std[0], abs=within)
         assert np.array_equal(Units(env).states([raw, raw]), [state, state])
-        for path in next(iter(env.statistics.normalisers.values())):
-            assert np.array_equal(env.statistics.read()[path], task._env.statistics.read()[path])
+        assert env.statistics() == task._env.statistics() != {}
 
     capsys.readouterr()
     assert cli.main(["play", "runs", "--episodes", "1", "--seed", "5"]) == 0
@@ -128,7 +126,7 @@ def test_evaluation_play_and_a_loaded_agent_use_the_statistics_of_training(line,
 
 def test_a_run_without_saved_statistics_plays_with_a_warning():
     run = StoredRun.open(finished(OBSERVATION_NORMALISERS[0]).path)
-    del run.saved["weights"]["acdq.wrappers"]
+    del run.saved["weights"]["acdq.statistics"]
     with pytest.warns(UserWarning, match="gathered afresh"):
         assert abs(run.env().reset(0)[0]) < 5
 
@@ -170,14 +168,16 @@ def test_copies_that_share_a_simulator_earn_what_one_does(noise, how):
         ("env.wrappers=[TimeAwareObservation]", "observes the time"),
     ],
 )
-def test_a_task_that_ends_at_its_limit_has_its_true_value_cut_short(line, reason):
+def test_a_task_that_ends_at_its_limit_has_its_biases_withheld(line, reason):
     folder = finished(f"{SLIDER} env.kwargs.pay=1 env.kwargs.cost=0 algo.gamma=0.9 {line}")
     last = folder.metrics()[-1]
     assert (last["eval/return"], last["eval/length"]) == (LIMIT, LIMIT)
-    assert last["eval/value_true"] == pytest.approx((1 - 0.9**LIMIT) / 0.1)
-    (note,) = folder.record()["notes"]
-    assert reason in note
-    assert "eval/value_true is cut short" in note
+    assert not [
+        key for key in [*last, *folder.record()["summary"]] if "bias" in key or "true" in key
+    ]
+    (warning,) = folder.record()["warnings"]
+    assert reason in warning["text"]
+    assert warning["figures"] == ["eval/value_true", "eval/bias", "eval/visited_bias"]
 
 
 @pytest.mark.parametrize(
@@ -318,7 +318,7 @@ def test_more_episodes_than_copies_are_played_in_waves(monkeypatch):
 def test_a_discount_near_one_does_not_roll_on_for_ever(monkeypatch):
     monkeypatch.setattr("acdq.evaluation.bias.LONGEST_HORIZON", 50)
     (note,) = finished(f"{SLIDER} algo.gamma=0.999999999").record()["notes"]
-    assert "true values are cut short, after 50 steps" in note
+    assert "true values need more than 50 steps" in note
 
 
 def test_units_lead_through_the_wrappers_to_the_task_and_back():
@@ -352,4 +352,3 @@ def test_units_say_when_one_observation_is_not_enough():
 def test_a_task_with_nothing_to_carry_adds_nothing_to_the_weights():
     task = trained(config_of(SLIDER), range(1, 5))
     assert task.weights().keys() == task.agent.weights().keys()
-    assert packed(task._env.statistics.state()) == {}

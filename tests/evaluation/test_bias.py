@@ -9,7 +9,8 @@ from twins import ACTIONS, STATES, make
 
 from acdq import Agent
 from acdq.envs.gym import Env
-from acdq.evaluation.bias import Rollout, evaluate, visited_bias
+from acdq.evaluation.bias import evaluate, visited_bias
+from acdq.evaluation.rollout import Rollout
 
 
 class Believer(Agent):
@@ -53,7 +54,7 @@ def test_the_true_value_rolls_past_the_time_limit(line, episode, true):
 def test_a_task_that_truncates_itself_leaves_one_note():
     line = f"algo=td3 {CLOCK} env.kwargs.fault=cut steps=30 eval.every=10"
     (note,) = finished(line).record()["notes"]
-    assert "eval/value_true is cut short" in note
+    assert "truncates itself, so eval/value_true and both biases are withheld" in note
 
 
 @pytest.mark.parametrize(("limit", "visited"), [(10, 10), (1000, 300)])

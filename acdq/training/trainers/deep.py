@@ -1,7 +1,8 @@
-"""A deep agent's task: act, store, learn from replay."""
+"""Training a deep agent: act, store the transition, and learn from the replay buffer."""
 
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from statistics import fmean
 from typing import Any, ClassVar
@@ -12,11 +13,11 @@ import torch
 from acdq.agents.base import Agent, Context
 from acdq.agents.settings import AgentSettings
 from acdq.config import Config
-from acdq.envs.episode import Episode
+from acdq.envs.episode import Episode, lost_state
 from acdq.envs.generators import OwnGenerators, globals_state, restore_globals, seed_globals
-from acdq.envs.gym import Env
+from acdq.envs.gym import Env, Traits
+from acdq.envs.rehearsal import rehearse
 from acdq.envs.settings import Gym
-from acdq.envs.statistics import packed
 from acdq.errors import AcdqError, DivergedError
 from acdq.evaluation.bias import evaluate
 from acdq.evaluation.eval_envs import EvalEnvs
@@ -29,8 +30,10 @@ from acdq.training.estimator_state import EstimatorState
 from acdq.training.n_step import check_n_step
 from acdq.training.replay import Replay
 
-# Keys among a finished run's weights, if it has such state.
-ESTIMATOR_STATE, WRAPPERS_STATE = "acdq.estimator", "acdq.wrappers"
+# Keys among a run's weights, each only where it has such state.
+ESTIMATOR_STATE = "acdq.estimator"
+STATISTICS = "acdq.statistics"
+STACKED_FRAMES = "acdq.stacked_frames"  # also in checkpoints. acdq 0.2 flattened a frame stack.
 # Independent streams of the run's seed.
 _AGENT, _WEIGHTS, _EPISODES, _EVALUATION, _LIFT = range(5)
 
@@ -53,8 +56,17 @@ class DeepTrainer:
     def __init__(self, config: Config) -> None:
         assert isinstance(config.algo, AgentSettings)
         assert isinstance(config.env, Gym)
-        self._config, self._algo, self._device = config, config.algo, device_of(config)
-        make = partial(Env, config.env, seed=config.seed)
+        self._config = config
+        self._algo = config.algo
+        self._device = device_of(config)
+        self._updates_a_step = config.algo.updates_a_step
+        self._build(rehearse(config.env, config.seed))
+
+    def _build(self, traits: Traits) -> None:
+        """Make the task, the agent and the replay buffer, and start the first episode."""
+        config, algo = self._config, self._algo
+        assert isinstance(config.env, Gym)
+        make = partial(Env, config.env, seed=config.seed, traits=traits)
         self._eval_envs = EvalEnvs(make, config.eval.episodes)
         with ExitStack() as opened:
             self._env = env = opened.enter_context(make())
@@ -64,20 +76,13 @@ class DeepTrainer:
             self._rng = rng = np.random.default_rng(self._stream(_AGENT))
             torch.manual_seed(self._seeds(1, _WEIGHTS)[0])
             seed_globals(config.seed)
-            self._estimator_state, self._updates_a_step = (
-                EstimatorState(config, self._device),
-                config.algo.updates_a_step,
-            )
+            self._estimator_state = EstimatorState(config, self._device)
             self.agent = build_agent(config, env, rng, self._device, self._estimator_state)
-            capacity = min(config.algo.replay_size, config.steps)
+            capacity = min(algo.replay_size, config.steps)
             self.replay = Replay(
-                env.transition_dtype(),
-                capacity,
-                self._device,
-                config.algo.replay_n_step,
-                config.algo.gamma,
+                env.transition_dtype(), capacity, self._device, algo.replay_n_step, algo.gamma
             )
-            self._sample = partial(self.replay.sample, config.algo.batch_size, rng)
+            self._sample = partial(self.replay.sample, algo.batch_size, rng)
             self._lifts = LiftMonitor(
                 self.agent,
                 self.replay.sample,
@@ -103,7 +108,7 @@ class DeepTrainer:
         self.replay.start_episode()
 
     def _restore_episode(self, saved: dict[str, Any]) -> bool:
-        """Start the next one if that can't be done exactly."""
+        """Return whether the saved episode could be restored. If not, start the next one."""
         if episode := Episode.restore(self._env, saved):
             self._episode = episode
         else:
@@ -111,8 +116,9 @@ class DeepTrainer:
         return episode is not None
 
     def step(self, step: int) -> None:
-        episode, learning = self._episode, step > self._algo.warmup
-        state, self._estimator_state.clock.step = episode.state, step
+        self._estimator_state.clock.step = step
+        episode, state = self._episode, self._episode.state
+        learning = step > self._algo.warmup
         action = self.agent.explore(state) if learning else self._env.random_action(self._rng)
         if self._env.continuous:
             action = np.array(action, np.float32)  # as it is stored, and so as it is played again
@@ -143,9 +149,11 @@ class DeepTrainer:
         return means | {"train/episodes": self._episodes}
 
     def evaluate(self, step: int) -> Metrics:
-        """Leaves training as it was: its generators, its wrappers and its episode."""
+        """Evaluate the agent, and leave training's generators, wrappers and episode unchanged."""
         seeds = self._seeds(self._config.eval.episodes, _EVALUATION, step)
-        episode, statistics = self._episode.state_dict(), self._env.statistics.state()
+        episode = self._episode.state_dict()
+        statistics = self._env.statistics()
+        before = self._env.memory.changes()
         with torch.random.fork_rng(devices=[0] * (self._device == "cuda")), OwnGenerators(seeds[0]):
             for env in self._eval_envs.envs:
                 env.freeze(statistics)
@@ -160,6 +168,14 @@ class DeepTrainer:
                 "shared_simulator",
                 "the task's copies share a simulator, so the episode in training is "
                 f"{how} after each evaluation",
+            )
+            return metrics
+        self._env.memory.restore(before)  # the copies may hold one and the same object
+        if "unsaved" in episode and (changed := lost_state(self._env, episode)):
+            warn(
+                "shared_state",
+                f"evaluation changes {changed[0]}, which the task's copies share, and so it may "
+                "change training too",
             )
         return metrics
 
@@ -179,9 +195,15 @@ class DeepTrainer:
             "global_rngs": globals_state(),
             "torch_rng": torch.get_rng_state(),  # for users' networks, such as those with dropout
             "cuda_rng": torch.cuda.get_rng_state() if self._device == "cuda" else None,
+            STACKED_FRAMES: self._env.observation_form.stacked,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> str | None:
+        """Go on from a checkpoint. Return why that is not exact, if it isn't."""
+        if self._env.observation_form.stacked and not state.get(STACKED_FRAMES):
+            self.close()
+            self._build(replace(self._env.traits, stacks_frames=False))
+            warn("flat_frames", "it was begun by acdq 0.2, so its frame stack has no convolution")
         self.agent.load_state_dict(state["agent"])
         self._estimator_state.load_state_dict(state.get("estimation"))
         self.replay.load_state_dict(state["replay"])
@@ -192,9 +214,14 @@ class DeepTrainer:
         torch.set_rng_state(state["torch_rng"].clone())
         if self._device == "cuda" and state["cuda_rng"] is not None:
             torch.cuda.set_rng_state(state["cuda_rng"].clone())
-        if self._restore_episode(state["episode"]):
-            return None
-        return "the environment could not be restored exactly, so a new episode was started"
+        if not self._restore_episode(state["episode"]):
+            return "the environment could not be restored exactly, so a new episode was started"
+        if lost := lost_state(self._env, state["episode"]):
+            return (
+                f"the state in {', '.join(lost[:3])} could not be restored; a task or wrapper can "
+                "declare its state with state_dict and load_state_dict"
+            )
+        return None
 
     def for_probe(self) -> dict[str, Any]:
         return self._lifts.for_probe()
@@ -202,6 +229,7 @@ class DeepTrainer:
     def weights(self) -> dict[str, Any]:
         others = {
             ESTIMATOR_STATE: self._estimator_state.estimator.state_dict(),
-            WRAPPERS_STATE: packed(self._env.statistics.state()),
+            STATISTICS: self._env.statistics(),
+            STACKED_FRAMES: self._env.observation_form.stacked,
         }
         return self.agent.weights() | {key: state for key, state in others.items() if state}

@@ -1,0 +1,141 @@
+"""Finding normalisers, and their statistics, by what they do.
+
+A normaliser undoes a change of scale, once it has seen enough of the new scale. No curriculum,
+filter, delay or bonus does that. To find out, we give a wrapper made-up observations and rewards.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Literal
+
+import gymnasium
+import numpy as np
+
+from acdq.envs.generators import OwnGenerators
+from acdq.envs.gym import Env
+from acdq.envs.memory import GENERATOR, Place, State
+from acdq.envs.spaces import numbers_in
+from acdq.envs.stack import Transparent, beneath
+
+Channel = Literal["observation", "reward"]
+
+_EPISODE = 20  # steps of a made-up episode
+_SETTLED = 12  # steps after which a short buffer has forgotten the episode before
+_FEW = 2
+# The episodes that a wrapper gets to learn from, and the size of their values. It may clip large
+# values, ignore small ones, or wait for a thousand samples.
+_LESSONS = (_FEW, 100.0), (_FEW, 0.1), (110, 3.0)
+_LARGER = 1.01  # so little that a curriculum's threshold won't tell the two scales apart
+
+
+class MadeUp(Transparent):
+    """Stands in for the layers beneath a wrapper, and fills one channel with random numbers."""
+
+    def __init__(self, env: gymnasium.Env) -> None:
+        super().__init__(env)
+        self._first, self._first_info = env.reset(seed=0)
+        self._observation, self._reward, *_, self._info = env.step(env.action_space.sample())
+        self.start("reward", 1.0, 0)
+
+    def start(self, channel: Channel, size: float, seed: int) -> None:
+        self._channel, self._size, self.steps_given = channel, size, 0
+        self._rng = np.random.default_rng(seed)
+        self.np_random = np.random.default_rng(seed)
+
+    def _like(self, value: Any, channel: Channel) -> Any:
+        if channel != self._channel:
+            return value
+        if isinstance(value, Mapping):
+            return {key: self._like(part, channel) for key, part in value.items()}
+        if isinstance(value, tuple):
+            return tuple(self._like(part, channel) for part in value)
+        numbers = self._size * self._rng.normal(1, 1, np.shape(value))
+        return float(numbers.item()) if channel == "reward" else numbers
+
+    def reset(self, **_: Any) -> Any:
+        self._time = 0
+        return self._like(self._first, "observation"), dict(self._first_info)
+
+    def step(self, action: Any) -> Any:
+        self._time += 1
+        self.steps_given += 1
+        observation = self._like(self._observation, "observation")
+        truncated = self._time >= _EPISODE
+        return observation, self._like(self._reward, "reward"), False, truncated, dict(self._info)
+
+
+class WrapperTest:
+    """Plays one wrapper of a throwaway copy on made-up data."""
+
+    def __init__(self, env: Env, index: int) -> None:
+        self._memory, self._index, self._wrapper = env.memory, index, env.layers[index]
+        self._source = MadeUp(self._wrapper.env)
+        self._wrapper.action_space.seed(0)
+        self._action = self._wrapper.action_space.sample()
+        self._start = self._state()
+
+    def _state(self) -> State:
+        return self._memory.read(self._index)
+
+    def _play(self, state: State, channel: Channel, size: float, episodes: int) -> np.ndarray:
+        """Play from `state`, and return the channel's output in the last episode, [steps, …]."""
+        self._memory.write(state)
+        self._source.start(channel, size, episodes)
+        with beneath(self._wrapper, self._source), OwnGenerators(0):
+            for _ in range(episodes):
+                self._wrapper.reset(seed=0)
+                outcomes = [self._wrapper.step(self._action)]
+                while len(outcomes) < _EPISODE and not any(outcomes[-1][2:4]):
+                    outcomes.append(self._wrapper.step(self._action))
+            self._wrapper.reset(seed=0)
+        return np.array([numbers_in(outcome[channel == "reward"]) for outcome in outcomes])
+
+    def is_uneven(self) -> bool:
+        """Return whether it takes more or fewer steps than it is given, as a frame skip does."""
+        lengths = len(self._play(self._start, "reward", 1.0, 1))
+        return self._source.steps_given != lengths
+
+    def statistics(self, channel: Channel) -> set[Place]:
+        """Return where it keeps the statistics by which it normalises a channel, if it does."""
+        for episodes, size in _LESSONS:
+            if episodes > _FEW and type(self._wrapper).__module__.startswith("gymnasium."):
+                break  # Gymnasium's own normalisers learn from the first sample
+            states = []
+            for scale in size, size * _LARGER:
+                self._play(self._start, channel, scale, episodes)
+                states.append(self._state())
+            if states[0] != states[1] and self._adapts(states, channel, size):
+                play = partial(self._play, channel=channel, size=size, episodes=1)
+                return statistics_in(self._start, states, play)
+            if states[0] == self._start and (episodes, size) != _LESSONS[0]:
+                break  # it remembers nothing, whether values are large or small
+        return set()
+
+    def _adapts(self, states: list[State], channel: Channel, size: float) -> bool:
+        """Return whether having seen larger values brings its output for them back to the usual."""
+        usual = self._play(states[0], channel, size, 1)
+        late = slice(min(_SETTLED, len(usual) - 1), None)
+        surprised, used_to_it = (
+            np.abs(self._play(state, channel, size * _LARGER, 1) - usual)[late].sum(0)
+            for state in states
+        )
+        return bool((used_to_it < 0.95 * surprised).any())
+
+
+def statistics_in(start: State, states: list[State], play: Callable[[State], Any]) -> set[Place]:
+    """Return the places that hold statistics, given the states after two different histories.
+
+    They are those that depend on the data, and those that the output depends on, such as a count.
+    """
+    learned, other = states
+    output, found = play(learned), set()
+    for place, entry in learned.items():
+        if entry[0] == GENERATOR or entry == start.get(place) == other.get(place):
+            continue
+        if (
+            entry != other.get(place)
+            or place not in start
+            or not np.array_equal(play(learned | {place: start[place]}), output)
+        ):
+            found.add(place)
+    return found
