@@ -39,8 +39,8 @@ wandb:
 tune: # for `acdq tune`
   trials: 30
   batch: 6 # trials that are proposed, and run, at once
-  rungs: 3 # lengths, of which the last is `steps`; 1: stop no trial early
-  reduction: 3 # the best one in so many goes on, for so many times the steps
+  rungs: null # 2 or more: stop the worst trials early; null: 1, or as a stored search has
+  reduction: 3 # with 3, the best third go on to the next rung and learn three times as long
   metric: null # a figure of the summary; null: return, reward or mse, by family
   goal: null # max, min or zero; null: as suits the metric
   sampler: tpe # or random
