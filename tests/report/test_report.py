@@ -279,18 +279,32 @@ def test_the_page_stands_alone_in_a_browser(report, browser, tmp_path):
     files = {path.name for path in report.page.parent.glob("[!.]*")} - {"index.html", "style.yaml"}
     assert {link for link in links if not link.startswith("#")} == files
 
-    text = browser.find_element(By.TAG_NAME, "body").text
+    def visible():
+        return browser.find_element(By.TAG_NAME, "body").text
+
     for words in (ODD_NAME, "<i>NaN</i>", "AC-TD3 K=64 is best", "The resume was not exact."):
-        assert words in text
+        assert words in visible()
     assert browser.find_elements(By.CSS_SELECTOR, "b, i, script") == []
-    points = [point.text for point in browser.find_elements(By.CSS_SELECTOR, "p + ul > li")]
-    assert "The return rose from 202.0 to 302.0, a change of 100.0 [100.0, 100.0]." in points
+    shown = browser.find_elements(By.CSS_SELECTOR, "#env-ant > figure a")
+    assert shown[0].get_dom_attribute("href") == "k-ant.png"
+    assert len(browser.find_elements(By.CSS_SELECTOR, "#env-ant > .verdict > p")) == 2
 
-    settings = browser.find_element(By.ID, "table-settings")
-    assert "algo.gamma=0.99" not in settings.text
-    settings.find_element(By.TAG_NAME, "summary").click()
-    assert "algo.gamma=0.99" in settings.text
+    for fold, words in (
+        ("findings-env-ant", "The return rose from 202.0 to 302.0, a change of 100.0 [100.0,"),
+        ("figures-env-ant", "Return of the policy without exploration."),
+        ("table-settings", "algo.gamma=0.99"),
+    ):
+        assert words not in visible()
+        browser.find_element(By.CSS_SELECTOR, f"#{fold} > summary").click()
+        assert words in visible()
 
-    for width in (1200, 500):
-        browser.set_window_size(width, 800)
-        assert browser.execute_script("return document.body.scrollWidth <= innerWidth")
+    for width in (1200, 400):
+        screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        browser.refresh()
+        cells = browser.find_elements(By.CSS_SELECTOR, "#table-scores td.number:not(:empty)")
+        edges = [cell.rect["x"] + cell.rect["width"] for cell in cells]
+        assert 0 < min(edges) <= max(edges) <= width
+        assert browser.execute_script("return document.body.scrollWidth") <= width
+        figure = browser.find_element(By.CSS_SELECTOR, "#env-ant > figure img").rect
+        assert (figure["height"] > figure["width"]) == (width == 400)  # its panels are stacked

@@ -17,6 +17,7 @@ from acdq.report.load.reference import Published, match
 from acdq.report.load.study import arrange
 from acdq.report.render.scale import KeyScale
 from acdq.report.sections import inventory
+from acdq.report.sections.paper import table_1
 
 NOISE = np.random.default_rng(0).normal(size=40).tolist()
 NO_TRUE_VALUE = {
@@ -175,6 +176,7 @@ def test_a_spoiled_bias_is_neither_ranked_nor_shown(tmp_path, withheld):
         load_metrics(tmp_path, "seed=5")
 
 
+@pytest.mark.slow
 def test_a_released_note_that_both_biases_are_off_leaves_no_bias_in_the_report(tmp_path):
     note = "the task ends at its limit, so eval/value_true is cut short and both biases are off"
     for k in (1, 32):
@@ -220,8 +222,10 @@ def test_nothing_is_said_of_the_target_where_no_lift_measures_the_key(tmp_path, 
 
 def test_a_lift_is_given_as_the_change_of_value_that_it_can_cause(tmp_path):
     seeds_of(tmp_path, "ac_td3", k=32, late={"candidate_lift": 0.079, "target_lift": 1.8})
-    assert "K raised the target" in said(tmp_path)
+    assert "K moved the target: " in said(tmp_path)
     assert "can move a value by 7.90 (7.9% of the start state's)" in said(tmp_path)
+    seeds_of(tmp_path, "ac_td3", k=64, late={"candidate_lift": 0.08, "target_lift": 1.8})
+    assert "From one of these K to another, it moved by next to nothing." in said(tmp_path)
     for beta, lift in ((0.5, 1.8), (0.6, 1.805)):
         seeds_of(tmp_path, "sd3", settings={"estimator.beta": beta}, late={"target_lift": lift})
     assert "by 0.500 (0.5% of the start state's), which is next to nothing" in said(tmp_path)
@@ -279,6 +283,13 @@ def test_a_published_curve_is_drawn_on_its_own_task_only(tmp_path, name, title):
     else:
         with pytest.raises(AcdqError, match="on which there are no runs"):
             match(*arguments)
+
+
+def test_the_papers_table_stands_beside_no_changed_task(tmp_path):
+    deep_run(tmp_path, env="hopper", settings={"env.max_episode_steps": 10})
+    deep_run(tmp_path, env="reacher")
+    (table,) = table_1(arrange(*read_runs(tmp_path)).tasks["deep"])
+    assert table.columns[2:] == ["Reacher-v5"]
 
 
 @pytest.mark.parametrize(

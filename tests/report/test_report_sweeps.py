@@ -61,7 +61,7 @@ def test_a_k_that_matters_is_said_to(tmp_path):
     printed = reported(tmp_path).printed
     for words in (
         "from K=1 to K=64:",
-        "K raised the target: on the same networks, K=64 changes it by 0.99",
+        "K moved the target: on the same networks, K=64 changes it by 0.99",
         "The bias over visited states rose from −",
         "The return fell from ",
         "It is highest in between, at K=8 (1",

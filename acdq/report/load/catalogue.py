@@ -73,9 +73,12 @@ def catalogue(runs: Sequence[LoadedRun]) -> list[TaskRuns]:
     for group in groups:
         by_env[show(_env_keys(group.settings))].append(group)
     defaults = _set_by_env(groups)
+    # Until they have names, tasks and methods go by their settings as text.
     task_settings, method_settings = {}, {}
     ignored: dict[str, frozenset[str]] = {}
-    task_runs, method_runs, cells = defaultdict(list), defaultdict(list), defaultdict(list)
+    task_runs: dict[str, list[LoadedRun]] = defaultdict(list)
+    method_runs: dict[str, list[LoadedRun]] = defaultdict(list)
+    cells: dict[tuple[str, str], list[LoadedRun]] = defaultdict(list)
     for env, members in by_env.items():
         task = task_settings[env] = _env_keys(members[0].settings) | _usual(members)
         for group in members:

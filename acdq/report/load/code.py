@@ -45,7 +45,11 @@ def unchecked_files(runs: Sequence[LoadedRun]) -> list[str]:
 def versions_of_acdq(runs: Sequence[LoadedRun]) -> int:
     """Return how many versions of acdq made these runs, at the least."""
     stock = _digests_by_files([run for run in runs if not run.user_files]).get((), set())
-    return max(len(set(map(_release, runs))), len(stock))
+    digests = defaultdict(set)  # among runs whose own files are the same, only acdq can differ
+    for run in runs:
+        if run.user_files:
+            digests[show(run.user_files)].add(show(run.versions.get("code")))
+    return max(len(set(map(_release, runs))), len(stock), *map(len, digests.values()))
 
 
 def _release(run: LoadedRun) -> str:

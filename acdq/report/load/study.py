@@ -16,6 +16,7 @@ from acdq.report.statistics.comparison import Sample
 from acdq.report.text import listed
 from acdq.runs.folder import Data
 from acdq.runs.summary import SUMMARY_KEYS
+from acdq.runs.user_files import differing_files
 
 _GRAVEST_FIRST = (
     *("failed", "unreadable", "duplicate", "too short", "unevaluated"),
@@ -206,6 +207,8 @@ def _duplicate(run: LoadedRun, counted: LoadedRun) -> LeftOut:
     reason = f"the same settings and seed as {counted.folder.name}"
     if keys := [key for key, value in run.settings.items() if counted.settings.get(key) != value]:
         reason += f", since both ignore {listed(keys)}"
+    if files := differing_files([run.user_files, counted.user_files]):
+        reason += f", although {listed(files)} changed between them"
     return LeftOut(run.folder, reason, "duplicate")
 
 

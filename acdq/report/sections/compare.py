@@ -47,8 +47,8 @@ def _table(
     columns = ["A", "B", *columns, "Trials" if over_trials else "Seeds"]
     if over_trials:  # single trials aren't stored, so there is no chance to give
         note = note.partition(", and the chance")[0] + "."
-        for cells in (columns, *rows):
-            del cells[2]
+        columns = columns[:2] + columns[3:]
+        rows = [row[:2] + row[3:] for row in rows]
     note += (
         " Brackets are 95% intervals, and p is from a two-sided t-test of that pair alone. "
         "In a paired row, every number is from the seeds that both settings have."

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from acdq.report.load.labels import is_stock
 from acdq.report.load.study import TaskResults, methods_of
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections.quantities import RETURN
@@ -20,8 +21,8 @@ _TABLE_1: dict[str, tuple[Cell, ...]] = {
 
 
 def table_1(tasks: Sequence[TaskResults]) -> Iterator[Table]:
-    """Yield one table if any of the paper's environments has a final return."""
-    tasks = [task for task in tasks if RETURN.among(task.scored)]
+    """Yield one table if any of the paper's environments, unchanged, has a final return."""
+    tasks = [task for task in tasks if RETURN.among(task.scored) and is_stock(task.settings)]
     shown = [task for env in _TABLE_1 for task in tasks if task.settings["env.name"] == env]
     if not shown:
         return

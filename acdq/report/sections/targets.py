@@ -14,7 +14,6 @@ from acdq.report.sections.quantities import CANDIDATE_LIFT, TARGET_LIFT, Quantit
 from acdq.report.statistics import comparison, rules
 from acdq.report.statistics.comparison import Seeds
 from acdq.report.statistics.estimates import SIGNIFICANCE, Estimate
-from acdq.report.text import sentences
 
 # By agent, the K at which it selects nothing. The candidate lift is measured from there.
 _UNSELECTED = {"actor_critic": "K=1", "sac": "K=1", "deep_q": "K=all"}
@@ -38,12 +37,13 @@ def moved_by_k(line: Sequence[Setting]) -> str:
         return ""
     most = max(reversed(lifts), key=lambda setting: abs(lifts[setting].value))
     lift = lifts[most]
+    negligible = all(_is_negligible(lifts[s], s, s.by_seed(CANDIDATE_LIFT.key)) for s in lifts)
     if not lift.freedom:
         finding = "One seed can't settle what K does to the target"
-    elif all(_is_negligible(lifts[s], s, s.by_seed(CANDIDATE_LIFT.key)) for s in lifts):
+    elif negligible:
         finding = "K moved the target by next to nothing"
     elif lift.p is not None and lift.p < SIGNIFICANCE:
-        finding = f"K {'raised' if lift.value > 0 else 'lowered'} the target"
+        finding = "K moved the target"
     else:
         finding = "K did not clearly move the target"
     text = (
@@ -51,9 +51,11 @@ def moved_by_k(line: Sequence[Setting]) -> str:
         f"{texts([lift.interval])[0]} from {_unselected(most)}, which "
         f"{_reach(lift, most, most.by_seed(CANDIDATE_LIFT.key))}."
     )
+    if not negligible and _all_alike(line):
+        text += " From one of these K to another, it moved by next to nothing."
     if whole := TARGET_LIFT.estimate(most):
         (amount,) = texts([whole.value])
-        return sentences(text, f"The whole rule's lift over the clipped double target is {amount}.")
+        text += f" The whole rule's lift over the clipped double target is {amount}."
     return text
 
 
@@ -69,6 +71,15 @@ def size_of_change(first: Setting, last: Setting) -> str:
     seeds = {seed: start[seed] for seed in comparison.pairs(start, end) or start}
     negligible = ", which is next to nothing" if _is_negligible(gap, first, seeds) else ""
     return f"That change {_reach(gap, first, seeds)}{negligible}."
+
+
+def _all_alike(line: Sequence[Setting]) -> bool:
+    """Return whether there are several settings, whose candidate lifts hardly differ."""
+    first, *others = (setting.by_seed(CANDIDATE_LIFT.key) for setting in line)
+    if not (first and others and all(others)):
+        return False
+    gaps = (comparison.difference([other], [first]) for other in others)
+    return all(_is_negligible(gap, line[0], first) for gap in gaps)
 
 
 def _unselected(setting: Setting) -> str:
