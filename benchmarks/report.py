@@ -25,7 +25,7 @@ _REPORT = (
 
 
 def write_runs(out: Path, variants: int) -> int:
-    """300 runs for each of `variants` discounts: more runs are more curves and comparisons too."""
+    """Write 300 runs for each of `variants` discounts, and return how many there are."""
     rng = np.random.default_rng(0)
     runs = list(itertools.product(range(variants), ENVS, METHODS, range(SEEDS)))
     for variant, env, (algo, k), seed in runs:
@@ -38,7 +38,7 @@ def write_runs(out: Path, variants: int) -> int:
 
 
 def time_report(out: Path) -> tuple[float, float]:
-    """Wall and CPU seconds of a new process, imports included."""
+    """Return the wall and CPU seconds of a report in a new process, imports included."""
 
     def cpu() -> float:
         usage = resource.getrusage(resource.RUSAGE_CHILDREN)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from acdq.report.load.records import read_runs
-from acdq.report.load.reference import Published, match, read_reference
+from acdq.report.load.reference import PublishedCurve, match, read_reference
 from acdq.report.load.scores import parse_step
 from acdq.report.load.study import Study, TaskResults, arrange
 from acdq.report.load.style import Style, read_style
@@ -75,7 +75,7 @@ def _names(study: Study) -> list[str]:
 
 
 def _sections(
-    study: Study, style: Style, published: Mapping[TaskResults, Sequence[Published]]
+    study: Study, style: Style, published: Mapping[TaskResults, Sequence[PublishedCurve]]
 ) -> Iterator[Section]:
     """Yield the sections in the page's order: the conclusions, and then the tables behind them."""
     yield from pooled_sections(study.tasks["deep"])

@@ -18,6 +18,8 @@ from acdq.report.render import figures, palette
 from acdq.report.render.tables import PValue, Table
 from acdq.report.statistics.estimates import Interval, Measured
 
+pytestmark = pytest.mark.slow  # they draw and save figures
+
 ODD_NAME = r"=_<b>x</b> $\no$ & [red]"
 
 

@@ -68,6 +68,7 @@ def test_runs_of_any_length_and_status_are_scored_at_a_step(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_real_run_scored_at_a_step_equals_one_that_ended_there(tmp_path, line, table, columns):
     for steps in (1200, 1350):
         words = f"launch {line} steps={steps} out={steps} wandb.mode=disabled cluster=local"
@@ -88,6 +89,7 @@ def styled(runs, text, **options):
     return reported(runs, style=runs.parent / "look.yaml", **options)
 
 
+@pytest.mark.slow
 def test_a_style_changes_all_that_it_names(runs):
     text = """
         names: {AC-TD3: Ours, AC-TD3 K=64: Wide, Ant-v5: Ant, Evaluation return: Score}
@@ -116,6 +118,7 @@ def test_a_style_changes_all_that_it_names(runs):
     assert "matches nothing" not in report.printed
 
 
+@pytest.mark.slow
 def test_the_starting_point_changes_nothing_and_edits_to_it_are_kept(runs):
     plain = reported(runs, draw=["return-*"])
     picture, start = plain.page.parent / "return-ant.png", plain.page.parent / "style.yaml"
@@ -159,6 +162,7 @@ def test_a_bad_style_is_refused_before_anything_is_written(runs, text, message):
     assert message in str(error.value) and not (runs / "report").exists()
 
 
+@pytest.mark.slow
 def test_published_curves_are_drawn_beside_ours(runs, tmp_path):
     grid_run(runs)
     rows = [

@@ -149,6 +149,7 @@ def run_of(out, line, **options):
     return deep_run(out, config.names["algo"], settings=config.settings, **options)
 
 
+@pytest.mark.slow
 def test_a_changed_task_does_not_go_by_its_bare_id(tmp_path):
     for line in ("env=ant", "env=hopper env.max_episode_steps=50", "env=pusher"):
         run_of(tmp_path, line)
@@ -159,6 +160,7 @@ def test_a_changed_task_does_not_go_by_its_bare_id(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_pushers_own_candidate_noise_makes_no_other_method(tmp_path):
     for line in ("env=ant", "env=pusher", "algo=td3 env=ant", "algo=td3 env=pusher"):
         run_of(tmp_path, line)
@@ -175,6 +177,7 @@ def test_pushers_own_candidate_noise_makes_no_other_method(tmp_path):
 
 
 @pytest.mark.parametrize("algo", ["redq", "droq", "tqc", "sd3"])
+@pytest.mark.slow
 def test_a_rival_is_one_method_although_its_defaults_follow_the_task(tmp_path, algo):
     for env in ("ant", "hopper", "reacher"):
         run_of(tmp_path, f"algo={algo} env={env}")

@@ -121,6 +121,7 @@ def test_two_estimators_betas_share_no_axis(tmp_path):
     assert {"by-convex-beta-ant", "by-softmax_double-beta-ant"} < reported(tmp_path).charts.keys()
 
 
+@pytest.mark.slow
 def test_keys_of_the_environment_and_of_the_bandit_are_swept_too(tmp_path):
     for size in (3, 4):
         grid_run(tmp_path, size=size, bias=float(size))
@@ -137,6 +138,7 @@ def test_keys_of_the_environment_and_of_the_bandit_are_swept_too(tmp_path):
         assert [row[key] for row in charts[name].data][:2] == expected
 
 
+@pytest.mark.slow
 def test_two_swept_keys_get_lines_a_map_and_a_panel_each(tmp_path):
     for row, lr in enumerate((1e-4, 1e-3)):
         for k in (1, 32, 128):

@@ -46,10 +46,10 @@ def deep_run(
     evaluation=None,
     **record,
 ) -> RunFolder:
-    """A run whose return rises to about `score`; its summary holds `score` and `bias` exactly.
+    """Write a run whose return rises to about `score`. Its summary has `score` and `bias`.
 
-    `late` holds the figures that the release lacks, such as target_lift, by name. `evaluation` is
-    a function from the step to metrics that replace the made-up ones.
+    `late` holds further figures of the summary, such as target_lift, by name. `evaluation` is a
+    function from the step to metrics that replace the made-up ones. `record` overrides run.json.
     """
     late = late or {}
     settings = {
@@ -157,7 +157,7 @@ def bandit_run(
 
 
 def bandit_presets() -> list[tuple[int, int, float]]:
-    """(ads, visitors, max_rate) of the five sweeps, each setting once."""
+    """Return (ads, visitors, max_rate) of the five sweeps, each setting once."""
     ads, rates = range(10, 101, 10), [n / 100 for n in range(3, 11)]
     points = {(30, visitors, 0.05) for visitors in range(30_000, 300_001, 30_000)}
     points |= {(n, visitors, 0.05) for n in ads for visitors in (30_000, 10_000 * n)}

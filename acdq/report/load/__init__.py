@@ -1,1 +1,1 @@
-"""From files to a study: runs grouped by task and setting, and the names that they go by."""
+"""Reading runs into a `Study`, in which they are scored, named and grouped by task and setting."""

@@ -14,7 +14,7 @@ _MOST_CHOICES = 30
 
 
 def select(runs: list[LoadedRun], filters: Sequence[str]) -> list[LoadedRun]:
-    """The runs that pass every filter. A run without the key has the value `none`."""
+    """Return the runs that pass every filter. A run without the key has the value `none`."""
     keys = {key.lower(): key for run in runs for key in run.fields}
     for position, text in enumerate(filters):
         name, _, values = from_system(text).partition("=")
@@ -24,7 +24,8 @@ def select(runs: list[LoadedRun], filters: Sequence[str]) -> list[LoadedRun]:
             break
         if name.lower() not in keys:
             raise unknown("filter key", name, keys.values())
-        key, wanted = keys[name.lower()], _COMMA_OUTSIDE_BRACKETS.split(values)
+        key = keys[name.lower()]
+        wanted = _COMMA_OUTSIDE_BRACKETS.split(values)
         found = [run.fields.get(key) for run in runs]
         runs = [
             run
@@ -38,6 +39,7 @@ def select(runs: list[LoadedRun], filters: Sequence[str]) -> list[LoadedRun]:
 
 
 def _matches(value: Any, wanted: str) -> bool:
+    """Return whether a run's value is the one that was typed, or lies in the range that was."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         if span := re.fullmatch(r"(\d+)-(\d+)", wanted):
             return int(span[1]) <= value <= int(span[2])
@@ -58,4 +60,6 @@ def _choices(values: list[Any]) -> str:
     numbers = sorted({value for value in values if type(value) in (int, float)})
     others = sorted({show(value) for value in values if type(value) not in (int, float)})
     choices = [*map(str, numbers), *others]
-    return ", ".join(choices[:_MOST_CHOICES]) + (", …" if choices[_MOST_CHOICES:] else "")
+    if len(choices) > _MOST_CHOICES:
+        choices = [*choices[:_MOST_CHOICES], "…"]
+    return ", ".join(choices)

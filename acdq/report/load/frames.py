@@ -1,4 +1,4 @@
-"""Runs as pandas DataFrames, for notebooks."""
+"""Loading runs as pandas DataFrames, for notebooks."""
 
 import warnings
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The shortest names that tell settings apart."""
+"""Naming tasks and methods, with the shortest labels that tell them apart."""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -8,7 +8,7 @@ from typing import Any
 from acdq.report.text import compact, printable, show, slug
 from acdq.runs.folder import Data
 
-# Each algo's name in the paper and the estimator that the name implies, in the order of legends.
+# Each algorithm's published name and the estimator that it implies, in the order of legends.
 ALGOS = {
     "ac_td3": ("AC-TD3", "action_candidate"),
     "td3": ("TD3", "clipped_double"),
@@ -43,7 +43,9 @@ _NO_CONTACTS = {  # as in env=ant
     "env.kwargs.include_cfrc_ext_in_observation": False,
     "env.kwargs.contact_cost_weight": 0,
 }
-_LONGEST_VALUE, _LONGEST_FLOAT = 40, 12
+# In letters. Longer values are cut short, and longer floats are rounded.
+_LONGEST_VALUE = 40
+_LONGEST_FLOAT = 12
 
 
 def method_names(
@@ -81,7 +83,7 @@ def method_names(
 
 
 def task_names(tasks: Sequence[Data]) -> list[tuple[str, str]]:
-    """Each environment's title, and its part of file names."""
+    """Return each task's title, and its slug for file names."""
     heads = [_task_head(task) for task in tasks]
     titles = tell_apart(tasks, [title for title, _ in heads], lambda task, _: _task_head(task)[0])
     slugs = [
@@ -95,7 +97,10 @@ def task_names(tasks: Sequence[Data]) -> list[tuple[str, str]]:
 def tell_apart(
     items: Sequence[Data], heads: Sequence[str], peers: Callable[[Data, str], Hashable]
 ) -> list[str]:
-    """Each head, followed by the keys whose value is not the same in all of the item's peers."""
+    """Follow each item's head with the keys in which it differs from its peers.
+
+    For a given key, two items are peers if `peers(item, key)` is the same for both.
+    """
     told = zip(heads, _telling_pairs(items, peers, [()] * len(items)), strict=True)
     return unique([" ".join([printable(h), *pairs.values()]) for h, pairs in told], items, " #")
 
@@ -125,13 +130,13 @@ def _telling_pairs(
 
 
 def key_order(key: str) -> tuple[int, str]:
-    """K, then an estimator's own knobs, then the algorithm's, then the rest."""
+    """Sort K first, then the estimator's keys, then the algorithm's, and then the rest."""
     sections = ["k", "estimator", "algo", key.split(".")[0]]
     return sections.index(sections[-1]), key
 
 
 def unique(names: Sequence[str], items: Sequence[Data], separator: str) -> list[str]:
-    """Names that are still alike, such as long values cut short, end in their item's hash."""
+    """Append a hash of its item to each name that occurs more than once."""
     uses = Counter(names)
     return [
         name + separator + hashlib.sha256(show(item).encode()).hexdigest()[:6]
@@ -142,6 +147,7 @@ def unique(names: Sequence[str], items: Sequence[Data], separator: str) -> list[
 
 
 def method_order(method: Data) -> tuple[Any, ...]:
+    """Sort methods for legends: by algorithm, by estimator, by other keys and last by K."""
     algo, estimator = method["algo.name"], method["estimator.name"]
     return (
         [*ALGOS, algo].index(algo),
@@ -153,12 +159,13 @@ def method_order(method: Data) -> tuple[Any, ...]:
 
 
 def settings_order(settings: Data) -> list[Any]:
+    """Sort settings by their names, and then by their other values."""
     keys = sorted(settings, key=lambda key: (not key.endswith(".name"), key))
     return [(key, value_order(settings[key])) for key in keys]
 
 
 def value_order(value: Any) -> tuple[int, list[float], str]:
-    """An unstated value; numbers and lists of them by size; then the rest (k=all) by name."""
+    """Sort a missing value (`...`) first, then numbers and lists by size, and then words."""
     if value is ...:
         return 0, [], ""
     numbers = value if isinstance(value, list) else [value]
@@ -168,6 +175,7 @@ def value_order(value: Any) -> tuple[int, list[float], str]:
 
 
 def _task_head(task: Data) -> tuple[str, str]:
+    """Return the start of a task's title, and the start of its slug."""
     name = task["env.name"]
     if name == "gridworld" and (size := task.get("env.size")):
         return f"Grid world {size}×{size}", f"gridworld-{size}x{size}"
@@ -204,10 +212,12 @@ def _with_changes(title: str, task: Data) -> str:
 
 
 def pair(key: str, item: Data) -> str:
+    """Return a part of a label, such as "lr=0.001"."""
     return f"{short_key(key, item)}={value_text(item.get(key, ...))}"
 
 
 def short_key(key: str, item: Data) -> str:
+    """Return the last part of a dotted key, unless that alone would be ambiguous."""
     if key == "k":
         return "K"
     last = key.rpartition(".")[2]
@@ -216,10 +226,10 @@ def short_key(key: str, item: Data) -> str:
 
 
 def value_text(value: Any) -> str:
-    """`...` stands for a key that a run doesn't state."""
+    """Return a value as a label shows it. `...` stands for a key that a run doesn't state."""
     if value is ...:
         return "default"
-    if type(value) is float and len(repr(value)) > _LONGEST_FLOAT:  # as a search draws them
+    if type(value) is float and len(repr(value)) > _LONGEST_FLOAT:  # as a search samples them
         return f"{value:.5g}"
     text = compact(value) if type(value) is int and value >= 10_000 else printable(show(value))
     return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 1] + "…"

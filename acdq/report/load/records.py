@@ -12,7 +12,8 @@ from acdq.runs.record import failure_in, warnings_in
 from acdq.runs.warnings import RunWarning, spoiled_figures
 from acdq.schema import flat
 
-_BANDIT_KEYS = ("env.ads", "env.visitors", "env.max_rate")
+# By family, the settings without which a run can't be placed in a figure.
+_NEEDED_NUMBERS = {"bandit": ("env.ads", "env.visitors", "env.max_rate")}
 _LIFTS_AT_SYNC = RunWarning(
     "lifts_at_sync",
     "acdq 0.2 may have measured the lifts just after a target sync, when they are always 0",
@@ -105,10 +106,9 @@ def _read(folder: RunFolder) -> LoadedRun:
     run.settings = flat(run.settings) | names
     if _has_lifts_at_sync(record):
         run.warnings.append(_LIFTS_AT_SYNC)
-    if run.family == "bandit":
-        for key in _BANDIT_KEYS:
-            if not isinstance(run.settings.get(key), int | float):
-                raise AcdqError(f"can't read {folder.record_file}: it has no {key}")
+    for key in _NEEDED_NUMBERS.get(run.family, ()):
+        if not isinstance(run.settings.get(key), int | float):
+            raise AcdqError(f"can't read {folder.record_file}: it has no {key}")
     return run
 
 

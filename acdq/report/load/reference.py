@@ -1,4 +1,4 @@
-"""`--reference FILE`: published curves, to be drawn beside ours."""
+"""`--reference FILE`: reading published curves, and finding the task that each belongs on."""
 
 import re
 import unicodedata
@@ -11,7 +11,7 @@ import numpy as np
 
 from acdq.errors import AcdqError
 from acdq.report.load import labels, sheets
-from acdq.report.load.sheets import Cell
+from acdq.report.load.sheets import SheetCell
 from acdq.report.load.study import Study, TaskResults
 from acdq.report.text import listed, printable, show
 from acdq.runs.folder import Data
@@ -30,30 +30,33 @@ _HEADINGS = {
 }
 _REQUIRED = ("task", "name", "step", "return")
 
-Row = dict[str, Cell]
+Row = dict[str, SheetCell]
 
 
 @dataclass(frozen=True)
-class Published:
+class PublishedCurve:
+    """One algorithm's published curve on one task."""
+
     task: str  # as the file has it
     name: str
     seeds: list[np.ndarray]  # steps in row 0 and returns in row 1; one, if the file gives a mean
     spread: np.ndarray | None = None
 
 
-def read_reference(path: Path, notes: list[str]) -> list[Published]:
+def read_reference(path: Path, notes: list[str]) -> list[PublishedCurve]:
+    """Return the curves in a CSV file. What the user should know is appended to `notes`."""
     separator, rows = _rows(path, notes)
     numbers = [row[key] for row in rows for key in ("return", "spread") if key in row]
     decimal = sheets.decimal_mark(path, numbers, separator)
 
     def number(row: Row, key: str) -> float:
-        cell = row.get(key, Cell("", 0))
+        cell = row.get(key, SheetCell("", 0))
         if key == "spread" and not cell.text:
             return np.nan
         value = sheets.number(cell.text.lstrip("± "), decimal)
         if value is None or (key == "spread" and value < 0):
             wanted = "a number of zero or more" if key == "spread" else "a number"
-            raise _fault(path, cell, f"the {key} must be {wanted}")
+            raise _bad_cell(path, cell, f"the {key} must be {wanted}")
         return value
 
     spelling: dict[tuple[str, str], tuple[str, str]] = {}
@@ -62,7 +65,8 @@ def read_reference(path: Path, notes: list[str]) -> list[Published]:
         for key in ("task", "name"):
             if not row[key].text:
                 raise AcdqError(f"{path}, line {row[key].line}: the {key} is missing.")
-        task, name, step = row["task"].text, row["name"].text, _step(path, row["step"], decimal)
+        task, name = row["task"].text, row["name"].text
+        step = _step(path, row["step"], decimal)
         curve = spelling.setdefault((_plain(task), _folded(name)), (task, name))
         seed = _folded(row["seed"].text) if "seed" in row else ""
         points = curves[curve].setdefault(seed, {})
@@ -76,16 +80,18 @@ def read_reference(path: Path, notes: list[str]) -> list[Published]:
     for (task, name), by_seed in curves.items():
         seeds = [np.array([(x, *p[x]) for x in sorted(p)]).T for p in by_seed.values()]
         spread = seeds[0][2] if len(seeds) == 1 and not np.isnan(seeds[0][2]).all() else None
-        published.append(Published(task, printable(name), [seed[:2] for seed in seeds], spread))
+        published.append(
+            PublishedCurve(task, printable(name), [seed[:2] for seed in seeds], spread)
+        )
     return published
 
 
 def match(
-    published: Sequence[Published], study: Study, path: Path, notes: list[str]
-) -> dict[TaskResults, list[Published]]:
+    published: Sequence[PublishedCurve], study: Study, path: Path, notes: list[str]
+) -> dict[TaskResults, list[PublishedCurve]]:
     """Return the published curves to draw on each task."""
     tasks = [task for task in study.all_tasks if task.family != "bandit"]
-    matched: dict[TaskResults, list[Published]] = defaultdict(list)
+    matched: dict[TaskResults, list[PublishedCurve]] = defaultdict(list)
     unused = set()
     for curve in published:
         if not (named := _tasks_named(curve.task, tasks)):
@@ -165,6 +171,7 @@ def _plain(text: str) -> str:
 
 
 def _columns(header: Sequence[str]) -> dict[str, list[int]]:
+    """Return the positions in a header that each of our columns could have."""
     places = {
         key: [n for n, h in enumerate(header) if _plain(h) in hs] for key, hs in _HEADINGS.items()
     }
@@ -172,6 +179,7 @@ def _columns(header: Sequence[str]) -> dict[str, list[int]]:
 
 
 def _rows(path: Path, notes: list[str]) -> tuple[str, list[Row]]:
+    """Return the file's separator, and its rows with their cells by our names of columns."""
     sheet = sheets.read_sheet(path, lambda header: len(_columns(header)), notes)
     columns = _columns(sheet.header)
     if missing := [key for key in _REQUIRED if key not in columns]:
@@ -188,21 +196,21 @@ def _rows(path: Path, notes: list[str]) -> tuple[str, list[Row]]:
         columns[key] = exact or places
     known = {places[0] for places in columns.values()}
     if unread := [name for place, name in enumerate(sheet.header) if name and place not in known]:
-        notes.append(f"{path}: not read, of its columns: {printable(', '.join(unread))}.")
+        notes.append(f"{path} has columns that were not read: {printable(', '.join(unread))}.")
     if not sheet.rows:
         raise AcdqError(f"{path} has no rows below its header.")
     return sheet.separator, [{key: row[at[0]] for key, at in columns.items()} for row in sheet.rows]
 
 
-def _step(path: Path, cell: Cell, decimal: str) -> float:
-    """Steps are whole, so 5.000 and 5,000 are both five thousand."""
+def _step(path: Path, cell: SheetCell, decimal: str) -> float:
+    """Read a step. Steps are whole, so 5.000 and 5,000 are both five thousand."""
     grouped = re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", cell.text)
     for mark in ".,".replace(grouped[1], "") if grouped else decimal + ".,":
         if (step := sheets.number(cell.text, mark)) is not None and step >= 0 and step % 1 == 0:
             return step
-    raise _fault(path, cell, "the step must be a whole number of environment steps")
+    raise _bad_cell(path, cell, "the step must be a whole number of environment steps")
 
 
-def _fault(path: Path, cell: Cell, rule: str) -> AcdqError:
+def _bad_cell(path: Path, cell: SheetCell, rule: str) -> AcdqError:
     found = f"not '{printable(cell.text)[:40]}'" if cell.text else "but the cell is empty"
     return AcdqError(f"{path}, line {cell.line}: {rule}, {found}.")

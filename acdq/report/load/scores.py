@@ -3,9 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from decimal import Decimal
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from acdq.errors import AcdqError
 from acdq.report.load.records import LoadedRun, read_lines
 from acdq.runs.metrics import Metrics
 from acdq.runs.summary import SUMMARY_KEYS, is_late, summarise, with_unreported_failures
+from acdq.schema import whole_number
 
 # A run's metrics by name: the steps in row 0, the values in row 1.
 Curves = dict[str, np.ndarray]
@@ -28,12 +27,9 @@ _FINAL_STEPS = 1000  # the steps over which reward_last_1000 is a mean
 
 def parse_step(typed: str | int) -> int:
     """Return the step that `--at` names, such as 300k."""
-    text = str(typed).strip().lower()
-    scale = {"k": 1_000, "m": 1_000_000}.get(text[-1:], 1)
-    with suppress(ArithmeticError):
-        step = Decimal(text if scale == 1 else text[:-1]) * scale
-        if 1 <= step < 1e18 and step % 1 == 0:
-            return int(step)
+    step = whole_number(str(typed))
+    if step and step > 0:
+        return step
     raise AcdqError(f"--at {typed}: give a whole number of steps, as in 100000, 1e5 or 100k.")
 
 

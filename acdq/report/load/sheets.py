@@ -1,4 +1,4 @@
-"""Reading text and tables as people and spreadsheets save them."""
+"""Reading text files and CSV tables in the many forms in which spreadsheets save them."""
 
 import codecs
 import csv
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from acdq.errors import AcdqError
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -24,26 +24,32 @@ _MOST_TITLE_ROWS = 30
 
 
 @dataclass(frozen=True)
-class Cell:
+class SheetCell:
+    """The text of a cell, and the line of the file that it is on."""
+
     text: str
     line: int
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table as it was read from a CSV file."""
+
     separator: str
     header: list[str]
-    rows: list[list[Cell]]  # each as long as the header
+    rows: list[list[SheetCell]]  # each as long as the header
 
 
 def read_text(path: Path, notes: list[str]) -> str:
+    """Return a file's text, whether it is in UTF-8, UTF-16, UTF-32 or Windows-1252."""
     try:
         data = path.expanduser().read_bytes()
     except OSError as error:
         raise AcdqError(f"can't read {path}: {error.strerror}.") from None
     if data.startswith(_WORKBOOKS):
         raise AcdqError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    encoding = next(marked, "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
@@ -62,7 +68,7 @@ def read_text(path: Path, notes: list[str]) -> str:
 
 
 def read_sheet(path: Path, fitness: Callable[[list[str]], int], notes: list[str]) -> Sheet:
-    """The rows below the header, which is the early row with the highest `fitness`.
+    """Read a table. Its header is the one among the first rows with the highest `fitness`.
 
     Empty rows, comments and repeats of the header are skipped.
     """
@@ -89,7 +95,7 @@ def read_sheet(path: Path, fitness: Callable[[list[str]], int], notes: list[str]
                 f"Put quotes round a name or a number that has a '{separator}' in it."
             )
         rows.append(
-            [Cell(cell, start + line) for cell in (cells + [""] * len(header))[: len(header)]]
+            [SheetCell(cell, start + line) for cell in (cells + [""] * len(header))[: len(header)]]
         )
     return Sheet(separator, header, rows)
 
@@ -101,7 +107,7 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def number(text: str, decimal: str) -> float | None:
-    """`text` with that decimal mark. The other mark or a space may stand between thousands."""
+    """Read a number with that decimal mark, or return None. Thousands may be marked off too."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-").lstrip("'")
     between = r"[ '’_" + ("," if decimal == "." else ".") + "]"
     whole = rf"\d*|[1-9]\d{{0,2}}(?:{between}\d{{3}})+"
@@ -112,9 +118,9 @@ def number(text: str, decimal: str) -> float | None:
     return float(Decimal(digits) * {"": 1, "k": 1_000, "K": 1_000, "M": 1_000_000}[found[5]])
 
 
-def decimal_mark(path: Path, cells: Sequence[Cell], separator: str) -> str:
-    """The one decimal mark with which all the cells are numbers, or by which it makes no odds."""
-    proof: dict[str, Cell] = {}
+def decimal_mark(path: Path, cells: Sequence[SheetCell], separator: str) -> str:
+    """Return the decimal mark that the cells use. It is an error if they leave that in doubt."""
+    proof: dict[str, SheetCell] = {}
     doubtful = None
     for cell in cells:
         point, comma = number(cell.text, "."), number(cell.text, ",")

@@ -1,4 +1,4 @@
-"""`--style FILE`: what a user may change about the figures."""
+"""`--style FILE`: reading a user's names, colours and sizes, and applying them."""
 
 import difflib
 from collections import Counter
@@ -53,12 +53,16 @@ class _Strict(BaseModel):
 
 
 class Size(_Strict):
+    """The size of a one-column figure in inches, and of its font in points."""
+
     width: float = Field(default=COLUMN, ge=1.5, le=12)
     height: float = Field(default=HEIGHT, ge=1, le=12)
     font: float = Field(default=FONT, ge=4, le=24)
 
 
 class Limits(_Strict):
+    """The ends of a figure's axes. y2 to y4 are those of its further panels."""
+
     x: _Ends | None = None
     y: _Ends | None = None
     y2: _Ends | None = None
@@ -67,6 +71,8 @@ class Limits(_Strict):
 
 
 class Style(_Strict):
+    """The content of a style file."""
+
     names: dict[str, Annotated[str, Field(min_length=1), AfterValidator(printable)]] = {}
     order: _Texts = []
     colours: dict[str, Annotated[str, BeforeValidator(_colour)]] = {}
@@ -79,7 +85,7 @@ class Style(_Strict):
         return any(fnmatchcase(figure, pattern) for pattern in self.figures)
 
     def limits_of(self, figure: str) -> dict[str, tuple[float | None, float | None]]:
-        """By axis. Where two patterns set the same one, the later wins."""
+        """Return a figure's limits by axis. Where two patterns set the same one, the later wins."""
         matching = (ends for pattern, ends in self.limits.items() if fnmatchcase(figure, pattern))
         return {axis: ends for limits in matching for axis, ends in limits if ends}
 
@@ -103,8 +109,9 @@ class Style(_Strict):
                     raise AcdqError(f"the style names {uses} settings on {task.title} '{label}'.")
 
     def unmatched(self, names: Iterable[str], figures: Iterable[str]) -> list[str]:
-        """A note on each entry that changed nothing. One style may serve several folders."""
-        names, figures = set(names), set(figures)
+        """Return a note on each entry that matches nothing, which is no error in a shared style."""
+        names = set(names)
+        figures = set(figures)
         names |= {self.names[name] for name in names & self.names.keys()}
         strays = [(n, names) for n in [*self.names, *self.order, *self.colours] if n not in names]
         patterns = [*self.limits, *(pattern for pattern in self.figures if pattern != "*")]
@@ -123,7 +130,7 @@ class Style(_Strict):
         return self.names.get(method.head, method.head) + method.label.removeprefix(method.head)
 
     def _names(self, method: Method) -> tuple[str, ...]:
-        """What an entry may call it, the most exact first."""
+        """Return the names by which an entry may refer to a method, the most exact first."""
         return method.label, self._label(method), method.head
 
     def _rank(self, method: Method) -> tuple[int, int]:
@@ -132,6 +139,7 @@ class Style(_Strict):
 
 
 def read_style(path: Path, notes: list[str]) -> Style:
+    """Return the style in a YAML file, or raise an error that names the faulty entry."""
     try:
         values = yaml.safe_load(read_text(path, notes).expandtabs(2)) or {}
     except yaml.YAMLError as error:
@@ -152,9 +160,11 @@ def read_style(path: Path, notes: list[str]) -> Style:
         return Style.model_validate(values)
     except ValidationError as error:
         fault = error.errors()[0]
-        where, *_ = loc = [str(part) for part in fault["loc"]]
+        loc = [str(part) for part in fault["loc"]]
+        where = loc[0]
         if fault["type"] == "extra_forbidden":
-            owner: Any = Style if len(loc) == 1 else Size if where == "size" else Limits
+            section = Size if where == "size" else Limits
+            owner: Any = Style if len(loc) == 1 else section
             raise AcdqError(f"{path}: {unknown('key', loc[-1], owner.model_fields)}") from None
         reason = fault["msg"].removeprefix("Value error, ")
         if where == "limits" and fault["type"] != "value_error":

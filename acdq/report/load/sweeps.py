@@ -15,6 +15,8 @@ _NAMES = ("algo.name", "estimator.name", "env.name", "env.id")
 
 @dataclass(frozen=True)
 class SweptKey:
+    """A key that was swept, with the settings that it was swept over."""
+
     key: str
     lines: list[list[Setting]]  # along each, only the key changes, and it rises
 
@@ -50,7 +52,7 @@ class SweptKey:
         return f"{self.name}={self.tick(setting)}"
 
     def label(self, line: Sequence[Setting]) -> str:
-        """What the line's settings have in common."""
+        """Return a label for what a line's settings have in common."""
         return line[-1].method.label_without(self.key)
 
     def value(self, setting: Setting) -> Any:
@@ -58,37 +60,44 @@ class SweptKey:
 
 
 def method_sweeps(task: TaskResults) -> dict[str, SweptKey]:
-    """The sweeps on one task, K first, by the start of their file names."""
+    """Return the sweeps on one task, K first, by the start of their file names."""
     found = []
     for sweep in _sweeps(task.scored, {key for s in task.scored for key in s.method.settings}):
         # Two estimators may mean different things by one key, as convex and softmax do by beta.
         owners = defaultdict(list)
         for line in sweep.lines:
-            owners[line[0].method.kind[1] * sweep.key.startswith("estimator.")].append(line)
+            _, estimator = line[0].method.kind
+            owners[estimator if sweep.key.startswith("estimator.") else ""].append(line)
         for owner, lines in owners.items():
-            found.append((f"{owner}-" * (len(owners) > 1), SweptKey(sweep.key, lines)))
+            found.append((f"{owner}-" if len(owners) > 1 else "", SweptKey(sweep.key, lines)))
     names = [slug("k" if s.key == "k" else f"by-{owner}{s.name}") for owner, s in found]
     names = labels.unique(names, [{sweep.key: owner} for owner, sweep in found], "-")
     return {name: sweep for name, (_, sweep) in zip(names, found, strict=True)}
 
 
 def task_sweeps(tasks: Sequence[TaskResults]) -> dict[str, SweptKey]:
-    """The sweeps over a key of the environment, such as env.size, by their file names."""
+    """Return the sweeps over a key of the environment, such as env.size, by their file names."""
     by_env: dict[str, list[Setting]] = defaultdict(list)
     for task in tasks:
         by_env[labels.env_name(task.settings)] += task.scored
     return {
         slug(f"by-{sweep.name}-{env}"): sweep
         for env, settings in by_env.items()
-        for sweep in _sweeps(settings, {k for s in settings for k in s.values if k[:4] == "env."})
+        for sweep in _sweeps(settings, _env_keys(settings))
     }
 
 
+def _env_keys(settings: Sequence[Setting]) -> set[str]:
+    return {key for setting in settings for key in setting.values if key.startswith("env.")}
+
+
 def _without_pilots(line: list[Setting]) -> list[Setting]:
+    """Drop the settings that have a single run, unless all do."""
     return [setting for setting in line if len(setting.results) > 1] or line
 
 
 def _sweeps(settings: Sequence[Setting], keys: Iterable[str]) -> Iterator[SweptKey]:
+    """Yield each of the keys in which some settings differ, while they agree in all others."""
     # An empty section, such as env.kwargs, says no more than the absence of its keys.
     shown = {s: {k: show(v) for k, v in s.values.items() if v != {}} for s in settings}
     for key in sorted(set(keys) - set(_NAMES), key=labels.key_order):
@@ -97,7 +106,7 @@ def _sweeps(settings: Sequence[Setting], keys: Iterable[str]) -> Iterator[SweptK
         lines: dict[Any, list[Setting]] = defaultdict(list)
         for setting in sorted(settings, key=lambda s: labels.value_order(s.values.get(key, ...))):
             lines[frozenset((shown[setting] | {key: ""}).items())].append(setting)
-        if is_shared(key):  # one short trial run makes no sweep over steps
+        if is_shared(key):  # one short pilot run makes no sweep over `steps`
             lines = {k: _without_pilots(line) for k, line in lines.items()}
         swept = [line for line in lines.values() if len({shown[s].get(key) for s in line}) > 1]
         if swept:

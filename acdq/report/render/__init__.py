@@ -1,1 +1,1 @@
-"""Figures, tables, the page and the terminal summary."""
+"""Writing the figures, the tables, the page and the summary in the terminal."""

@@ -1,4 +1,4 @@
-"""What all figures share: the look, the legend and the files."""
+"""What all figures share: their fonts and sizes, their legend, and how they are saved."""
 
 import io
 import math
@@ -51,8 +51,9 @@ _LOOK = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "text.parse_math": False,  # a $ in a name is a dollar sign
 }
-# As shares of the font's size.
-_SMALL, _LARGE = 7 / 8, 9 / 8
+# These are shares of the font's size.
+_SMALL = 7 / 8
+_LARGE = 9 / 8
 _FONTS = {
     "font.size": 1,
     **dict.fromkeys(("axes.titlesize", "figure.titlesize"), _LARGE),
@@ -64,6 +65,8 @@ Legend = Sequence[tuple[Artist, str]]
 
 @dataclass
 class Chart:
+    """A figure that is drawn but not yet saved, with its data and caption."""
+
     name: str
     figure: Figure
     data: pd.DataFrame | Sequence[Mapping[str, Any]]  # what it draws, for the CSV
@@ -78,7 +81,7 @@ class Chart:
 
 @contextmanager
 def look(font: float = FONT) -> Iterator[None]:
-    """Figures made and saved within look the same whatever the user's matplotlibrc says."""
+    """Use the report's look within the block, whatever the user's matplotlibrc says."""
     fonts = {key: share * font for key, share in _FONTS.items()}
     with matplotlib.style.context(["default", _LOOK, fonts]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
@@ -88,21 +91,25 @@ def look(font: float = FONT) -> Iterator[None]:
 def canvas(
     rows: int = 1, columns: int = 1, *, height: float, width: float = COLUMN, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
+    """Return an empty figure of that many inches, and its panels row by row."""
     figure = Figure(figsize=(width, height), dpi=DPI)
     FigureCanvasAgg(figure)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
 
 
 def key(method: Method, label: str | None = None, **style: Any) -> tuple[Artist, str]:
+    """Return a method's entry in a legend."""
     style = {"color": method.colour, "marker": palette.marker(method.marker)} | style
     return Line2D([], [], **style), label or method.label
 
 
 def grey_key(label: str, **style: Any) -> tuple[Artist, str]:
+    """Return a legend's entry for a style of line, which belongs to no one method."""
     return Line2D([], [], color=palette.INK, **style), label
 
 
 def steps_axis(axes: Axes, ticks: int = 5) -> None:
+    """Label the x axis with environment steps, as in 500k."""
     axes.set_xlabel("Environment steps")
     axes.set_xlim(0, max(axes.dataLim.x1, 1) * 1.02)
     axes.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10], integer=True))
@@ -110,13 +117,13 @@ def steps_axis(axes: Axes, ticks: int = 5) -> None:
 
 
 def texts(chart: Chart) -> list[Text]:
-    """The titles and axis labels, which a style may rename."""
+    """Return the titles and axis labels, which a style may rename."""
     own = [(a.title, a.xaxis.label, a.yaxis.label) for a in chart.figure.axes]
     return [text for text in (*chart.figure.texts, *sum(own, ())) if text.get_text()]
 
 
 def files(chart: Chart, style: Style | None = None) -> dict[str, bytes]:
-    """Finish the figure in the style, and give its PNG, PDF and CSV by file name."""
+    """Finish the figure in the style, and return its PNG, PDF and CSV by file name."""
     figure = chart.figure
     _restyle(chart, style or Style())
     _add_legend(figure, chart.legend or _labelled(figure))
@@ -172,7 +179,9 @@ def save(chart: Chart, folder: Path) -> list[Path]:
 
 
 def _restyle(chart: Chart, style: Style) -> None:
-    figure, size = chart.figure, style.size
+    """Apply a style's size, names and limits, and wrap the texts that no longer fit."""
+    figure = chart.figure
+    size = style.size
     figure.set_size_inches(figure.get_size_inches() * (size.width / COLUMN, size.height / HEIGHT))
     for text in texts(chart):
         text.set_text(style.names.get(text.get_text(), text.get_text()))
@@ -192,7 +201,7 @@ def _restyle(chart: Chart, style: Style) -> None:
 
 
 def _letters(inches: float, points: float) -> int:
-    """About how many letters of that size fit in a line."""
+    """Return about how many letters of that size fit in a line."""
     return max(12, int(inches * 120 / points))
 
 
@@ -208,10 +217,11 @@ def _labelled(figure: Figure) -> Legend:
 
 
 def _add_legend(figure: Figure, legend: Legend) -> None:
-    """Below the axes, where it hides no data; the figure grows to hold it."""
+    """Put the legend below the axes, where it hides no data. The figure grows to hold it."""
     if not legend:
         return
-    points, handle = matplotlib.rcParams["legend.fontsize"], 6
+    points = matplotlib.rcParams["legend.fontsize"]
+    handle = 6  # the width of an entry's line, in letters
     room = _letters(figure.get_figwidth(), points)
     labels = [textwrap.fill(label, max(12, room - 2 * handle)) for _, label in legend]
     fit = max(1, room // (max(map(len, labels)) + handle))

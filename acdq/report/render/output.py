@@ -1,4 +1,4 @@
-"""The report's folder, in which acdq replaces and removes only files that it wrote."""
+"""Writing to the report's folder, where acdq replaces and removes only files that it wrote."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,11 +10,11 @@ _MANIFEST = ".acdq-report"  # the names of those files, one a line
 
 
 def claim(folder: Path, names: Iterable[str]) -> set[str]:
-    """Record that we are about to write `names`. Returns all the names that are then ours."""
+    """Record that these files are about to be written, and return all the files that are ours."""
     manifest = folder / _MANIFEST
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        ours = set(manifest.read_text(errors="replace").split()) if manifest.exists() else set()
+        ours = set(manifest.read_text("utf-8", "replace").split()) if manifest.exists() else set()
         new = set(names) - ours
         if taken := sorted(path.name for path in folder.iterdir() if path.name in new):
             raise AcdqError(
@@ -28,6 +28,7 @@ def claim(folder: Path, names: Iterable[str]) -> set[str]:
 
 
 def publish(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write the files, and remove those of an earlier report that this one doesn't have."""
     stale = claim(folder, files) - set(files)
     try:
         for name, content in files.items():

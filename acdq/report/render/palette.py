@@ -1,4 +1,4 @@
-"""Colours and markers. An algorithm has its own colour, and so has each K of the paper's.
+"""Choosing colours and markers. Each algorithm has its own colour, and so has each K.
 
 The fixed colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can tell apart.
 They are warm or grey, which leaves the ramp from green to violet for ordered values.
@@ -18,8 +18,13 @@ from acdq.report.load.catalogue import Method, is_shared
 from acdq.report.text import show
 
 INK = "#444444"
-_VERMILION, _ORANGE, _GREY, _PINK = "#D55E00", "#E69F00", "#999999", "#CC79A7"
-_BROWN, _OLIVE, _BLACK = "#8C510A", "#999933", "#000000"
+_VERMILION = "#D55E00"
+_ORANGE = "#E69F00"
+_GREY = "#999999"
+_PINK = "#CC79A7"
+_BROWN = "#8C510A"
+_OLIVE = "#999933"
+_BLACK = "#000000"
 DISTINCT = ("#0072B2", _VERMILION, "#009E73", _ORANGE, _PINK, "#56B4E9", _BLACK, _GREY)
 _SPARE = ("#56B4E9", "#EE3377", "#882255", "#AA4499", "#117733", "#0072B2", "#EE8866", "#BBCC33")
 
@@ -45,12 +50,12 @@ _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "----")
 
 
 def ordered(count: int) -> list[str]:
-    """Colours for rising values, from light green to dark violet."""
+    """Return colours for rising values, from light green to dark violet."""
     return [_ramp(place) for place in (np.linspace(0, 0.95, count) if count > 1 else [0.45])]
 
 
 def shades(colour: str, count: int) -> list[str]:
-    """Colours for rising values, from a tint of `colour` to a shade of it."""
+    """Return colours for rising values, from a tint of `colour` to a shade of it."""
     if count == 1:
         return [colour]
     rgb = np.array(to_rgb(colour if colour != _BLACK else "#555555"))
@@ -59,7 +64,7 @@ def shades(colour: str, count: int) -> list[str]:
 
 
 def for_name(name: str, taken: Collection[str | None]) -> str:
-    """The colour of the algorithm with that name, or else a spare one."""
+    """Return the colour of the algorithm with that name, or a spare one if that is taken."""
     for algo, (title, estimator) in labels.ALGOS.items():
         if name.casefold() in (algo, title.casefold()):
             colour = _own_colour(algo, estimator)
@@ -70,7 +75,7 @@ def for_name(name: str, taken: Collection[str | None]) -> str:
 
 
 def second_key(count: int) -> list[str]:
-    """Ordered colours for lines that are no setting, unlike those of any setting."""
+    """Return ordered colours for the values of a second swept key, unlike any setting's."""
     return shades("#AA4499", count)
 
 
@@ -103,7 +108,7 @@ def paint(methods: Sequence[Method]) -> None:
         else:
             colours = ordered(len(values))
         rests = [{k: v for k, v in member.settings.items() if k != first} for member in members]
-        # The usual length and evaluation come first, so that a pilot run takes nobody's marker.
+        # The usual length and evaluation come first, so that a pilot run changes no other marker.
         others = sorted(rests, key=lambda r: (any(map(is_shared, r)), labels.settings_order(r)))
         markers = list(dict.fromkeys(map(show, others)))
         for member, rest in zip(members, rests, strict=True):
@@ -127,6 +132,7 @@ def _distinct(values: list[Any]) -> list[Any]:
 
 
 def _own_colour(algo: str, estimator: str) -> str | None:
+    """Return the fixed colour of a built-in algorithm under its own estimator, or None."""
     if algo != "bandit" and labels.ALGOS.get(algo, ("", ""))[1] != estimator:
         return None
     if estimator == "action_candidate":
@@ -135,14 +141,14 @@ def _own_colour(algo: str, estimator: str) -> str | None:
 
 
 def _spare(name: str, taken: Collection[str | None]) -> str:
-    """The colour that the name hashes to, or the next one that is free."""
+    """Return the colour that the name hashes to, or the next one that is free."""
     start = zlib.crc32(name.encode(errors="replace")) % len(_SPARE)
     free = [colour for colour in (*_SPARE[start:], *_SPARE[:start]) if colour not in taken]
     return free[0] if free else to_hex(colormaps["turbo"](len(taken) * 0.618 % 1))
 
 
 def _k_colours(ks: Sequence[Any], discrete: bool) -> list[str]:
-    """Each K's own colour, unless two of them would look alike."""
+    """Return each K's fixed colour, or evenly spread colours if two would look alike."""
     knots = _DISCRETE if discrete else _CONTINUOUS
 
     def place(k: Any) -> float:

@@ -1,4 +1,4 @@
-"""The style file that a report writes out as a starting point."""
+"""Writing style.yaml beside a report, as a starting point for the user's own style."""
 
 import json
 import zlib
@@ -14,7 +14,7 @@ NAME = "style.yaml"
 
 
 def starter(study: Study, style: Style) -> str:
-    """`style`, with every name and colour spelt out. It comes before the style is applied."""
+    """Return `style` as YAML with every name and colour spelt out. Call it before `style.apply`."""
     tasks = [task for family in study.tasks.values() for task in family]
     methods = [method for family in study.tasks.values() for method in methods_of(family)]
     names = {name: name for name in [*(m.label for m in methods), *(t.title for t in tasks)]}
@@ -48,7 +48,7 @@ figures: {_yaml(style.figures)}
 
 
 def write(folder: Path, text: str, in_use: Path | None) -> list[str]:
-    """Write it unless a user's file has its name. Returns a note if that file is going unused."""
+    """Write style.yaml unless the user has edited it. Return a note if their edits go unused."""
     path = folder / NAME
     with suppress(FileNotFoundError):
         if in_use and path.samefile(in_use.expanduser()):
@@ -61,6 +61,7 @@ def write(folder: Path, text: str, in_use: Path | None) -> list[str]:
 
 
 def _signed(text: str) -> str:
+    """Put a checksum above the text, by which an edit can be noticed."""
     checksum = zlib.crc32(text.encode(errors="replace"))
     return (
         f"# Written by acdq report ({checksum:08x}), which never replaces it once edited.\n{text}"

@@ -1,4 +1,4 @@
-"""Tables, as text to read, as CSV and as LaTeX."""
+"""Formatting tables as text, as CSV and as LaTeX."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ from acdq.report.text import printable
 
 
 class PValue(float):
-    """Shown to three decimals, however small."""
+    """A p-value, which is shown to three decimals or as "<0.001"."""
 
 
 Cell = str | int | float | Interval | Measured | None
@@ -37,6 +37,8 @@ _LATEX = str.maketrans(
 
 @dataclass(frozen=True)
 class Table:
+    """A titled table. `name` is the stem of its files."""
+
     name: str
     title: str
     note: str
@@ -45,14 +47,16 @@ class Table:
     folded: bool = True  # whether the page hides it until its title is clicked
 
     def text(self) -> list[list[str]]:
+        """Return the rows as text, with one precision in each column."""
         columns = [texts(column) for column in zip(*self.rows, strict=True)]
         return [list(row) for row in zip(*columns, strict=True)]
 
     def numeric(self) -> list[bool]:
+        """Return, for each column, whether it holds nothing but numbers."""
         return [not self._holds(str, column) for column in range(len(self.columns))]
 
     def csv(self) -> str:
-        """Numbers in full, with a column for each end of an interval and for a standard error."""
+        """Return the table as CSV: in full precision, with columns for intervals and errors."""
         suffixes = [self._suffixes(column) for column in range(len(self.columns))]
         header = [
             name + end for name, ends in zip(self.columns, suffixes, strict=True) for end in ends
@@ -69,7 +73,7 @@ class Table:
         return out.getvalue()
 
     def latex(self) -> str:
-        """A booktabs tabular to \\input, with the caption in a comment."""
+        """Return a booktabs tabular to \\input, with the caption in a comment."""
 
         def line(cells: Sequence[str]) -> str:
             return " & ".join(printable(cell).translate(_LATEX) for cell in cells) + r" \\"
@@ -97,7 +101,7 @@ class Table:
 
 
 def texts(cells: Sequence[Cell]) -> list[str]:
-    """The cells of a column or of a sentence, with one precision for all their numbers."""
+    """Format the cells of a column, or the numbers of a sentence, all with one precision."""
     form = _format([cell for cell in cells if isinstance(cell, float | Interval | Measured)])
 
     def number(value: float) -> str:
@@ -123,26 +127,29 @@ def texts(cells: Sequence[Cell]) -> list[str]:
 
 
 def _format(cells: Sequence[float | Interval | Measured]) -> str:
-    """Three digits for the smallest number, if that gives the largest no more than five."""
-    sizes, largest = [], 0.0
+    """Return a format that gives the smallest number three digits, or the largest at most five."""
+    sizes = []
+    largest = 0.0
     for cell in cells:
         parts = (cell,) if isinstance(cell, float) else astuple(cell)
         size = max(abs(part) for part in parts if part is not None)
         largest = max(largest, size)
         if isinstance(cell, Measured) and cell.error:
             size = min(size, 100 * cell.error)  # the error keeps a digit
-        sizes += [size] if size else []
+        if size:
+            sizes.append(size)
     if not sizes:
         return "z.1f"
     tiny = 1e-3 if all(isinstance(cell, float) for cell in cells) else 1e-5
     if not tiny <= largest < 1e7:
         return ".2e"
-    wanted, most = (d - 1 - math.floor(math.log10(x)) for d, x in ((3, min(sizes)), (5, largest)))
+    wanted = 2 - math.floor(math.log10(min(sizes)))  # decimals
+    most = 4 - math.floor(math.log10(largest))
     return f"z.{max(1, min(wanted, most))}f"
 
 
 def no_formula(cell: Cell) -> Cell:
-    """Spreadsheets run text that starts like a formula, unless an apostrophe leads."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     if not isinstance(cell, str):
         return cell
     text = printable(cell)

@@ -1,1 +1,1 @@
-"""What the report draws and says about each kind of run."""
+"""Deciding what the report draws and says about each kind of run."""

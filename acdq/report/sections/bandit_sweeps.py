@@ -27,12 +27,12 @@ def find_sweeps(tasks: Sequence[TaskResults]) -> list[BanditSweep]:
     Each time, it takes the sweep with the most tasks not yet shown. Sweeps that cross make many
     chance pairs, but by then those hold nothing new.
     """
-    rests = {show(rest): rest for rest in map(_rest, tasks)}
-    told = labels.tell_apart(list(rests.values()), [""] * len(rests), lambda *_: None)
-    extras = dict(zip(rests, told, strict=True))
+    others = {show(each): each for each in map(_other_settings, tasks)}
+    told = labels.tell_apart(list(others.values()), [""] * len(others), lambda *_: None)
+    extras = dict(zip(others, told, strict=True))
     sweeps = defaultdict(list)
     for task in tasks:
-        extra = extras[show(_rest(task))]
+        extra = extras[show(_other_settings(task))]
         for axis, fixed in _sweeps_through(task):
             sweeps[axis, fixed + (f",{extra}" if extra else "")].append(task)
 
@@ -51,11 +51,12 @@ def find_sweeps(tasks: Sequence[TaskResults]) -> list[BanditSweep]:
     ]
 
 
-def _rest(task: TaskResults) -> dict[str, object]:
+def _other_settings(task: TaskResults) -> dict[str, object]:
     return {key: value for key, value in task.settings.items() if key not in AXES}
 
 
 def _sweeps_through(task: TaskResults) -> Iterator[tuple[str, str]]:
+    """Yield each sweep that a task could be part of: its axis, and what stays fixed, in words."""
     visitors, ads, rate = (task.settings[key] for key in AXES)
     yield "env.visitors", f"{ads} ads, max rate {rate}"
     yield "env.ads", f"{compact(visitors)} visitors, max rate {rate}"

@@ -1,4 +1,4 @@
-"""Metrics over training: a line for each setting, and a panel for each metric."""
+"""The figures of metrics over training: a line for each setting, and a panel for each metric."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from acdq.report.load import labels
 from acdq.report.load.catalogue import is_shared
-from acdq.report.load.reference import Published
+from acdq.report.load.reference import PublishedCurve
 from acdq.report.load.study import Setting, TaskResults
 from acdq.report.render import figures, palette
 from acdq.report.render.figures import Chart, Legend
@@ -20,12 +20,14 @@ from acdq.report.sections.quantities import entropy_caution
 from acdq.report.sections.traces import Smoothing, Trace
 from acdq.report.text import listed, printable, sentences, slug
 
-_CROWD = 8  # settings, beyond which a figure is wide
+_MANY_SETTINGS = 8  # settings, beyond which a figure is wide
 _MOST_FACETS = 4
 
 
 @dataclass(frozen=True)
 class CurvePanel:
+    """A panel that shows one metric over training."""
+
     metric: str
     axis: str
     signed: bool = False  # whether it gets a line at zero
@@ -34,6 +36,8 @@ class CurvePanel:
 
 @dataclass(frozen=True)
 class CurveLayout:
+    """The panels of one figure. `name` starts the names of its files."""
+
     name: str
     panels: Sequence[CurvePanel]
     caption: str
@@ -82,7 +86,7 @@ _DEEP = (
             CurvePanel("eval/clip_rate", "Clip rate"),
         ],
         "How far the estimator's target lies above the clipped double one on the same networks, "
-        "the part of that which is K's doing, and the share of states at which the clip binds.",
+        "the part of it that is due to K, and the share of states at which the clip binds.",
     ),
 )
 _TABULAR = CurveLayout(
@@ -114,18 +118,19 @@ _FAMILIES = {
 
 
 def learning_curves(
-    task: TaskResults, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
+    task: TaskResults, smoothing: Smoothing = "auto", published: Sequence[PublishedCurve] = ()
 ) -> Iterator[Chart]:
     """Yield a figure for each metric, or group of metrics, that the task's runs have logged."""
     family = _FAMILIES[task.family]
     if smoothing == "auto":
         smoothing = family.auto_smoothing
-    for layout in (*family.layouts, *_estimators_own(task)):
-        if panels := [panel for panel in layout.panels if _logging(task, panel)]:
+    for layout in (*family.layouts, *_estimator_layouts(task)):
+        if panels := [panel for panel in layout.panels if _settings_in(task, panel)]:
             yield _chart(task, replace(layout, panels=panels), smoothing, published)
 
 
-def _estimators_own(task: TaskResults) -> Iterator[CurveLayout]:
+def _estimator_layouts(task: TaskResults) -> Iterator[CurveLayout]:
+    """Yield a layout for each metric that an estimator logs of its own."""
     runs = [run for s in task.compared for run in (*s.under_way, *(r.curves for r in s.results))]
     metrics = sorted({metric for run in runs for metric in run if metric.startswith("estimator/")})
     names = labels.unique([slug(metric) for metric in metrics], [{m: 0} for m in metrics], "-")
@@ -133,29 +138,32 @@ def _estimators_own(task: TaskResults) -> Iterator[CurveLayout]:
         yield _single(name, metric, printable(metric), "A figure that the estimator logs.")
 
 
-def _logging(task: TaskResults, panel: CurvePanel) -> list[Setting]:
-    """A candidate lift is zero by definition where there is no K."""
+def _settings_in(task: TaskResults, panel: CurvePanel) -> list[Setting]:
+    """Return the settings to draw in a panel. Without a K, the candidate lift is always 0."""
     settings = [setting for setting in task.compared if setting.logs(panel.metric)]
     return [s for s in settings if "k" in s.values or panel.metric != "eval/candidate_lift"]
 
 
 def _chart(
-    task: TaskResults, layout: CurveLayout, smoothing: Smoothing, published: Sequence[Published]
+    task: TaskResults,
+    layout: CurveLayout,
+    smoothing: Smoothing,
+    published: Sequence[PublishedCurve],
 ) -> Chart:
-    shown = [s for s in task.compared if any(s in _logging(task, p) for p in layout.panels)]
+    shown = [s for s in task.compared if any(s in _settings_in(task, p) for p in layout.panels)]
     key, facets = _facets(shown)
     figure, grid = _canvas(task, len(layout.panels), len(facets), len(shown))
     cells = iter(grid)
     drawn: list[Trace] = []
     is_cut = False
     for panel in layout.panels:
-        own = {s: _traces(task, s, panel, smoothing) for s in _logging(task, panel)}
+        own = {s: _traces(task, s, panel, smoothing) for s in _settings_in(task, panel)}
         theirs = traces.published(published, shown) if panel.metric in _PUBLISHED else []
         row = [next(cells) for _ in facets]
         for axes, (title, members) in zip(row, facets.items(), strict=True):
-            plain = key and len({s.method.colour for s in members}) == len(members)
+            colours_suffice = key and len({s.method.colour for s in members}) == len(members)
             for trace in (trace for s in members for trace in own.get(s, ())):
-                traces.draw(axes, trace, **({"marker": ""} if plain else {}))
+                traces.draw(axes, trace, **({"marker": ""} if colours_suffice else {}))
             for trace in theirs:
                 traces.draw(axes, trace)
             if panel.signed:
@@ -172,7 +180,7 @@ def _chart(
     metrics += ["eval/value_true" for panel in layout.panels if panel.truth]
     caption = sentences(
         layout.caption,
-        _meaning(shown, drawn),
+        _explanation(shown, drawn),
         "The untrained start runs off the axis." if is_cut else "",
         caveats.withheld(task.compared, metrics),
         entropy_caution(shown) if layout.name in ("value", "bias") else "",
@@ -193,7 +201,7 @@ def _traces(
 
 
 def _facets(settings: Sequence[Setting]) -> tuple[str | None, dict[str, list[Setting]]]:
-    """Where two keys are swept together, the second and the settings under each of its values."""
+    """If two keys are swept together, return the second and the settings for each of its values."""
     kinds = defaultdict(list)
     for setting in settings:
         kinds[setting.method.kind].append(setting.method)
@@ -220,9 +228,9 @@ def _canvas(
     if facets > 1:
         height = 0.7 + 1.6 * panels
         return figures.canvas(panels, facets, width=wide, height=height, sharex=True, sharey="row")
-    if panels > 1 and (settings > _CROWD or not _FAMILIES[task.family].stacks_panels):
+    if panels > 1 and (settings > _MANY_SETTINGS or not _FAMILIES[task.family].stacks_panels):
         return figures.canvas(1, panels, width=wide, height=2.2, sharex=True)
-    if settings > _CROWD:
+    if settings > _MANY_SETTINGS:
         return figures.canvas(width=wide, height=3.2)
     return figures.canvas(panels, height=0.8 + 1.5 * panels, sharex=True)
 
@@ -243,12 +251,11 @@ def _label(figure: Figure, grid: Sequence[Axes], title: str) -> None:
 def _legend(
     shown: Sequence[Setting], key: str | None, layout: CurveLayout, drawn: Sequence[Trace]
 ) -> Legend:
-    """Under panels that are titled by `key`, settings that look alike share an entry."""
+    """Return the legend. If panels are titled by `key`, settings that look alike share an entry."""
     alike = defaultdict(list)
     for method in (setting.method for setting in shown):
-        alike[method.label_without(key) if key and not method.renamed else method.label].append(
-            method
-        )
+        label = method.label_without(key) if key and not method.renamed else method.label
+        alike[label].append(method)
     legend = []
     for label, methods in alike.items():
         if len(methods) > 1 and len({method.colour for method in methods}) == 1:
@@ -262,7 +269,8 @@ def _legend(
     return legend
 
 
-def _meaning(shown: Sequence[Setting], drawn: Sequence[Trace]) -> str:
+def _explanation(shown: Sequence[Setting], drawn: Sequence[Trace]) -> str:
+    """Return the part of a caption that explains the lines and bands."""
     seeds = sorted({len(setting.results) for setting in shown} - {0})
     parts = []
     if shown[0].trials > 1:

@@ -1,4 +1,4 @@
-"""Table 1 of Jiang, Xie and Yang (AAAI 2021), beside the runs at hand."""
+"""The table that puts these runs beside Table 1 of Jiang, Xie and Yang (AAAI 2021)."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""Final scores side by side: a row for each setting, and a panel for each score."""
+"""The figure of final scores side by side: a row for each setting, and a panel for each score."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict

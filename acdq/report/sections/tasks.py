@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from acdq.report.load.labels import env_name
-from acdq.report.load.reference import Published
+from acdq.report.load.reference import PublishedCurve
 from acdq.report.load.study import Setting, TaskResults
 from acdq.report.load.sweeps import SweptKey, method_sweeps, task_sweeps
 from acdq.report.render.figures import Chart
@@ -22,7 +22,7 @@ _MOST_BASELINES = 3  # from sweeps of their own; settings that stand alone are a
 
 
 def task_section(
-    task: TaskResults, smoothing: Smoothing = "auto", published: Sequence[Published] = ()
+    task: TaskResults, smoothing: Smoothing = "auto", published: Sequence[PublishedCurve] = ()
 ) -> Section:
     """Return a task's section. Its first figure is the one that the page leads with."""
     section = task_findings(task)

@@ -1,4 +1,4 @@
-"""One line of a figure over training, with its band: its numbers, and how it is drawn."""
+"""Computing and drawing one line of a figure over training, with its band."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from acdq.report.load.reference import Published
+from acdq.report.load.reference import PublishedCurve
 from acdq.report.load.study import Setting
 from acdq.report.render import palette
 
@@ -28,6 +28,8 @@ _MOST_STRETCH = 1.5  # by which untrained points may widen the y axis
 
 @dataclass(frozen=True)
 class Trace:
+    """One line with its band: a mean of seeds, an unfinished run or a published curve."""
+
     label: str
     metric: str
     source: str
@@ -36,10 +38,11 @@ class Trace:
     values: np.ndarray
     errors: np.ndarray  # NaN where there is no band
     seeds: int
-    window: int
+    window: int  # the points in its moving average
     task: str = ""  # of a published curve, as its file has it
 
     def frame(self) -> pd.DataFrame:
+        """Return its rows of the figure's CSV file."""
         names = {"setting": self.label, "metric": self.metric, "source": self.source}
         numbers = {"step": self.steps.astype(int), "value": self.values}
         band = {"low": self.values - self.errors, "high": self.values + self.errors}
@@ -49,14 +52,14 @@ class Trace:
 def across_seeds(
     curves: Sequence[np.ndarray], smoothing: Smoothing = "auto"
 ) -> tuple[pd.DataFrame, int]:
-    """A column a seed on common steps, each smoothed by a centred mean; and that mean's window.
+    """Return a column for each seed, smoothed by a centred moving average, and its window.
 
-    A line has a training return only if an episode has ended, so a seed's gaps are interpolated.
+    A training return is logged only when an episode has ended, so a seed's gaps are interpolated.
     """
     steps = np.unique(np.concatenate([curve[0] for curve in curves]))
     seeds = [np.interp(steps, x, y, left=np.nan, right=np.nan) for x, y in curves]
     frame = pd.DataFrame(np.transpose(seeds), index=steps)
-    # Odd, so that it has a centre.
+    # The automatic window is odd, so that it has a centre.
     window = len(steps) // _WINDOWS_PER_CURVE | 1 if smoothing == "auto" else smoothing
     if window > 1:
         frame = frame.rolling(window, center=True, min_periods=1).mean().where(frame.notna())
@@ -64,8 +67,9 @@ def across_seeds(
 
 
 def of_setting(setting: Setting, metric: str, smoothing: Smoothing, **look: Any) -> list[Trace]:
-    """The scored runs as one trace, and each unfinished run alone."""
-    method, found = setting.method, []
+    """Return one trace for the mean of the scored runs, and one for each unfinished run."""
+    method = setting.method
+    found = []
     look = {"color": method.colour, "marker": palette.marker(method.marker)} | look
     if curves := setting.curves(metric):
         trace = _mean(setting.label, metric, MEAN, look, curves, smoothing)
@@ -81,12 +85,13 @@ def of_setting(setting: Setting, metric: str, smoothing: Smoothing, **look: Any)
     return found
 
 
-def published(curves: Sequence[Published], beside: Sequence[Setting]) -> list[Trace]:
+def published(curves: Sequence[PublishedCurve], beside: Sequence[Setting]) -> list[Trace]:
     """Return the published curves, unsmoothed. One that is named as a setting takes its colour."""
     ours = {s.method.head.casefold(): s.method.colour for s in reversed(beside)}
     ours |= {s.label.casefold(): s.method.colour for s in beside}
     taken = {setting.method.colour for setting in beside}
-    uses, found = Counter(curve.name.casefold() for curve in curves), []
+    uses = Counter(curve.name.casefold() for curve in curves)
+    found = []
     for curve in curves:
         name = curve.name.casefold()
         colour = ours.pop(name, None) or palette.for_name(curve.name, taken)
@@ -101,23 +106,31 @@ def published(curves: Sequence[Published], beside: Sequence[Setting]) -> list[Tr
 
 
 def draw(axes: Axes, trace: Trace, **look: Any) -> None:
-    look, lone = trace.look | look, len(trace.steps) == 1
-    look["marker"] = look["marker"] or "o" * lone
+    """Draw a trace and its band. `look` overrides the properties of its line."""
+    look = trace.look | look
+    is_one_point = len(trace.steps) == 1
+    if is_one_point and not look["marker"]:
+        look["marker"] = "o"
     axes.plot(trace.steps, trace.values, markevery=max(1, len(trace.steps) // 8), **look)
     if np.any(trace.errors > 0):
         low, high = trace.values - trace.errors, trace.values + trace.errors
         alpha = 0.08 if trace.source == PUBLISHED else 0.16
-        # A band of no width shows only as its edge.
-        axes.fill_between(trace.steps, low, high, color=look["color"], alpha=alpha, lw=3 * lone)
+        edge = 3 if is_one_point else 0  # a band of no width shows only as its edge
+        axes.fill_between(trace.steps, low, high, color=look["color"], alpha=alpha, lw=edge)
 
 
 def key(trace: Trace) -> tuple[Artist, str]:
+    """Return a trace's entry in a legend."""
     return Line2D([], [], **trace.look), trace.label
 
 
 def fit_to_trained(axes: Axes, traces: Sequence[Trace], warmup: int, with_zero: bool) -> bool:
-    """Leave the first point and the warm-up off the y axis if they would squash the rest."""
-    everything, trained = [[0.0] * with_zero], [[0.0] * with_zero]
+    """Leave the first point and the warm-up off the y axis if they would squash the rest.
+
+    Return whether it did. A published curve is never cut.
+    """
+    zero = [0.0] if with_zero else []
+    everything, trained = [zero], [zero]
     for trace in traces:
         errors = np.nan_to_num(trace.errors)
         edges = np.array([trace.values - errors, trace.values + errors])

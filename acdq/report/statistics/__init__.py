@@ -1,1 +1,1 @@
-"""What a few seeds show: intervals and tests, on plain arrays."""
+"""Confidence intervals and tests for a few seeds, on plain arrays."""

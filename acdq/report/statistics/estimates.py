@@ -1,8 +1,8 @@
 """Estimates over seeds, with 95% intervals that hold the truth that often even for three seeds.
 
-Scores come as strata: one array of seeds for each environment. The mean, the interquartile mean and
-the probability of beating are those that Agarwal et al. 2021 (arXiv 2108.13264) recommend. Their
-intervals are not, since a bootstrap of a few seeds is too narrow.
+Scores come as strata, which are one array of seeds for each environment. The mean, the
+interquartile mean and the probability of beating are those that Agarwal et al. 2021 (arXiv
+2108.13264) recommend. Their intervals are not, since a bootstrap of a few seeds is too narrow.
 """
 
 import math
@@ -42,7 +42,7 @@ class Estimate:
     value: float
     error: float
     freedom: float  # 0 if the error is unknown
-    units: int  # the seeds or trials behind it; of several samples, the smallest
+    units: int  # the seeds or trials behind it; if it joins several samples, the fewest
 
     @property
     def reach(self) -> float:
@@ -63,7 +63,7 @@ class Estimate:
 
     @property
     def p(self) -> float | None:
-        """Of the two-sided test that the true value is zero."""
+        """The p-value of the two-sided test that the true value is zero."""
         if not self.freedom:
             return None
         if not self.error:
@@ -72,23 +72,25 @@ class Estimate:
 
 
 def over_seeds(scores: np.ndarray) -> Estimate:
+    """Return the mean of independent scores, with its standard error."""
     seeds = len(scores)
     error = float(scores.std(ddof=1)) / math.sqrt(seeds) if seeds > 1 else 0.0
     return Estimate(float(scores.mean()), error, seeds - 1, seeds)
 
 
 def over_trials(means: np.ndarray, errors: np.ndarray, trials: int) -> Estimate:
-    """Seeds that each hold `trials` independent trials, taken together."""
+    """Return the mean over all trials, from each seed's mean and error over `trials` of them."""
     seeds = len(means)
     error = float(np.linalg.norm(errors)) / seeds
     return Estimate(float(means.mean()), error, seeds * (trials - 1), seeds * trials)
 
 
 def weighted_sum(parts: Sequence[Estimate], weights: Sequence[float]) -> Estimate:
-    """Of independent estimates, with Welch and Satterthwaite's degrees of freedom."""
+    """Add up independent estimates, with Welch and Satterthwaite's degrees of freedom."""
     value = float(np.dot(weights, [part.value for part in parts]))
     variances = np.multiply(weights, [part.error for part in parts]) ** 2
-    freedoms, total = np.array([part.freedom for part in parts]), float(variances.sum())
+    total = float(variances.sum())
+    freedoms = np.array([part.freedom for part in parts])
     freedom = freedoms.min()
     if freedom and total:
         freedom = 1 / np.sum((variances / total) ** 2 / freedoms)
@@ -101,19 +103,20 @@ def average(parts: Sequence[Estimate]) -> Estimate:
 
 
 def mean(strata: Strata) -> Interval:
-    """The mean of the environments' means."""
+    """Return the mean of the environments' means."""
     return average([over_seeds(scores) for scores in strata]).interval
 
 
 def interquartile_mean(strata: Strata) -> Interval:
-    """The mean of all runs, less the lowest and the highest quarter (rounded down).
+    """Return the mean of all runs, less the lowest and the highest quarter (rounded down).
 
     Its standard error is Yuen's (1974), from the scores winsorised at the ends of what is kept.
     """
     ordered = np.sort(np.concatenate(strata))
     cut = len(ordered) // 4
     kept = ordered[cut : len(ordered) - cut]
-    value, seeds = float(kept.mean()), min(map(len, strata))
+    value = float(kept.mean())
+    seeds = min(map(len, strata))
     if seeds < 2:
         return Interval(value)
     variance = sum(len(x) * np.clip(x, kept[0], kept[-1]).var(ddof=1) for x in strata)
@@ -122,7 +125,7 @@ def interquartile_mean(strata: Strata) -> Interval:
 
 
 def probability_of_beating(ours: Strata, theirs: Strata) -> Interval:
-    """P(X > Y) + P(X = Y) / 2 for a random run of each, averaged over the environments.
+    """Return P(X > Y) + P(X = Y) / 2 for a random run of each, averaged over the environments.
 
     The interval is Newcombe's (2006, method 5): the probabilities from which the one observed is
     within 1.96 of their own standard errors, give or take half a win. It keeps its width when one
@@ -138,6 +141,7 @@ def probability_of_beating(ours: Strata, theirs: Strata) -> Interval:
 
 @lru_cache(1024)  # few seeds allow few values
 def _lowest_chance(observed: float, sizes: tuple[tuple[int, ...], ...]) -> float:
+    """Return the lower end of Newcombe's interval. `sizes` has both counts of seeds, by stratum."""
     m, n = np.transpose(sizes)
     observed -= 0.5 / np.sum(m * n)
 
@@ -150,7 +154,7 @@ def _lowest_chance(observed: float, sizes: tuple[tuple[int, ...], ...]) -> float
 
 
 def normalised(scores: Strata) -> list[np.ndarray]:
-    """One environment's scores by setting, scaled so that its worst run is 0 and its best 1."""
+    """Scale the settings' scores on one environment so that its worst run is 0 and its best 1."""
     everything = np.concatenate(scores)
     span = np.ptp(everything)
     return [(x - everything.min()) / span if span else np.full(len(x), 0.5) for x in scores]

@@ -26,7 +26,7 @@ def is_negligible(lift: float, value: float, gamma: float) -> bool:
 
 
 def still_climbing(steps: np.ndarray, estimates: np.ndarray, truths: np.ndarray) -> bool:
-    """Whether a value estimate is still on its way from zero to the truth, of either sign.
+    """Return whether a value estimate is still on its way from zero to the truth, of either sign.
 
     It is if it ends over a fifth short of the truth, having gained over a tenth of its size in
     the last 30% of training. A straight line through those evaluations evens out their noise.
