@@ -47,8 +47,8 @@ def freeze_plugins(plugins: Iterable[str], store: Path) -> Path | None:
 def freeze_sources(
     sources: Mapping[str, bytes], originals: Mapping[str, Path], store: Path
 ) -> Path:
-    """Write modules for `use_plugins`. Each will have its entry in `originals` as `__file__`."""
-    index = json.dumps({relative: str(file) for relative, file in originals.items()})
+    """Write modules for `use_plugins`. One that is in `originals` gets that as its `__file__`."""
+    index = json.dumps({relative: str(originals.get(relative, "")) for relative in sources})
     digest = hashlib.sha256(b"\0".join([index.encode(), *sources.values()])).hexdigest()[:12]
     frozen = store / f"plugins-{digest}"
     if not frozen.exists():
@@ -76,9 +76,14 @@ def using_plugins(frozen: Path) -> Iterator[None]:
     before = {name: sys.modules.pop(name) for name in finder.copies if name in sys.modules}
     sys.meta_path.insert(0, finder)
     COPIES.update(finder.copies)
+    # Folders that are no regular package are found through the path, as they were at first.
+    folders = {frozen, *(copy.parent for copy in finder.copies.values())}
+    entries = [str(folder) for folder in sorted(folders) if not (folder / "__init__.py").exists()]
+    sys.path += entries
     try:
         yield
     finally:
+        sys.path[:] = [entry for entry in sys.path if entry not in entries]
         sys.meta_path.remove(finder)
         for name in finder.copies:
             del COPIES[name]
@@ -118,7 +123,7 @@ class _Finder:
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         if name not in self.copies:
             return None
-        original = self._originals[name]
+        original = self._originals[name] or str(self.copies[name])
         loader = _Loader(name, str(self.copies[name]), original)
         return spec_from_file_location(name, original, loader=loader)
 

@@ -108,8 +108,8 @@ def own_installed_packages(plugins: tuple[str, ...]) -> set[str]:
 def source_file(module: str) -> Path | None:
     """Return the file that an imported module was read from, if it is Python source."""
     attributes = getattr(sys.modules.get(module), "__dict__", {})
-    file = COPIES.get(module) or attributes.get("__file__")
-    return absolute(file) if isinstance(file, str | Path) and str(file).endswith(".py") else None
+    file = str(COPIES.get(module) or attributes.get("__file__"))
+    return absolute(file) if file.endswith(".py") else None
 
 
 def module_name(relative: str | Path) -> str:

@@ -52,7 +52,7 @@ def reveal(data: Any) -> Any:
             )
         return os.environ[reference[1]]
 
-    return _each_text(data, lambda text: _REFERENCE.sub(value, text))
+    return each_text(data, lambda text: _REFERENCE.sub(value, text))
 
 
 def _replacing_values(data: Any, variables: Iterable[str], stand_in: Callable[[str], str]) -> Any:
@@ -65,12 +65,13 @@ def _replacing_values(data: Any, variables: Iterable[str], stand_in: Callable[[s
     def replacement(found: re.Match[str]) -> str:
         return stand_in(names[found[0]]) if found[0] in names else found[0]
 
-    return _each_text(data, lambda text: pattern.sub(replacement, text))
+    return each_text(data, lambda text: pattern.sub(replacement, text))
 
 
-def _each_text(data: Any, change: Callable[[str], str]) -> Any:
+def each_text(data: Any, change: Callable[[str], str]) -> Any:
+    """Return nested dicts and lists with `change` applied to each text value."""
     if isinstance(data, dict):
-        return {key: _each_text(value, change) for key, value in data.items()}
+        return {key: each_text(value, change) for key, value in data.items()}
     if isinstance(data, list):
-        return [_each_text(item, change) for item in data]
+        return [each_text(item, change) for item in data]
     return change(data) if isinstance(data, str) else data

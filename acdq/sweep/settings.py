@@ -84,10 +84,11 @@ class Launch:
         slurm = {key: value for key, value in vars(cluster).items() if key not in ours}
 
         backend: Any = cluster.backend
-        launcher = sweep.hydra.hydra.launcher
-        if sweep.multirun and launcher._target_.endswith(_STOCK_SLURM):
-            backend, slurm = "slurm", slurm | _set_in_stock_launcher(sweep.hydra.hydra)
-        elif sweep.multirun and not launcher._target_.endswith("BasicLauncher"):
+        launcher = sweep.hydra.hydra.launcher._target_ if sweep.multirun else "BasicLauncher"
+        if launcher.endswith(_STOCK_SLURM):
+            backend = "slurm"
+            slurm |= _set_in_stock_launcher(sweep.hydra.hydra)
+        elif not launcher.endswith("BasicLauncher"):
             backend = "hydra"
         elif backend != "slurm" and not sweep.multirun:
             backend = "here"

@@ -1,0 +1,169 @@
+"""`acdq rerun`: repeat one run from what its sweep has stored, and compare the two."""
+
+import shlex
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from acdq.cluster import machine
+from acdq.cluster.frozen import freeze_sources, using_plugins
+from acdq.compose.callbacks import has_callbacks, stored_variables, variables_in
+from acdq.config import SECTIONS, Config
+from acdq.errors import AcdqError
+from acdq.runs.archive import StoredLaunch, as_command, stored_launch, stored_module
+from acdq.runs.files import require_writable
+from acdq.runs.folder import Data, RunFolder, find_runs
+from acdq.runs.imports import watching
+from acdq.runs.record import Record
+from acdq.runs.secrets import each_text
+from acdq.runs.user_files import source_digest
+from acdq.runs.variables import extra_variables
+from acdq.sweep.expand import RunSpec, Sweep
+from acdq.sweep.launch import carry_out
+from acdq.sweep.rerun_verdict import print_verdict
+from acdq.sweep.settings import Launch
+
+
+def rerun(path: Path, out: Path) -> int:
+    """Repeat the run at `path` in `out`. Return 0 if its metrics matched, and otherwise 1."""
+    original = _one_run(path)
+    record = original.read()
+    launch = stored_launch(original)
+    out = out.expanduser().resolve()
+    _check_destination(original, out)
+    modules = _stored_modules(original, record)
+    project = _project_folder(original, record, launch)
+    stored = original.config()
+    _announce(record, stored, launch, modules, project)
+
+    data = _config_for_here(stored, out, launch, project)
+    with chdir(project), _importing(modules), watching(), extra_variables(variables_in(data)):
+        run = RunSpec(Config.parse(data), data)
+        repeat = RunFolder(out / run.config.name)
+        if repeat.record_file.exists() and repeat.read().status == "finished":
+            raise AcdqError(f"{out} already holds this run. Give --to another folder.")
+        sweep = Sweep(multirun=False, hydra=OmegaConf.create(), runs={repeat.name: run})
+        with as_command(["acdq", "rerun", str(original.path), "--to", str(out)]):
+            carry_out(sweep, Launch.of(sweep), memory=0)
+    return 0 if print_verdict(original, repeat) else 1
+
+
+def _one_run(path: Path) -> RunFolder:
+    folder, *others = find_runs(path)
+    if others:
+        raise AcdqError(f"{path} holds {len(others) + 1} runs. Name one, such as {folder.path}.")
+    if not folder.metrics():
+        raise AcdqError(f"{folder.name} has logged nothing, so there is nothing to compare with.")
+    return RunFolder(folder.path.resolve())
+
+
+def _check_destination(original: RunFolder, out: Path) -> None:
+    if out == original.path.parent or out.is_relative_to(original.path):
+        raise AcdqError("--to names the run's own folder or sweep. Give it another folder.")
+    if out.is_file() or RunFolder(out).record_file.exists():
+        raise AcdqError(f"--to {out} is a file or a run. Name a folder to hold the new run.")
+    require_writable(out, "Give --to a folder of your own.")
+
+
+def _stored_modules(original: RunFolder, record: Record) -> dict[str, Path]:
+    """Return the stored copy of each module that the run imported, by the module's name."""
+    modules = {}
+    for name, digest in record.user_files.items():
+        is_importable = not Path(name).is_absolute() and ".." not in Path(name).parts
+        if is_importable and (copy := stored_module(original, name, digest)):
+            if source_digest(copy.read_bytes()) != digest:
+                raise AcdqError(f"{copy} is no longer the file that the run used. Copy it again.")
+            modules[name] = copy
+    return modules
+
+
+def _project_folder(original: RunFolder, record: Record, launch: StoredLaunch | None) -> Path:
+    """Return the folder to work in: the first that has the run's data files, which aren't stored.
+
+    That is the working folder, or one that holds the run, or the one that it was launched from.
+    """
+    names = [name for name in record.user_files if not name.endswith(".py")]
+    folders = [Path.cwd(), *original.path.parents, *([Path(launch.folder)] if launch else [])]
+    for folder in folders:
+        if all((folder / name).is_file() for name in names):
+            return folder
+    missing = ", ".join(name for name in names if not Path(name).is_file())
+    raise AcdqError(
+        f"the run needs the data in {missing}, which is not stored with a sweep. Put it there, "
+        "or give this command in the folder that has it."
+    )
+
+
+def _announce(
+    record: Record,
+    stored: Data,
+    launch: StoredLaunch | None,
+    modules: dict[str, Path],
+    project: Path,
+) -> None:
+    """Say what code will run, before any of it is imported."""
+    if modules:
+        print("This runs the code that is stored with the sweep:")
+        for name, copy in modules.items():
+            print(f"  {name}, from {copy}")
+    others = [name for name in record.user_files if name.endswith(".py") and name not in modules]
+    if others:
+        print(f"The sweep holds no copy of {', '.join(others)}. This runs the code found here.")
+    elif not modules:
+        print("No code is stored with this run. Any module that it names is imported from here.")
+    if launch:
+        print(f"It was launched with: {shlex.join(launch.command)}")
+    if project != Path.cwd():
+        print(f"It works in {project}, which has its data files.")
+    if has_callbacks(stored):
+        print("Its Hydra callbacks are left out.")
+    sys.stdout.flush()
+
+
+def _config_for_here(stored: Data, out: Path, launch: StoredLaunch | None, project: Path) -> Data:
+    """Return the run's config for this process, with no cluster, no W&B and no callbacks."""
+    data: Data = {key: value for key, value in stored.items() if key != "accept_changes"}
+    data["hydra"] = {"job": {"env_set": stored_variables(stored)}}
+    if launch:
+        for section in *SECTIONS, "hydra":
+            data[section] = _moved(data.get(section), Path(launch.folder), project)
+    if data.get("device") == "cuda" and not machine.has_gpu():
+        data["device"] = "auto"
+    return data | {
+        "out": str(out),
+        "redo": False,
+        "dry_run": False,
+        "cluster": data.get("cluster", {}) | {"backend": "local"},
+        "wandb": data.get("wandb", {}) | {"mode": "disabled"},
+    }
+
+
+def _moved(values: Any, old: Path, new: Path) -> Any:
+    """Return `values` with paths into the `old` project led into the `new`, where they exist."""
+
+    def moved(text: str) -> str:
+        if not Path(text).is_relative_to(old):
+            return text
+        path = new / Path(text).relative_to(old)
+        return str(path) if path.exists() else text
+
+    return each_text(values, moved) if old != new else values
+
+
+@contextmanager
+def _importing(modules: dict[str, Path]) -> Iterator[None]:
+    """Within the block, import these stored modules in place of any others of their names."""
+    if not modules:
+        yield
+        return
+    with tempfile.TemporaryDirectory(prefix="acdq-") as store:
+        sources = {name: copy.read_bytes() for name, copy in modules.items()}
+        # Where the project is here too, a module keeps its place in it, to find data beside it.
+        places = {name: Path(name).absolute() for name in modules if Path(name).parent.is_dir()}
+        with using_plugins(freeze_sources(sources, places, Path(store))):
+            yield
