@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from acdq.agents.base import Agent, Batch, Context
     from acdq.agents.settings import AgentSettings
+    from acdq.api.caller import launch
     from acdq.errors import AcdqError
     from acdq.estimators import Estimator
     from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
@@ -22,6 +23,7 @@ __all__ = [
     "ContinuousNextState",
     "DiscreteNextState",
     "Estimator",
+    "launch",
     "load_agent",
     "load_metrics",
     "load_runs",
@@ -31,6 +33,7 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without numpy, pandas or torch.
 _HOMES = {
+    "api.caller": ("launch",),
     "errors": ("AcdqError",),
     "estimators": ("Estimator",),
     "estimators.next_state": ("ContinuousNextState", "DiscreteNextState"),
@@ -43,7 +46,15 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("acdq")
+    if name == "functional":
+        return import_module("acdq.functional")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"acdq.{home}"), name)
     raise AttributeError(f"module 'acdq' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "functional", "__version__"})

@@ -1,9 +1,9 @@
-"""Live progress: redrawn on a terminal, and a line now and then in a log."""
+"""Live progress: a table on a terminal, a bar in a notebook, and a line now and then in a log."""
 
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Self
+from typing import ClassVar, Self
 
 from rich.console import Console
 from rich.live import Live
@@ -15,32 +15,48 @@ from acdq.cluster.status import duration, table, tally
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 
-_LOG_SECONDS = 60
+_LOG_SECONDS = 60  # between lines in a log
+_LOG_SECONDS_ON_CHANGE = 5  # the same, once a run has changed its status
 _ROWS = 12
+_BAR_WIDTH = 20
+
+
+def _share_done(states: Sequence[State]) -> float:
+    records = [state.record for state in states if state.record]
+    return sum(record.step for record in records) / max(1, sum(r.steps for r in records))
 
 
 def _headline(states: Sequence[State], seconds_left: float | None) -> str:
-    records = [state.record for state in states if state.record]
-    done = sum(record.step for record in records) / max(1, sum(r.steps for r in records))
-    line = f"{done:.0%}: {tally(states)}"
+    line = f"{_share_done(states):.0%}: {tally(states)}"
     return f"{line}; about {duration(seconds_left)} left" if (seconds_left or 0) >= 1 else line
 
 
 class Progress:
+    """Shows how far some runs have come, within a `with` block."""
+
+    on_one_line: ClassVar[bool] = False  # for a notebook, which can redraw only the current line
+
     def __init__(self, folders: Sequence[RunFolder]) -> None:
         self._states = {folder: recorded(folder) for folder in folders}
         self._live = Live(console=Console(), auto_refresh=False, transient=True)
-        self._said, self._said_at = "", 0.0
         self._forecast = Forecast(time.time())
+        self._bar = ""  # the notebook's line as it stands
+        self._logged_tally = ""
+        self._logged_at = 0.0
 
     def __enter__(self) -> Self:
-        if self._live.console.is_terminal:
+        if self.on_one_line:
+            self.update([])
+        elif self._live.console.is_terminal:
             self._live.start()
         return self
 
     def __exit__(self, *error: object) -> None:
         with suppress(OSError):
             self._live.stop()
+            if self._bar:
+                self.update([recorded(f) for f, state in self._states.items() if state.active])
+                print()
 
     @property
     def active(self) -> bool:
@@ -56,17 +72,31 @@ class Progress:
     def update(self, states: Sequence[State]) -> None:
         """Show these newer states. A closed terminal is no error."""
         self._states |= {state.folder: state for state in states}
+        states = list(self._states.values())
         with suppress(OSError):
-            self._show(list(self._states.values()))
+            headline = _headline(states, self._forecast.seconds_left(states, time.time()))
+            if self.on_one_line:
+                self._draw_bar(states, headline)
+            elif self._live.is_started:
+                self._draw_table(states, headline)
+            else:
+                self._log(states, headline)
 
-    def _show(self, states: list[State]) -> None:
-        headline = _headline(states, self._forecast.seconds_left(states, time.time()))
-        if self._live.is_started:
-            shown = sorted((s for s in states if s.active), key=lambda s: s.status != "running")
-            text = "\n".join([*table(shown[:_ROWS]), headline])
-            self._live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
-        elif time.monotonic() - self._said_at > (
-            _LOG_SECONDS if tally(states) == self._said else 5
-        ):
-            self._said, self._said_at = tally(states), time.monotonic()
+    def _draw_bar(self, states: Sequence[State], headline: str) -> None:
+        filled = "█" * round(_BAR_WIDTH * _share_done(states))
+        bar = f"{filled:░<{_BAR_WIDTH}} {headline}".ljust(len(self._bar))
+        if bar != self._bar:
+            self._bar = bar
+            print(f"\r{bar}", end="", flush=True)
+
+    def _draw_table(self, states: Sequence[State], headline: str) -> None:
+        shown = sorted((s for s in states if s.active), key=lambda s: s.status != "running")
+        text = "\n".join([*table(shown[:_ROWS]), headline])
+        self._live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
+
+    def _log(self, states: Sequence[State], headline: str) -> None:
+        pause = _LOG_SECONDS if tally(states) == self._logged_tally else _LOG_SECONDS_ON_CHANGE
+        if time.monotonic() - self._logged_at > pause:
+            self._logged_tally = tally(states)
+            self._logged_at = time.monotonic()
             print(headline, flush=True)

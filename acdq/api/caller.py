@@ -1,0 +1,159 @@
+"""The caller's side of `acdq.launch`: start the launcher, relay its output, and load the runs."""
+
+import codecs
+import json
+import os
+import pickle
+import selectors
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TextIO
+
+import cloudpickle
+import pandas as pd
+
+from acdq import registry
+from acdq.api.default_configs import write_default_configs
+from acdq.api.fingerprint import fingerprint
+from acdq.api.request import ANSWER_FILE, CONFIG_FOLDER, REQUEST_FILE, Request
+from acdq.api.script_modules import named_tasks, write_script_modules
+from acdq.compose.resolve import custom_resolvers
+from acdq.errors import AcdqError
+from acdq.report.load.frames import load_runs
+
+_POLL_SECONDS = 0.2
+
+
+def launch(*overrides: str) -> pd.DataFrame:
+    """Run what `acdq launch` runs for these overrides, and return its rows of `load_runs`.
+
+        runs = acdq.launch("algo=ac_td3", "env=ant", "k=32,64", "seed=0-4")
+
+    Several values make a sweep, with no need for "-m". Bad input raises `AcdqError`. A run that
+    fails raises nothing, and has "failed" as its `status`. On an interrupt, local runs are saved
+    before `KeyboardInterrupt` is raised, and the same call resumes them.
+    """
+    _check_call(overrides)
+    with tempfile.TemporaryDirectory(prefix="acdq-") as temporary:
+        folder = Path(temporary)
+        modules = folder / "modules"
+        tasks = list(named_tasks(overrides))
+        request = Request(
+            overrides=list(overrides),
+            plugins=write_script_modules(modules, tasks),
+            tasks={task.id: fingerprint(task) for task in tasks},
+            resolvers=_pickled_resolvers(),
+            in_a_notebook=type(sys.stdout).__module__.startswith(("ipykernel", "google.colab")),
+        )
+        (folder / REQUEST_FILE).write_bytes(pickle.dumps(request))
+        write_default_configs(folder / CONFIG_FOLDER)
+        exit_code = _run_launcher(folder, modules)
+        if not (folder / ANSWER_FILE).exists():
+            raise AcdqError(
+                f"the launcher stopped early, with exit code {exit_code}. The same call goes on "
+                "from what was saved."
+            )
+        answer = json.loads((folder / ANSWER_FILE).read_bytes())
+    if "error" in answer:
+        raise AcdqError(answer["error"])
+    return _rows(Path(answer["out"]), answer["runs"])
+
+
+def _check_call(overrides: Sequence[object]) -> None:
+    for override in overrides:
+        if not isinstance(override, str) or "\0" in override:
+            raise AcdqError(
+                f"{override!r} is not an override. Give each as a text of its own, as in "
+                'acdq.launch("algo=td3", "seed=0-4").'
+            )
+        if "__main__:" in override or "__main__." in override:
+            raise AcdqError(
+                f"{override}: workers can't import a script or notebook. Define that name in a "
+                "module, such as my_lab.py, and name the module."
+            )
+    if plugin := registry.plugin_being_imported():
+        raise AcdqError(
+            f"importing the plugin '{plugin}' calls acdq.launch, so every run would launch again. "
+            'Put that call under `if __name__ == "__main__":`.'
+        )
+
+
+def _pickled_resolvers() -> dict[str, bytes]:
+    """Return the caller's own OmegaConf resolvers. One that can't be pickled stays unknown."""
+    pickled = {}
+    for name, resolver in custom_resolvers().items():
+        with suppress(Exception):
+            pickled[name] = cloudpickle.dumps(resolver)
+    return pickled
+
+
+def _run_launcher(folder: Path, modules: Path) -> int:
+    """Run the launcher to its end, and return its exit code.
+
+    It stops its runs once our end of a pipe closes, which also happens if this process is killed.
+    """
+    on_terminal = sys.stdout is sys.__stdout__ and sys.stdout is not None and sys.stdout.isatty()
+    import_path = [str(modules), *(str(Path(entry).absolute()) for entry in sys.path)]
+    variables = {"OPENBLAS_NUM_THREADS": "1", **os.environ}
+    variables |= {"PYTHONPATH": os.pathsep.join(import_path), "PYTHONIOENCODING": "utf-8"}
+    their_end, our_end = os.pipe()
+    with os.fdopen(our_end, "wb") as lifeline:
+        try:
+            process = subprocess.Popen(
+                [sys.executable, "-u", "-P", "-m", "acdq.api", folder, str(their_end)],
+                env=variables,
+                stdin=subprocess.DEVNULL,
+                stdout=None if on_terminal else subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                pass_fds=[their_end],
+            )
+        finally:
+            os.close(their_end)
+        with process:
+            try:
+                _relay_output(process)
+            except BaseException:
+                lifeline.close()
+                _relay_output(process)  # while the runs save
+                raise
+    return process.returncode
+
+
+def _relay_output(process: subprocess.Popen[bytes]) -> None:
+    """Copy a process's output to ours until it ends. A notebook shows only `sys.stdout`."""
+    with selectors.DefaultSelector() as selector:
+        for pipe, stream in (process.stdout, sys.stdout), (process.stderr, sys.stderr):
+            if pipe:
+                decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
+                selector.register(pipe, selectors.EVENT_READ, (decoder, stream))
+        while selector.get_map():
+            had_ended = process.poll() is not None
+            ready = selector.select(_POLL_SECONDS)
+            if had_ended and not ready:
+                break  # a process that it left behind holds the pipe open
+            for key, _ in ready:
+                decoder, stream = key.data
+                if chunk := os.read(key.fd, 2**16):
+                    _write(decoder.decode(chunk), stream)
+                else:
+                    selector.unregister(key.fileobj)
+    process.wait()
+
+
+def _write(text: str, stream: TextIO | None) -> None:
+    if stream is not None:
+        encoding = getattr(stream, "encoding", None) or "utf-8"
+        with suppress(OSError):  # a closed terminal must not stop the runs
+            stream.write(text.encode(encoding, errors="replace").decode(encoding))
+            stream.flush()
+
+
+def _rows(out: Path, names: list[str]) -> pd.DataFrame:
+    """Return the rows of these runs alone. After a dry run, they may have no folders."""
+    folders = [out / name for name in sorted(names) if (out / name / "run.json").exists()]
+    rows = [row for folder in folders for row in load_runs(folder).to_dict("records")]
+    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["run", "status"])

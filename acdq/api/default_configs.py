@@ -1,0 +1,73 @@
+"""Config files for registered classes that have none, made from the defaults of their fields."""
+
+import dataclasses
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import TypeAdapter
+
+from acdq import registry
+from acdq.agents.settings import AgentSettings
+from acdq.compose.sources import BUILT_IN
+from acdq.runs.folder import Data
+
+_REQUIRED = "???"  # OmegaConf's mark for a value that the user must give
+
+
+def write_default_configs(folder: Path) -> None:
+    """Write an option of `estimator` or `algo` for each class that the user has registered."""
+    folder.mkdir()
+    for (section, name), registration in list(registry.REGISTRATIONS.items()):
+        if Path(name).name == name:  # any other could not be typed as an option
+            text = _WRITERS[section](name, registration.kind)
+            (folder / section).mkdir(exist_ok=True)
+            (folder / section / f"{name}.yaml").write_text(text, encoding="utf-8")
+
+
+def _estimator_config(name: str, kind: type) -> str:
+    """A class that takes a built-in one's name also takes its values, where it has no defaults."""
+    values = _defaults(kind, fallback=_built_in(f"estimator/{name}.yaml"))
+    return yaml.safe_dump(values | {"name": name})
+
+
+def _agent_config(name: str, kind: Any) -> str:
+    """The task, `k` and the keys that every agent has default to those of the built-in agents."""
+    base = _built_in("base/continuous.yaml" if kind.continuous else "base/deep_q.yaml")
+    shared = {field.name for field in dataclasses.fields(AgentSettings)}
+    fallback = {key: value for key, value in base["algo"].items() if key in shared}
+    config = {
+        "defaults": [
+            {"override /estimator": "single"},
+            {"override /env": "hopper" if kind.continuous else "breakout"},
+        ],
+        "algo": _defaults(kind, fallback) | {"name": name, "agent": name},
+        "k": base["k"],
+    }
+    return f"# @package _global_\n{yaml.safe_dump(config)}"
+
+
+_WRITERS = {"estimator": _estimator_config, "algo": _agent_config}
+
+
+def _built_in(name: str) -> Data:
+    file = BUILT_IN / name
+    return yaml.safe_load(file.read_bytes()) if file.is_file() else {}
+
+
+def _defaults(kind: type, fallback: Data) -> Data:
+    values = {}
+    for field in dataclasses.fields(kind):
+        if not field.init:
+            continue
+        if field.default_factory is not dataclasses.MISSING:
+            value = field.default_factory()
+        elif field.default is not dataclasses.MISSING:
+            value = field.default
+        else:
+            value = fallback.get(field.name, _REQUIRED)
+        with suppress(ValueError):  # YAML can't hold it, so the class's own default applies
+            plain = TypeAdapter(Any).dump_python(value, mode="json")
+            values[field.name] = value if type(value) is float else plain  # JSON has no infinity
+    return values

@@ -1,0 +1,75 @@
+"""The launcher's side of `acdq.launch`: take over what the caller has registered, and launch."""
+
+import json
+import pickle
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from acdq import hydra_cli, registry
+from acdq.api.fingerprint import fingerprint
+from acdq.api.request import ANSWER_FILE, CONFIG_FOLDER, REQUEST_FILE, Request
+from acdq.cluster.progress import Progress
+from acdq.compose import command_line
+from acdq.compose.resolve import restore_resolver
+from acdq.compose.sources import BUILT_IN
+from acdq.errors import AcdqError
+from acdq.runs.archive import as_command
+from acdq.sweep.expand import Sweep
+from acdq.sweep.launch import launch
+from acdq.sweep.settings import Launch
+
+
+def answer_request(folder: Path) -> None:
+    """Carry out the request in `folder`, and write the answer there."""
+    try:
+        answer = _launch(pickle.loads((folder / REQUEST_FILE).read_bytes()), folder)
+    except (AcdqError, OSError) as error:
+        answer = {"error": str(error)}
+    with suppress(FileNotFoundError):  # the caller has not waited
+        (folder / ANSWER_FILE).write_text(json.dumps(answer))
+
+
+def _launch(request: Request, folder: Path) -> dict[str, Any]:
+    _adopt(request)
+    Progress.on_one_line = request.in_a_notebook
+    parser = command_line.hydra_parser("acdq.launch")
+    parser.error = _refuse  # type: ignore[method-assign]
+    if "--version" in request.overrides:
+        raise AcdqError("--version is for the command line. Here it is acdq.__version__.")
+    args = command_line.read_flags(parser, request.overrides)
+    if command_line.is_a_question(args) or args.shell_completion:
+        raise AcdqError("Hydra's questions, such as --cfg and --help, are for `acdq launch`.")
+    with hydra_cli.composing(args, folder / CONFIG_FOLDER):
+        sweep = hydra_cli.sweep_of(args, args.multirun or None)
+        _note_hidden_algos(sweep)
+        implied = ["-m"] if sweep.multirun and not args.multirun else []
+        with as_command(["acdq", "launch", *implied, *request.overrides]):
+            launch(sweep)
+        return {"out": str(Launch.of(sweep).out.absolute()), "runs": list(sweep.runs)}
+
+
+def _adopt(request: Request) -> None:
+    """Make what the caller has registered known to this process."""
+    registry.PROVIDED_PLUGINS.update(request.plugins)
+    if request.tasks:
+        import gymnasium
+
+        for task, callers in request.tasks.items():
+            if fingerprint(gymnasium.registry.get(task)) == callers:  # it is Gymnasium's own
+                del registry.PROVIDED_PLUGINS["env", task]
+    for name, resolver in request.resolvers.items():
+        with suppress(Exception):  # a config that uses it gets the error for an unknown resolver
+            restore_resolver(name, pickle.loads(resolver))
+
+
+def _note_hidden_algos(sweep: Sweep) -> None:
+    for name in sorted({run.config.names["algo"] for run in sweep.runs.values()}):
+        if ("algo", name) in registry.PROVIDED_PLUGINS and (
+            BUILT_IN / f"algo/{name}.yaml"
+        ).exists():
+            sweep.note(f"algo={name} is your own, which hides the built-in one.")
+
+
+def _refuse(message: str) -> NoReturn:
+    raise AcdqError(f"{message}.")

@@ -1,0 +1,186 @@
+"""`acdq.launch`, from scripts as people write them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+from launching import QUIET, assert_identical, finished, lines_logged, wait_for
+from pandas.testing import assert_frame_equal
+
+import acdq
+from acdq import cli
+from acdq.runs.folder import find_runs
+
+GRID = "algo=q env.size=2 trials=3 eval.every=10 steps=20 kernels=false"
+
+# No __main__ guard, quoted annotations, and a class that uses the script's own names.
+SCRIPT = f"""
+from __future__ import annotations
+import json, logging, os, signal, sys, threading
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
+
+import acdq, gymnasium, hydra, numpy as np
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import OmegaConf
+
+print("started", file=open("starts", "a"))
+ONE = np.ones(1)
+LOCK = threading.Lock()
+OmegaConf.register_new_resolver("half", lambda number: number / 2)
+
+def best(values):
+    return float(ONE[0]) * values[0].amax(-1)
+
+@acdq.register_estimator("scaled")
+@dataclass(frozen=True, kw_only=True)
+class Scaled(acdq.Estimator):
+    takes_k: ClassVar[bool] = False
+    scale: float = 1.0
+    mode: Literal["a", "b"] = "a"
+    extras: list[int] = field(default_factory=list)
+
+    @property
+    def functions(self):
+        return 1
+
+    def __call__(self, values, ceiling, k, rng):
+        return self.scale * best(values)
+
+@acdq.register_estimator("locked")
+class Locked(Scaled):
+    lock = LOCK
+
+@acdq.register_agent("fixed")
+@dataclass(frozen=True, kw_only=True)
+class FixedSettings(acdq.AgentSettings):
+    action: int = 1
+    gamma: float = 0.1
+
+    def build(self, context):
+        return Fixed(self.action)
+
+class Fixed(acdq.Agent):
+    def __init__(self, action): self.action = action
+    def explore(self, state): return self.action
+    def act(self, states): return np.full(len(states), self.action)
+    def value(self, states): return np.zeros(len(states))
+    def update(self, sample): return {{}}
+    def state_dict(self): return {{}}
+    def load_state_dict(self, state): pass
+
+class Pay(gymnasium.Env):
+    observation_space = gymnasium.spaces.Box(0, 1, (1,))
+    action_space = gymnasium.spaces.Discrete(3)
+    def reset(self, seed=None, options=None): return np.zeros(1, "float32"), {{}}
+    def step(self, action): return np.zeros(1, "float32"), 10.0 * action, True, False, {{}}
+
+gymnasium.register("Pay-v0", Pay)
+
+def launch(line):
+    try:
+        return json.loads(acdq.launch(*line.split(), *{QUIET}).to_json(orient="records"))
+    except acdq.AcdqError as error:
+        return str(error)
+
+def state():
+    root = logging.getLogger()
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    ours = GlobalHydra.instance().hydra, HydraConfig.get().job.name, list(root.handlers), root.level
+    return ours, handlers, os.getcwd(), dict(os.environ), list(sys.path), np.random.get_state()[2]
+
+@hydra.main(version_base="1.3")
+def main(config):
+    before, results = state(), []
+    for line in json.load(open("lines")):
+        thread = threading.Thread(target=lambda: results.append(launch(line)))
+        thread.start()
+        thread.join()
+    assert state() == before
+    json.dump(results, open("results", "w"))
+
+main()
+"""
+
+
+def run_script(*lines, text=SCRIPT):
+    Path("study.py").write_text(text)
+    Path("lines").write_text(json.dumps(lines))
+    subprocess.run([sys.executable, "study.py"], check=True)
+    return json.loads(Path("results").read_text())
+
+
+def test_a_script_that_registers_its_own_classes(capsys):
+    sweep = f"{GRID} estimator=scaled estimator.scale=1,${{half:1}}"
+    agent = "algo=fixed algo.action=2 env=gym env.id=Pay-v0 steps=3 eval.episodes=1"
+    swept, single, locked = run_script(sweep, agent, f"{GRID} estimator=locked")
+    assert Path("starts").read_text() == "started\n"
+    assert sorted((row["estimator.scale"], row["estimator.mode"]) for row in swept) == [
+        (0.5, "a"),
+        (1, "a"),
+    ]
+    assert [(row["return_last_30pct"], row["algo.gamma"]) for row in single] == [(20, 0.1)]
+    assert "move the class to a module" in locked
+    (plain,) = (Path("runs", row["run"]) for row in swept if row["estimator.scale"] == 1)
+    assert_identical(*find_runs(plain), finished(GRID, "stock"))
+
+    # In a later session the estimator has only moved down, and the agent has been edited.
+    edited = SCRIPT.replace("ONE =", "\n\nONE =").replace("np.zeros(len(", "np.ones(len(")
+    again, refused = run_script(sweep, agent, text=edited)
+    assert again == swept
+    assert "algo_fixed.py has changed" in refused
+
+    Path("study.py").unlink()
+    assert cli.main(["play", f"runs/{single[0]['run']}"]) == 2
+    assert "registered in a script or notebook" in capsys.readouterr().err
+    command = [Path(sys.executable).with_name("acdq"), "rerun", plain, "--to", "again"]
+    assert "matched exactly" in subprocess.check_output(command, text=True)
+
+
+def test_it_returns_its_own_rows_and_raises_for_bad_input(capsys):
+    finished(f"{GRID} seed=1")
+    name = finished(GRID, "apart").name
+    Path("apart", name).rename(Path("runs", name))
+    rows = acdq.launch(*GRID.split(), *QUIET)
+    assert "1 already finished" in capsys.readouterr().out
+    assert_frame_equal(rows, acdq.load_runs("runs", "seed=0"))
+    for bad, message in (
+        ("algo=ac_td4", "Did you mean 'ac_td3'"),
+        ("--config-dir", "expected one argument"),
+        (["seed=0"], "is not an override"),
+        ("algo.network=__main__:make", "Define that name in a module"),
+    ):
+        with pytest.raises(acdq.AcdqError, match=message):
+            acdq.launch(bad)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_the_run_is_saved_when_the_caller_is_interrupted_or_killed(number):
+    overrides = [*GRID.split(), "steps=1e9", *QUIET]
+    script = (
+        f"import acdq\ntry: acdq.launch(*{overrides})\nexcept KeyboardInterrupt: print('alive')"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as caller:
+        try:
+            wait_for(lines_logged)
+        finally:
+            os.kill(caller.pid, number)
+        assert (b"alive" in caller.stdout.read()) == (number == signal.SIGINT)
+    (folder,) = find_runs(Path("runs"))
+    if number == signal.SIGKILL:
+        wait_for(lambda: folder.read().status != "running")
+    record = folder.read()
+    assert (record.status, record.checkpoint_step) == ("interrupted", record.step)
+
+
+def test_the_package_lists_its_names_and_version(capsys):
+    assert {*acdq.__all__, "launch", "functional", "__version__"} == set(dir(acdq))
+    assert cli.main(["--version"]) == 0
+    assert capsys.readouterr().out.split() == ["acdq", acdq.__version__]
+    assert acdq.__version__ == metadata.version("acdq")
