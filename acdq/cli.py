@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import acdq
 from acdq.errors import AcdqError
 from acdq.tune.usage import USAGE as TUNE_USAGE
 
@@ -14,6 +15,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "acdq", description="Estimation bias in reinforcement learning."
     )
+    parser.add_argument("--version", action="store_true", help="print acdq's version")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("launch", help="start a run, or with -m a sweep; see `acdq launch --help`")
     commands.add_parser("tune", help="search for the best settings; see `acdq tune --help`")
@@ -55,6 +57,10 @@ def _parser() -> argparse.ArgumentParser:
     probe.add_argument("--to", type=Path, help="where to write the figure (default: DIR/probe)")
     for sub in (play, probe):
         sub.add_argument("--step", help="use the weights kept at this step (default: the last)")
+    purpose = "repeat one run, with the code that its sweep has stored, and compare the two"
+    rerun = commands.add_parser("rerun", help=purpose, description=purpose)
+    rerun.add_argument("dir", type=Path, metavar="RUN", help="the run's folder")
+    rerun.add_argument("--to", type=Path, metavar="DIR", required=True, help="for the new run")
     trim = command("trim", "drop the state that finished runs have kept to grow from")
     trim.add_argument("--weights", action="store_true", help="and the weights kept along the way")
     return parser
@@ -70,6 +76,9 @@ def _tune(argv: Sequence[str]) -> int:
 
 
 def _run(argv: Sequence[str]) -> int:
+    if "--version" in argv:  # before Hydra can answer with its own
+        print(f"acdq {acdq.__version__}")
+        return 0
     if argv and argv[0] in ("launch", "-sc", "--shell-completion"):  # Hydra's completion says -sc
         from acdq import hydra_cli
 
@@ -115,6 +124,10 @@ def _run(argv: Sequence[str]) -> int:
             from acdq.probe.command import probe
 
             probe(args.dir, args.overrides + rest, args.json, args.to, args.step)
+        case "rerun":
+            from acdq.sweep.rerun import rerun
+
+            return rerun(args.dir, args.to)
         case "trim":
             from acdq.runs.trim import trim
 
