@@ -4,15 +4,17 @@ import re
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from acdq import registry
 from acdq.agents.settings import Algorithm
-from acdq.envs.settings import EnvSettings, Gym, wrapper_modules
+from acdq.envs.settings import EnvSettings, Gym, dotted_arguments, wrapper_modules
 from acdq.errors import AcdqError, unknown
 from acdq.estimators import ActionCandidate, Estimator
+from acdq.runs.imports import find_source, is_installed
 from acdq.runs.secrets import reveal
 from acdq.runs.setting import digest, setting_of
 from acdq.runs.user_files import named_files
@@ -220,8 +222,17 @@ def _plugins(data: dict[str, Any]) -> tuple[str, ...]:
         if isinstance(values := data.get(section), dict):
             modules.add(str(values.get("plugin") or ""))
             modules |= {str(values.get(key)).rpartition(":")[0] for key in _NAMING_MODULES}
-            modules |= wrapper_modules(values.get("wrappers") if section == "env" else None)
+            wrappers = values.get("wrappers") if section == "env" else None
+            modules |= {*wrapper_modules(wrappers), *map(_own_module, dotted_arguments(wrappers))}
     return tuple(sorted(modules - {""}))
+
+
+def _own_module(name: str) -> str:
+    """Return the user's module that a name such as `rewards.shape` lies in, or "" for none."""
+    module = "" if Path(name).exists() else name.rpartition(".")[0]  # prices.csv is no function
+    while module and not (file := find_source(module)):
+        module = module.rpartition(".")[0]
+    return module if module and file and not is_installed(file) else ""
 
 
 def _registered(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from acdq.runs.metrics import Metrics
+from acdq.runs.warnings import START_BIAS, VISITED_BIAS
 
 # The metrics that are summarised, each with its key in the summary.
 SUMMARY_KEYS = {
@@ -29,9 +30,13 @@ def summarise(lines: Sequence[Metrics], steps: int) -> Metrics:
     """Return the summary of a run that ends at `steps`. Later lines are left out."""
     lines = with_unreported_failures([line for line in lines if line["step"] <= steps])
     late = [line for line in lines if is_late(line["step"], steps)]
+    evaluations = sum("eval/value_estimate" in line for line in late)
     summary = {}
     for metric, key in SUMMARY_KEYS.items():
-        if values := [line[metric] for line in late if metric in line]:
+        values = [line[metric] for line in late if metric in line]
+        # If some evaluations withheld a bias, the others are no fair sample of it.
+        withheld = metric in START_BIAS + VISITED_BIAS and len(values) < evaluations
+        if values and not withheld:
             summary[key] = fmean(values)
     return summary
 

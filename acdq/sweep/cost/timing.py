@@ -166,12 +166,12 @@ def _play(
 ) -> tuple[float, float, np.ndarray]:
     """The greedy policy's episode length, the task's seconds a step, and a state."""
     started, stepping, steps, lengths = clock(), 0.0, 0, list[int]()
-    state, length = env.reset(0), 0
+    state, length = env.reset(0, limited=False), 0
     while clock() - started < seconds or not steps:
         action, before = agent.act(state[None])[0], clock()
         state, _, terminated, truncated = env.step(action)
         stepping, steps, length = stepping + clock() - before, steps + 1, length + 1
         if terminated or truncated or length >= longest:
             lengths.append(length)
-            state, length = env.reset(len(lengths)), 0
+            state, length = env.reset(len(lengths), limited=False), 0
     return sum(lengths) / len(lengths) if lengths else longest, stepping / steps, state
