@@ -294,7 +294,12 @@ def test_the_papers_table_stands_beside_no_changed_task(tmp_path):
 
 @pytest.mark.parametrize(
     ("values", "scale"),
-    [([0, 0.5, 1, 2], "linear"), ([10, 20, 50], "linear"), ([1e-5, 1e-4, 1e-2], "log")],
+    [
+        ([0, 0.5, 1, 2], "linear"),
+        ([10, 20, 50], "linear"),
+        ([1e-5, 1e-4, 1e-2], "log"),
+        ([0, 1e-4, 1e-2], "symlog"),
+    ],
 )
 def test_numbers_are_drawn_at_their_values(tmp_path, values, scale):
     for value in values:

@@ -10,7 +10,8 @@ from acdq.report.statistics.comparison import ENOUGH_SEEDS, Samples, Standings
 from acdq.report.statistics.estimates import SIGNIFICANCE, Estimate
 from acdq.report.text import listed, sentences
 
-_MOST_NAMED = 4
+_MOST_RIVALS_NAMED = 2
+_MOST_UNJUDGED_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def _too_few(samples: Samples, found: Standings, unscored: Sequence[str]) -> str
     """List the settings with too few seeds, each with its count."""
     names = [f"{name} ({comparison.mean(samples[name]).units})" for name in found.too_few]
     names += [f"{name} (0)" for name in unscored]
-    return listed(names, most=2 * _MOST_NAMED) if names else ""
+    return listed(names, most=_MOST_UNJUDGED_NAMED) if names else ""
 
 
 def _rivals(found: Standings) -> str:
@@ -110,7 +111,11 @@ def _rivals(found: Standings) -> str:
 
 
 def _close(found: Standings) -> str:
-    return listed(list(found.close), "or", _MOST_NAMED)
+    """Name the settings that the leader doesn't clearly beat, or count them if they are many."""
+    if len(found.close) <= _MOST_RIVALS_NAMED:
+        return listed(list(found.close), "or")
+    others = len(found.judged) - 1
+    return f"{'any' if len(found.close) == others else len(found.close)} of the {others} others"
 
 
 def _still_open(found: Standings, unit: str) -> str:
