@@ -15,6 +15,7 @@ from acdq.agents import settings as agents
 from acdq.envs import settings as envs
 from acdq.envs.generators import OwnGenerators
 from acdq.errors import FAILURES, AcdqError, describe
+from acdq.runs.imports import SCRIPT_MODULE
 
 ESTIMATORS: dict[str, type[estimators.Estimator]] = {
     "single": estimators.Single,
@@ -41,8 +42,6 @@ AGENTS: dict[str, type[agents.Algorithm]] = {
 }
 ENVS: dict[str, type[envs.EnvSettings]] = envs.KINDS
 
-# The start of the name of each module that `acdq.launch` writes for what a script has registered.
-SCRIPT_MODULE = "__script__"
 # The key by which each section of the config chooses what is registered.
 _CHOOSING_KEY = {"estimator": "name", "algo": "agent", "env": "id"}
 

@@ -18,6 +18,7 @@ import numpy as np
 
 # What Python and its libraries note on a class. None of it bears on what the class does.
 _BOOKKEEPING = {
+    "__annotations__",
     "__dict__",
     "__doc__",
     "__firstlineno__",

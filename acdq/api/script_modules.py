@@ -6,6 +6,7 @@ of its own. From then on that module is a plugin like any other.
 
 import base64
 import dataclasses
+import functools
 import inspect
 import io
 import os
@@ -25,6 +26,7 @@ from acdq.errors import AcdqError, describe
 from acdq.runs.secrets import secret_variables
 from acdq.runs.versions import DIGEST_LINE
 
+_CachedFunction = type(functools.cache(len))
 _MAX_BYTES = 20 * 2**20  # of one pickle; more is data, which belongs in a file
 
 # Sweeps keep these modules for ever, so they use only public names.
@@ -43,7 +45,10 @@ __stream = io.BytesIO(base64.b64decode("""
 {payload}
 """))
 __register, __own_name = {register}, __name__
-__registered, __classes, __annotation_names = __unpickler(__stream).load()
+try:
+    __registered, __classes, __annotation_names = __unpickler(__stream).load()
+except Exception as error:
+    raise acdq.AcdqError({refusal!r} % repr(error)) from None
 globals().update(__annotation_names, __name__=__own_name)
 for __class in __classes:
     __class.__module__ = __name__
@@ -72,14 +77,18 @@ def write_script_modules(folder: Path, tasks: Sequence[Any]) -> dict[tuple[str, 
         try:
             text = _module_text(section, name, registered)
         except Exception as error:  # it is raised only if a run uses this class
-            message = (
-                f"the {section} '{name}' can't be sent from this script or notebook to a worker "
-                f"({describe(error)}). Create that object inside a method, or move the class to a "
-                "module, such as my_lab.py, and import that."
-            )
-            text = _REFUSING_MODULE.format(message=message)
+            text = _REFUSING_MODULE.format(message=_refusal(section, name) % describe(error))
         (folder / f"{module}.py").write_text(text, encoding="utf-8")
     return plugins
+
+
+def _refusal(section: str, name: str) -> str:
+    """Return the message for a class that can't be pickled or loaded, with %s for the cause."""
+    return (
+        f"the {section} '{name.replace('%', '%%')}' can't be sent from its script or notebook to a "
+        "worker (%s). Create that object inside a method, or move the class to a module, such as "
+        "my_lab.py, and import that."
+    )
 
 
 def named_tasks(overrides: Sequence[str]) -> Iterator[Any]:
@@ -110,6 +119,7 @@ def _module_text(section: str, name: str, registered: Any) -> str:
         source=_commented_source(classes),
         python=tuple(sys.version_info[:2]),
         payload=base64.encodebytes(payload).decode().strip(),
+        refusal=_refusal(section, name),
         register=_REGISTER[section].format(name=name),
     )
 
@@ -158,8 +168,11 @@ class _Pickler(cloudpickle.Pickler):
     def persistent_id(self, value: object) -> str | None:
         return "globals" if value is self._script_globals else None
 
-    def reducer_override(self, value: object) -> Any:
-        """Refer to the worker's own environment, and to the one `dataclasses.MISSING`."""
+    def reducer_override(self, value: Any) -> Any:
+        """Handle the objects that cloudpickle would copy or name wrongly."""
+        if isinstance(value, _CachedFunction) and not is_importable(value):
+            is_bounded = value.cache_parameters()["maxsize"] is not None
+            return functools.lru_cache if is_bounded else functools.cache, (value.__wrapped__,)
         for module, name in (os, "environ"), (dataclasses, "MISSING"):
             if value is getattr(module, name):
                 return getattr, (module, name)

@@ -20,6 +20,8 @@ from typing import Any
 
 from acdq.runs.versions import PACKAGE, install_origin
 
+# The start of the name of each module that `acdq.launch` writes for what a script has registered.
+SCRIPT_MODULE = "__script__"
 # The copies that this process imports in place of the originals, by the modules' names.
 COPIES: dict[str, Path] = {}
 

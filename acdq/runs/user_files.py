@@ -19,6 +19,7 @@ from xml.etree import ElementTree
 
 from acdq.runs.imports import (
     COPIES,
+    SCRIPT_MODULE,
     Activity,
     absolute,
     find_source,
@@ -57,10 +58,17 @@ def changed_files(user_files: Mapping[str, str]) -> list[str]:
 
 def have_changed(names: Iterable[str]) -> str:
     """Return a clause such as "rewards.py and ant.xml have changed"."""
-    *others, last = sorted(names)
+    *others, last = map(_for_people, sorted(names))
     if len(others) > 5:
         return f"{', '.join(others[:5])} and {len(others) - 4} more files have changed"
     return f"{', '.join(others)} and {last} have changed" if others else f"{last} has changed"
+
+
+def _for_people(name: str) -> str:
+    if name.startswith(SCRIPT_MODULE):
+        section, _, registered = Path(name).stem.removeprefix(SCRIPT_MODULE).partition("_")
+        return f"the {section} '{registered}' of your script or notebook"
+    return name
 
 
 def locate(name: str) -> Path:

@@ -68,7 +68,7 @@ def all_names(changed: Mapping[RunFolder, list[str]]) -> set[str]:
 
 def refusal(changed: Mapping[RunFolder, list[str]]) -> AcdqError:
     """Return the error that names the changed files, and the ways forward."""
-    runs = "1 run of this launch was" if len(changed) == 1 else f"{len(changed)} of its runs were"
+    runs = "1 run was" if len(changed) == 1 else f"{len(changed)} runs were"
     lines = [
         f"{have_changed(all_names(changed))} since {runs} made. Nothing was started. Add one of:",
         "  redo=changed         start those runs over; their old results move to <out>/.replaced",

@@ -21,7 +21,7 @@ GRID = "algo=q env.size=2 trials=3 eval.every=10 steps=20 kernels=false"
 # No __main__ guard, quoted annotations, and a class that uses the script's own names.
 SCRIPT = f"""
 from __future__ import annotations
-import json, logging, os, signal, sys, threading
+import functools, json, logging, os, signal, sys, threading
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
@@ -35,8 +35,12 @@ ONE = np.ones(1)
 LOCK = threading.Lock()
 OmegaConf.register_new_resolver("half", lambda number: number / 2)
 
+@functools.cache
+def one():
+    return float(ONE[0])
+
 def best(values):
-    return float(ONE[0]) * values[0].amax(-1)
+    return one() * values[0].amax(-1)
 
 @acdq.register_estimator("scaled")
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +138,7 @@ def test_a_script_that_registers_its_own_classes(capsys):
     edited = SCRIPT.replace("ONE =", "\n\nONE =").replace("np.zeros(len(", "np.ones(len(")
     again, refused = run_script(sweep, agent, text=edited)
     assert again == swept
-    assert "algo_fixed.py has changed" in refused
+    assert "the algo 'fixed' of your script or notebook has changed" in refused
 
     Path("study.py").unlink()
     assert cli.main(["play", f"runs/{single[0]['run']}"]) == 2
