@@ -282,6 +282,9 @@ class _Handler(BaseHTTPRequestHandler):
 def serving(home: Path) -> Iterator[Server]:
     """Start a stand-in, and make it the only W&B of a user who lives in `home` and is logged in."""
     with Server() as server, pytest.MonkeyPatch.context() as patch:
+        if "NUMBA_CACHE_DIR" not in os.environ:  # or a new home would mean compiling the kernels
+            cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            patch.setenv("NUMBA_CACHE_DIR", str(Path(cache, "acdq")))
         for name in [name for name in os.environ if name.startswith(("WANDB_", "XDG_", "NETRC"))]:
             patch.delenv(name)
         home.mkdir()
