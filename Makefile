@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint compile quick test coverage bench
+.PHONY: install demo lint compile quick test test-latest coverage bench
 
 install: .venv/.installed
 
@@ -32,6 +32,10 @@ quick: install
 test: install
 	$(MAKE) --jobs 2 lint compile
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup
+
+# For example: make test-latest PINS=torch==2.13.0
+test-latest:
+	PYTHON=$(PYTHON) scripts/test-latest $(PINS)
 
 coverage: install compile
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup --cov --cov-report term --cov-report html $(ARGS)
