@@ -53,7 +53,7 @@ class Truth:
 def write_sweep(out, rng):
     """Return each setting's truth by label, each run's label by name, and the changed files."""
     grid = [("ac_td3", k, lr) for k, lr in product((1, 32), (0.001, 0.01))]
-    luck = rng.uniform(-600, 600, 12)
+    luck = np.sort(rng.uniform(-600, 600, 12))  # so that a setting with more seeds looks better
     changed = ["rewards.py"] if rng.random() < 0.3 else []
     truths, labels = {}, {}
     for algo, k, lr in [*grid, ("td3", None, 0.001), ("ddpg", None, 0.001)]:
@@ -63,7 +63,8 @@ def write_sweep(out, rng):
         warned = rng.random() < 0.15
         # Seeds 0-4 always finish, so two settings can always be paired. A pilot has fewer.
         for seed in range(int(rng.choice([2, 5, 5, 8, 12]))):
-            fate = "finished" if seed < 5 else rng.choice(["finished", "running", *FAILURES])
+            is_finished = seed < 5 or rng.random() < 0.6
+            fate = "finished" if is_finished else rng.choice(["running", *FAILURES])
             scores = {
                 "return": level["return"] + luck[seed] + rng.normal(),
                 "bias": level["bias"] + 60 + luck[seed] / 10 + rng.normal() / 10,
@@ -139,7 +140,7 @@ def check_verdict(paragraph, table, score, truths):
     judged = [truth for truth in truths.values() if truth.is_judged(score)]
     sign = 1 if score == "return" else -1
     top = [t for t in judged if sign * t.level[score] == max(sign * t.level[score] for t in judged)]
-    sentence = re.split(r"(?<=[a-z)\d])\. ", paragraph)[0]
+    sentence = paragraph.split(". ")[0]
     claim, _, failed = sentence.partition("; however, ")
     counts = re.findall(rf"(\d+) of (\d+) runs of (.+?) ({'|'.join(FAILURES.values())})", failed)
     assert sorted(counts) == sorted(

@@ -15,11 +15,6 @@ def value_shift(lift: float, gamma: float) -> float:
     return abs(lift) / (1 - gamma)
 
 
-def next_to_nothing(change: float, target_lift: float, value: float, gamma: float) -> bool:
-    """Return whether a change of the target can move the value by at most 1%."""
-    return is_negligible(change, value, gamma)
-
-
 def is_negligible(lift: float, value: float, gamma: float) -> bool:
     """Return whether a lift can move `value` by at most 1%. Pass the far end of its interval."""
     return value_shift(lift, gamma) <= _SHARE_OF_VALUE * abs(value)
