@@ -227,7 +227,9 @@ def _account_for(typed: Iterable[Axis], expansion: _Expansion, known: set[str]) 
     sweep = expansion.sweep
     for key, found in expansion.fits.items():
         if True not in found:
-            raise no_such_key(key, known)
+            algos = {type(run.config.algo) for run in sweep.runs.values()}
+            in_no_file = {f"algo.{name}" for algo in algos for name in added_keys(algo)}
+            raise no_such_key(key, known | in_no_file)
         if False in found:
             sweep.note(f"{key} applies only to the runs that have such a key.")
     for key in keys_without_effect(typed, (run.config for run in sweep.runs.values())):
