@@ -65,7 +65,7 @@ class Space:
         self.tune = parse(Tune, first.data.get("tune") or {}, "tune")
         self.objective = Objective.of(self.tune, first.config.algo.family)
         self.keeps_state = first.config.checkpoint.keep_state
-        self.accepts_changes = bool(first.data.get("accept_changes"))
+        self.accepts_changes = first.config.accept_changes
 
         for dimension in self.dimensions:
             self._check(dimension)

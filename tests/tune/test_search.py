@@ -103,6 +103,36 @@ def test_a_spoiled_figure_is_not_ranked(capsys):
     assert "can't be trusted, since the task misbehaved" in capsys.readouterr().err
 
 
+def test_trials_are_not_ranked_across_an_edit_of_the_users_code(capsys, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    helper = Path("tuned_shares.py")
+    helper.write_text("SHARE = 1.0\n")
+    Path("tuned_rule.py").write_text(
+        "from dataclasses import dataclass\nimport acdq, tuned_shares\n"
+        "@acdq.register_estimator('tuned_rule')\n@dataclass(frozen=True)\n"
+        "class Rule(acdq.Estimator):\n    def __call__(self, values, ceiling, k, rng):\n"
+        "        return tuned_shares.SHARE * ceiling\n"
+    )
+    line = (
+        "algo=q env.size=2 trials=4 steps=30 estimator.name=tuned_rule "
+        "+estimator.plugin=tuned_rule algo.lr_power=interval(0.1,1)"
+    )
+    assert tune(f"{line} tune.trials=1") == 0
+    helper.write_text("SHARE = 0.01\n")
+    for more in "tune.trials=1", "tune.trials=2":
+        assert tune(f"{line} {more}") == 2
+        assert "tuned_shares.py has changed since this search began" in capsys.readouterr().err
+    assert len(find_runs(Path("runs"))) == 1
+
+    assert tune(f"{line} tune.trials=2 accept_changes=true") == 0
+    assert "tuned_shares.py has changed during the search" in Path("runs/best.yaml").read_text()
+    helper.write_text("SHARE = 0.5\n")
+    assert tune(f"{line} tune.trials=2") == 2
+    assert tune(f"{line} tune.trials=1 redo=changed") == 0
+    assert len(trials()) == 1
+    assert "has changed" not in Path("runs/best.yaml").read_text()
+
+
 def test_trials_that_diverge_or_fail_are_bad_ones(capsys):
     line = f"{FRAGILE} +estimator.fault=diverge,raise,none +estimator.at=5,60 +estimator.scale=1.0"
     assert tune(f"{line} tune.rungs=2") == 0
