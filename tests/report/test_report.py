@@ -41,7 +41,7 @@ def report(tmp_path_factory):
         bandit_run(out, estimator)
         bandit_run(out, estimator, visitors=60_000, bias=-1e-3 if estimator == "double" else 2e-3)
 
-    return reported(out, draw=["*"])
+    return reported(out, draw=["*"], on_a_phone=["k-ant"])
 
 
 def test_files(report):

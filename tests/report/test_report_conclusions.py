@@ -176,12 +176,11 @@ def test_a_spoiled_bias_is_neither_ranked_nor_shown(tmp_path, withheld):
         load_metrics(tmp_path, "seed=5")
 
 
-@pytest.mark.slow
 def test_a_released_note_that_both_biases_are_off_leaves_no_bias_in_the_report(tmp_path):
     note = "the task ends at its limit, so eval/value_true is cut short and both biases are off"
     for k in (1, 32):
         seeds_of(tmp_path, "ac_td3", k=k, bias=k, notes=[note])
-    report = reported(tmp_path, draw=["k-ant"])
+    report = reported(tmp_path)
     assert "is not ranked" in report.printed and "least biased" not in report.printed
     assert "The bias over visited states rose" not in report.printed
     assert [axes.get_ylabel() for axes in report.charts["k-ant"].figure.axes] == ["Final return"]

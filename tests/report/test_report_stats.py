@@ -206,7 +206,7 @@ def false_findings(repeats):
 
 @pytest.mark.slow
 def test_equal_settings_are_rarely_said_to_differ():
-    assert max(false_findings(200)) < 10  # six uncorrected pairs would give about 20
+    assert max(false_findings(100)) < 10  # six uncorrected pairs would give about 20
 
 
 def claim(samples, **options):

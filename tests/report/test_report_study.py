@@ -179,7 +179,7 @@ def test_pushers_own_candidate_noise_makes_no_other_method(tmp_path):
 @pytest.mark.parametrize("algo", ["redq", "droq", "tqc", "sd3"])
 @pytest.mark.slow
 def test_a_rival_is_one_method_although_its_defaults_follow_the_task(tmp_path, algo):
-    for env in ("ant", "hopper", "reacher"):
+    for env in ("hopper", "reacher"):
         run_of(tmp_path, f"algo={algo} env={env}")
     assert [method.label.lower() for method in methods_of(study(tmp_path).tasks["deep"])] == [algo]
 

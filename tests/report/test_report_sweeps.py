@@ -5,7 +5,7 @@ import pytest
 from fake_runs import bandit_run, deep_run, grid_run
 from matplotlib.colors import to_rgb
 from pytest import approx
-from reported import reported
+from reported import reported, said
 
 from acdq.report.load.records import read_runs
 from acdq.report.load.study import arrange
@@ -58,7 +58,7 @@ def test_a_k_that_matters_is_said_to(tmp_path):
     for k, size, score in ((1, 0, 100.0), (8, 1, 150.0), (64, 2, 80.0)):
         sweep(tmp_path, k=k, by_k=size / 2, bias=10.0 * size - 10, score=score)
     deep_run(tmp_path, k=256, settings={"algo.agent": "actor_critic"})  # an older, lone run
-    printed = reported(tmp_path).printed
+    printed = said(tmp_path)
     for words in (
         "from K=1 to K=64:",
         "K moved the target: on the same networks, K=64 changes it by 0.99",
@@ -162,7 +162,7 @@ def test_estimates_that_are_still_climbing_are_not_ranked(tmp_path):
 
     for k in (1, 32):
         sweep(tmp_path, k=k, bias=50.0 + k, evaluation=slow, lines=20)
-    printed = reported(tmp_path).printed
+    printed = said(tmp_path)
     assert "the value estimates of every setting are still climbing" in printed
     assert "least biased" not in printed
 

@@ -26,21 +26,26 @@ def said(out, *filters, at=None):
     return "\n".join(findings(out, *filters, at=at).paragraphs)
 
 
-def reported(out, *filters, draw=(), **options):
-    """Write a report. Only the figures that match `draw` are rendered, which is the slow part."""
+def reported(out, *filters, draw=(), on_a_phone=(), **options):
+    """Write a report. Only the figures that match `draw` are rendered, which is the slow part.
+
+    Only those named in `on_a_phone` also get their narrow form.
+    """
     drawn = {}
     render, narrow = figures.files, figures.narrow_png
 
-    def wanted(chart):
-        return any(fnmatch(chart.name, pattern) for pattern in draw)
-
     def files(chart, style):
         drawn[chart.name] = chart
-        return render(chart, style) if wanted(chart) else {f"{chart.name}.png": b""}
+        if any(fnmatch(chart.name, pattern) for pattern in draw):
+            return render(chart, style)
+        return {f"{chart.name}.png": b""}
+
+    def narrow_png(chart):
+        return narrow(chart) if chart.name in on_a_phone else None
 
     with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as text:
         patch.setattr(figures, "files", files)
-        patch.setattr(figures, "narrow_png", lambda chart: narrow(chart) if wanted(chart) else None)
+        patch.setattr(figures, "narrow_png", narrow_png)
         page = write_report(out, filters, **options)
     return SimpleNamespace(
         out=out,

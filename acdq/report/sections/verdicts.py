@@ -39,7 +39,7 @@ def best(
     few = _too_few(samples, found, unscored)
     too_few = f"Too few {unit} to name a winner: a setting needs {ENOUGH_SEEDS}"
     if not found.judged:
-        most = max((comparison.mean(sample).units for sample in samples.values()), default=0)
+        most = max(map(comparison.units, samples.values()), default=0)
         return Verdict(f"{too_few}, and none has more than {most}")
     if len(found.judged) < 2:
         return Verdict(f"{too_few}, and these have fewer: {few}")
@@ -100,7 +100,7 @@ def _unit(samples: Samples) -> str:
 
 def _too_few(samples: Samples, found: Standings, unscored: Sequence[str]) -> str:
     """List the settings with too few seeds, each with its count."""
-    names = [f"{name} ({comparison.mean(samples[name]).units})" for name in found.too_few]
+    names = [f"{name} ({comparison.units(samples[name])})" for name in found.too_few]
     names += [f"{name} (0)" for name in unscored]
     return listed(names, most=_MOST_UNJUDGED_NAMED) if names else ""
 

@@ -35,6 +35,11 @@ def mean(sample: Sample) -> Estimate:
     return estimates.average([estimates.over_seeds(scores) for scores in strata(sample)])
 
 
+def units(sample: Sample) -> int:
+    """Return the seeds or trials behind a sample, on the environment that has the fewest."""
+    return sample.units if isinstance(sample, Estimate) else min(map(len, sample))
+
+
 def nearness_to_zero(sample: Sample) -> Sample:
     """Return minus the size of each score, so that seeds at +50 and −50 don't pass for unbiased."""
     if isinstance(sample, Estimate):
@@ -90,10 +95,10 @@ def is_clear(gap: Estimate, level: float = SIGNIFICANCE) -> bool:
 
 def units_to_settle(gap: Estimate) -> int | None:
     """Return the seeds or trials with which a true gap of this size is found four times in five."""
-    units = np.unique(np.geomspace(gap.units + 1, _MOST_GROWTH * gap.units, 2000).round())
-    freedom = gap.freedom * (units - 1) / (gap.units - 1)
+    counts = np.unique(np.geomspace(gap.units + 1, _MOST_GROWTH * gap.units, 2000).round())
+    freedom = gap.freedom * (counts - 1) / (gap.units - 1)
     needed = special.stdtrit(freedom, 1 - SIGNIFICANCE / 2) + special.stdtrit(freedom, POWER)
-    enough = units[gap.value > needed * gap.error * np.sqrt(gap.units / units)]
+    enough = counts[gap.value > needed * gap.error * np.sqrt(gap.units / counts)]
     return int(enough[0]) if len(enough) else None
 
 
@@ -136,7 +141,7 @@ class Standings:
 
 def standings(samples: Samples) -> Standings:
     """Rank the settings that have enough seeds, and test the leader against each of the others."""
-    too_few = [name for name, sample in samples.items() if mean(sample).units < ENOUGH_SEEDS]
+    too_few = [name for name, sample in samples.items() if units(sample) < ENOUGH_SEEDS]
     judged = ranked({name: sample for name, sample in samples.items() if name not in too_few})
     leads = {name: difference(samples[judged[0]], samples[name]) for name in judged[1:]}
     close = {name: lead for name, lead in leads.items() if not (lead.value > 0 and is_clear(lead))}
