@@ -8,6 +8,7 @@ from pathlib import Path
 
 import acdq
 from acdq.errors import AcdqError
+from acdq.runs.folder import sweeps_below
 from acdq.tune.usage import USAGE as TUNE_USAGE
 
 
@@ -75,6 +76,15 @@ def _tune(argv: Sequence[str]) -> int:
     return hydra_cli.main(argv, tune=True)
 
 
+def _only_sweep(path: Path) -> Path:
+    """Return `path`, or its one subfolder that holds runs if it has none, as after `make demo`."""
+    sweeps = sweeps_below(path)
+    if len(sweeps) != 1:
+        return path
+    print(f"Note: the only runs under {path} are in {sweeps[0]}.", file=sys.stderr)
+    return sweeps[0]
+
+
 def _run(argv: Sequence[str]) -> int:
     if "--version" in argv:  # before Hydra can answer with its own
         print(f"acdq {acdq.__version__}")
@@ -90,6 +100,8 @@ def _run(argv: Sequence[str]) -> int:
     takes_words = args.command in ("report", "probe")
     if rest and (not takes_words or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if args.command in ("status", "report"):
+        args.dir = _only_sweep(args.dir)
     match args.command:
         case "status":
             from acdq.cluster.status import status

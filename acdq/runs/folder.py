@@ -163,20 +163,36 @@ class RunFolder:
 
 def find_runs(path: Path) -> list[RunFolder]:
     """Return the runs directly under `path`, or `path` itself if it is one. There must be some."""
-
-    def is_run(folder: Path) -> bool:
-        return (folder / "run.json").exists() or (folder / "metrics.jsonl").exists()
-
     try:
         if not path.is_dir():
             raise AcdqError(
                 f"{path} is not a folder. Name the folder of runs (out=, default runs)."
             )
-        if is_run(path):
-            return [RunFolder(path)]
-        runs = [RunFolder(child) for child in sorted(path.iterdir()) if is_run(child)]
+        runs = _runs_at(path)
     except OSError as error:
         raise AcdqError(f"can't read {error.filename}: {error.strerror}") from None
-    if not runs:
-        raise AcdqError(f"no runs in {path}. Name the folder of runs (out=, default runs).")
-    return runs
+    if runs:
+        return runs
+    if sweeps := sweeps_below(path):
+        raise AcdqError(f"no runs in {path} itself. Choose from: {', '.join(map(str, sweeps))}.")
+    raise AcdqError(f"no runs in {path}. Name the folder of runs (out=, default runs).")
+
+
+def sweeps_below(path: Path) -> list[Path]:
+    """Return the subfolders of `path` that hold runs, if it holds none itself."""
+    try:
+        if _runs_at(path):
+            return []
+        visible = (child for child in sorted(path.iterdir()) if not child.name.startswith("."))
+        return [child for child in visible if child.is_dir() and _runs_at(child)]
+    except OSError:
+        return []
+
+
+def _runs_at(path: Path) -> list[RunFolder]:
+    def is_run(folder: Path) -> bool:
+        return (folder / "run.json").exists() or (folder / "metrics.jsonl").exists()
+
+    if is_run(path):
+        return [RunFolder(path)]
+    return [RunFolder(child) for child in sorted(path.iterdir()) if is_run(child)]

@@ -130,3 +130,13 @@ def test_a_run_that_was_copied_without_its_checkpoint_says_so(folder):
     folder.checkpoint_file.unlink()
     with pytest.raises(AcdqError, match=r"copy its \.pt files too"):
         checkpoints.at(folder, None)
+
+
+def test_runs_one_folder_down_are_shown_or_named(capsys):
+    shutil.copytree(RELEASED, Path("runs/demo", RELEASED.name))
+    shutil.copytree(RELEASED, Path("runs/.replaced", RELEASED.name))
+    assert cli.main(["status"]) == 0
+    assert RELEASED.name in capsys.readouterr().out
+    shutil.copytree("runs/demo", "runs/pilot")
+    assert cli.main(["status"]) == 2
+    assert "Choose from: runs/demo, runs/pilot." in capsys.readouterr().err
