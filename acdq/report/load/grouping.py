@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from acdq.report.load.labels import settings_order
 from acdq.report.load.records import LoadedRun
 from acdq.runs.folder import Data
-from acdq.runs.setting import digest, setting_id
+from acdq.runs.setting import digest, known_ignored, setting_id
 
 
 @dataclass(frozen=True)
@@ -20,23 +20,15 @@ class RunGroup:
 
 
 def group_by_setting(runs: Sequence[LoadedRun]) -> list[RunGroup]:
-    """Group the runs whose records show the same setting.
-
-    Runs of acdq 0.1 don't record which keys they ignored, so all their keys count. Such a run
-    joins a later one only if their settings are identical, which makes them the same experiment.
-    """
-    ignored = {digest(run.settings): frozenset(run.ignored) for run in runs if run.ignored}
-
-    def ignored_by(run: LoadedRun) -> frozenset[str]:
-        return ignored.get(digest(run.settings), frozenset())
-
+    """Group the runs whose records show the same setting."""
+    ignored_by = known_ignored((run.settings, run.ignored) for run in runs)
     members = defaultdict(list)
     for run in runs:
-        members[setting_id(run.settings, ignored_by(run))].append(run)
+        members[setting_id(run.settings, ignored_by(run.settings))].append(run)
     groups = []
     for seeds in members.values():
         first = min(seeds, key=lambda run: settings_order(run.settings))
-        groups.append(RunGroup(first.settings, ignored_by(first), seeds))
+        groups.append(RunGroup(first.settings, ignored_by(first.settings), seeds))
     return groups
 
 
