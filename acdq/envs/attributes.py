@@ -14,7 +14,7 @@ import numpy as np
 
 Key = str | int
 
-_LARGEST = 2**23  # bytes. Anything larger is taken for a data set.
+_LARGEST = 2**23  # bytes
 # All that stored data may refer to, so that loading a checkpoint can run nobody's code.
 _SAFE = {
     "builtins": "int float list dict set",
@@ -54,15 +54,26 @@ class _DataUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def encode(value: Any) -> bytes | None:
+class TooLargeError(Exception):
+    """The value is so large that it is taken for a data set."""
+
+
+class _SmallFile(io.BytesIO):
+    def write(self, data: Any) -> int:
+        if self.tell() + len(data) > _LARGEST:
+            raise TooLargeError
+        return super().write(data)
+
+
+def encode(value: Any, any_size: bool = False) -> bytes | None:
     """Return numbers, text, arrays and containers of them as bytes, and None for anything else."""
-    if isinstance(value, np.ndarray) and value.nbytes > _LARGEST:
-        return None
-    pickler = _DataPickler(file := io.BytesIO(), protocol=4)
+    if not any_size and isinstance(value, np.ndarray) and value.nbytes > _LARGEST:
+        raise TooLargeError
+    pickler = _DataPickler(file := io.BytesIO() if any_size else _SmallFile(), protocol=4)
     pickler.fast = True  # so that equal values give equal bytes
     with suppress(pickle.PicklingError, AttributeError, RecursionError, TypeError, ValueError):
         pickler.dump(value)
-        return file.getvalue() if file.tell() <= _LARGEST else None
+        return file.getvalue()
     return None
 
 

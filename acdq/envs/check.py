@@ -9,9 +9,10 @@ import numpy as np
 from gymnasium import spaces
 
 from acdq.envs.gym import STEP_RESULT, Env
+from acdq.envs.memory import declared_state, declares_state
 from acdq.envs.rehearsal import random_steps, rehearse
 from acdq.envs.settings import Gym
-from acdq.envs.spaces import numbers_in
+from acdq.envs.spaces import as_reward, numbers_in
 from acdq.errors import FAILURES, AcdqError, describe
 
 _SEEDS = range(3)
@@ -54,6 +55,12 @@ def compare_with_a_plain_loop(settings: Gym) -> Iterator[str]:
             raise _failed(env, error, "its first few steps") from error
         if _has_mask(env):
             yield f"{env.id} {_NO_MASKS}."
+        for layer in filter(declares_state, env.layers):
+            if not declared_state(layer):
+                yield (
+                    f"{type(layer).__name__}.state_dict is ignored, since it must return only "
+                    "numbers, text, arrays, tensors and containers of them."
+                )
         if env.stock:
             return
     with Env(settings) as env:
@@ -61,30 +68,33 @@ def compare_with_a_plain_loop(settings: Gym) -> Iterator[str]:
             theirs = [_plain_loop(env, seed, ours[seed]) for seed in _SEEDS]
         except FAILURES as error:
             raise _failed(env, error, "a plain Gymnasium loop") from error
-    steps = [
-        pair for episodes in zip(ours, theirs, strict=True) for pair in zip(*episodes, strict=False)
+    yield from _differences(env, ours, theirs)
+
+
+def _differences(env: Env, ours: list[list[Any]], theirs: list[list[Any]]) -> Iterator[str]:
+    """Yield how our episodes differ from the plain loop's, and what float32 loses of them."""
+    form = env.observation_form
+    observations = [observation for episode in theirs for observation, _ in episode]
+    if isinstance(form.space, spaces.Discrete):  # a one-hot vector would hide such a fault
+        for value in observations:
+            if not (value == int(value) and form.space.contains(int(value))):
+                raise AcdqError(f"{env.id} gave the observation {value}, outside {form.space}.")
+    own = [[(state.tobytes(), reward) for _, state, reward, *_ in episode] for episode in ours]
+    plain = [
+        [(form.state(seen).tobytes(), as_reward(reward, env.id)) for seen, reward in episode]
+        for episode in theirs
     ]
-    for observation, *_ in (plain for _, plain in steps):
-        if isinstance(space := env.observation_form.space, spaces.Discrete) and not (
-            observation == int(observation) and space.contains(int(observation))
-        ):
-            raise AcdqError(
-                f"{env.id} gave the observation {observation}, which is not in {space}."
-            )
-    states = [env.observation_form.state(plain[0]) for _, plain in steps]
-    if not all(
-        np.array_equal(own[1], state) and own[2] == np.asarray(plain[1]).item()
-        for (own, plain), state in zip(steps, states, strict=True)
-    ):
+    if own != plain:
         yield (
             f"{env.id} played differently in a plain Gymnasium loop with the same seeds and "
             "actions. It has chance that `reset(seed=…)` doesn't reach, or state outside itself."
         )
-    exact = np.array([numbers_in(plain[0]) for _, plain in steps])
-    for entry in np.flatnonzero((np.ptp(exact, 0) >= 1) & (np.ptp(np.float32(exact), 0) == 0))[:1]:
+    exact = np.array([numbers_in(observation) for observation in observations])
+    lost = (np.ptp(exact, axis=0) >= 1) & (np.ptp(exact.astype(np.float32), axis=0) == 0)
+    if lost.any():
         yield (
-            f"entry {entry} of {env.id}'s observation is so large that its changes don't survive "
-            "in float32, which agents see. Subtract its offset in a wrapper."
+            f"entry {lost.argmax()} of {env.id}'s observation is so large that its changes don't "
+            "survive in float32, which agents see. Subtract its offset in a wrapper."
         )
 
 

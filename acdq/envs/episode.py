@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from acdq.envs.gym import Env
-from acdq.envs.memory import State
+from acdq.envs.memory import UNKNOWN, State
 from acdq.envs.released import converted
 from acdq.errors import FAILURES
 
@@ -81,5 +81,5 @@ def lost_state(env: Env, saved: dict[str, Any]) -> list[str]:
     """Return the names of what is not as it was, once a saved episode has been restored."""
     if "unsaved" not in saved:  # acdq 0.2 didn't save the bare task's state
         return [type(env.layers[0]).__name__] if env.traits.remembers else []
-    now = env.memory.unsaved()
-    return sorted(name for name, was in saved["unsaved"].items() if now.get(name) != was)
+    now = env.memory.fingerprints()
+    return [name for name, was in saved["unsaved"].items() if was == UNKNOWN or was != now.get(name)]

@@ -10,17 +10,16 @@ from typing import Any, Self
 
 import gymnasium
 import numpy as np
-from gymnasium.wrappers import ClipAction, TimeLimit
+from gymnasium.wrappers import ClipAction
 
 from acdq.envs.generators import OwnGenerators
 from acdq.envs.make import BOOKKEEPING, make, wrap
 from acdq.envs.memory import Memory, Place, State
 from acdq.envs.settings import Gym
 from acdq.envs.spaces import Actions, Observations, as_reward
-from acdq.envs.stack import PastTheLimit, RewardListener, layers_of, limit_of
+from acdq.envs.stack import Stack, layers_of
 from acdq.errors import FAILURES, AcdqError, describe
 
-DEFAULT_LIMIT = 10_000  # for tasks that have no time limit, such as MinAtar's
 STEP_RESULT = "(observation, reward, terminated, truncated, info)"
 FREEZE_SWITCH = "update_running_mean"  # Gymnasium's public way to freeze a normaliser
 
@@ -69,21 +68,29 @@ class Env:
                     self.gym = wrap(self.gym, wrapper)
             self.layers = layers_of(self.gym)
             self._read_spaces()
-            self._find_limits(settings.max_episode_steps)
         except BaseException:
             self.close()
             raise
         home = type(self.layers[0]).__module__
-        self.wrapped = any(type(wrapper) not in BOOKKEEPING for wrapper in self.layers[1:])
+        wrapped = any(type(wrapper) not in BOOKKEEPING for wrapper in self.layers[1:])
         # A stock task keeps its simulator and its generators to itself, and remembers nothing.
-        self.stock = home.startswith(("gymnasium.envs.", "minatar.")) and not self.wrapped
+        self.stock = home.startswith(("gymnasium.envs.", "minatar.")) and not wrapped
         self._forgets_action = self.stock and home == "minatar.gym"
         if self.stock:
             self._generators = nullcontext()
-        self.memory = Memory([] if self.stock else [*self.layers, *self._moved_limit])
+        self.stack = Stack(
+            self.layers,
+            settings.max_episode_steps,
+            self.registered_layers,
+            traits.last_uneven,
+            min(traits.reward_normalisers, default=None),
+        )
+        self.gym = self.stack.link(limited=True)
+        self.limit = self.stack.limit
+        self.memory = Memory([] if self.stock else [*self.layers, *self.stack.moved_limit])
+        self._after_first_use: State | None = None
         self._held: State = {}
         self._lent_generator: np.random.Generator | None = None
-        self._link(limited=True)
 
     def _read_spaces(self) -> None:
         try:
@@ -102,52 +109,10 @@ class Env:
         self.frames = self.observation_form.frames
         self.observation_shape = self.observation_form.shape
 
-    def _find_limits(self, given: int | None) -> None:
-        """Read the time limits. `given` is `env.max_episode_steps`, in the agent's steps."""
-        clocks = [i for i, layer in enumerate(self.layers) if type(layer) is TimeLimit]
-        self._limits = {index: limit_of(self.layers[index]) for index in clocks}
-        self.limit = min(filter(None, self._limits.values()), default=given or DEFAULT_LIMIT)
-        # A wrapper may hide a truncation, and even then an episode must end at some time.
-        self._longest = given or max(DEFAULT_LIMIT, 100 * self.limit if clocks else 0)
-        outside = self.layers[min(clocks, default=len(self.layers)) :]
-        # Whether no wrapper is told of the time limit, so that an episode can simply go on.
-        self.limit_is_outermost = all(self._limits.values()) and all(
-            type(layer) in BOOKKEEPING for layer in outside
-        )
-        # `gymnasium.make` has put `given` inside the wrappers, where it would count a frame skip's
-        # steps. In that case it moves outside the frame skip.
-        own = [i for i in clocks if i < self.registered_layers and self._limits[i] == given]
-        moves = given and own and own[-1] < self.traits.last_uneven
-        self._skipped_limit = own[-1] if moves else None
-        self._moved_limit = [TimeLimit(self.layers[0], self._longest)] if moves else []
-
-    def _link(self, limited: bool) -> None:
-        """Link the layers, with their time limits or without them."""
-        self._limited = limited
-        self._listener: RewardListener | None = None
-        self._passed: dict[int, PastTheLimit] = {}
-        inner = self.layers[0]
-        for index, layer in enumerate(self.layers[1:], 1):
-            if index == min(self.traits.reward_normalisers, default=None):
-                inner = self._listener = RewardListener(inner)
-            layer.env, inner = inner, layer
-            if index == self._skipped_limit:
-                inner = PastTheLimit(layer)
-            elif index in self._limits and not limited:
-                inner = self._passed[index] = PastTheLimit(layer)
-            if self._moved_limit and limited and index == self.traits.last_uneven:
-                self._moved_limit[0].env, inner = inner, self._moved_limit[0]
-        self.gym = inner
-
-    @property
-    def overran(self) -> bool:
-        """Whether the episode has taken steps that a time limit would have prevented."""
-        return any(p.steps_taken > (self._limits[i] or math.inf) for i, p in self._passed.items())
-
     def reset(self, seed: int, limited: bool = True) -> np.ndarray:
         """Start an episode. Unless it is `limited`, no `TimeLimit` will end it."""
-        if limited != self._limited:
-            self._link(limited)
+        if limited != self.stack.limited:
+            self.gym = self.stack.link(limited)
         with self.seeded(seed):
             outcome = self.gym.reset(seed=seed)
         is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
@@ -181,8 +146,8 @@ class Env:
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool]:
         """Return the next state, the reward to learn from, `terminated` and `truncated`."""
-        if self._listener:
-            self._listener.heard.clear()
+        if listener := self.stack.listener:
+            listener.heard.clear()
         with self._generators:
             outcome = self.gym.step(self.action_form.to_task(action))
         if not (isinstance(outcome, tuple | list) and len(outcome) == 5):
@@ -191,12 +156,12 @@ class Env:
         self._steps += 1
         observation, reward, terminated, truncated, info = outcome
         self.task_reward = reward = as_reward(reward, self.id)
-        if self._listener:
-            self.task_reward = math.fsum(as_reward(r, self.id) for r in self._listener.heard)
+        if listener:
+            self.task_reward = math.fsum(as_reward(r, self.id) for r in listener.heard)
         if info and isinstance(info, Mapping):
             said = info.get("is_success", info.get("success"))
             self.success = self.success if said is None else bool(np.all(said))
-        truncated = truncated or (self._limited and self._steps >= self._longest)
+        truncated = truncated or (self.stack.limited and self._steps >= self.stack.longest)
         return self.observation_form.state(observation), reward, bool(terminated), bool(truncated)
 
     def statistics(self) -> State:
@@ -208,18 +173,27 @@ class Env:
         """Go back to when `memory.changes()` was taken. Return whether all could be put back."""
         if self.memory.restore(changes):
             return True
-        self.reset(0)  # some wrappers make their objects when they are first used
-        self.step(self.random_action(np.random.default_rng(0)))
+        self.use_once()
         return self.memory.restore(changes)
+
+    def use_once(self) -> None:
+        """Reset and step, since many tasks and wrappers make their objects when first used."""
+        self.reset(0)
+        self.step(self.random_action(np.random.default_rng(0)))
 
     def freeze(self, statistics: State) -> None:
         """Become a new copy, but for these statistics, and let the normalisers learn no more."""
         if self.stock:
             return
-        changes = self.memory.changes()
-        kept = {place: changes[place] for place in self.traits.set_up if place in changes}
         self._held = {}
-        self.restore(kept | statistics)
+        if self._after_first_use is None:
+            self.use_once()
+            self._after_first_use = {
+                place: entry
+                for place, entry in self.memory.changes().items()
+                if place in self.traits.set_up or not self.memory.made(place)
+            }
+        self.memory.restore(self._after_first_use | statistics)
         self._held = self.statistics()
         for index, layer in enumerate(self.layers):
             if FREEZE_SWITCH in dir(layer):

@@ -5,22 +5,23 @@ all the data that its attributes lead to. State is put back just before a reset,
 whatever belongs to a single episode.
 """
 
+import itertools
 import logging
 import zlib
 from collections import deque
-from collections.abc import Iterator, Sequence, Sized
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import date
 from enum import Enum
 from io import IOBase
-from pathlib import PurePath
-from types import BuiltinFunctionType, FunctionType, ModuleType
+from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from acdq.envs.attributes import Key, assign, contents, decode, encode, generator_access
+from acdq.envs.attributes import TooLargeError, assign, contents, decode, encode, generator_access
 
 Place = tuple[Any, ...]  # a layer's index, and the keys that lead from that layer to a value
 # By place, how a value is put back, and the value. The ways are these four.
@@ -28,10 +29,8 @@ State = dict[Place, tuple[str, bytes]]
 DECLARED, GENERATOR, IN_PLACE, REBOUND = "declared", "generator", "in place", "rebound"
 
 _DEEPEST, _LONGEST = 8, 1000  # limits on following objects, and on containers of objects
-_STATELESS = (
-    *(gymnasium.Space, EnvSpec, logging.Logger, PurePath, Enum, range, slice, np.dtype, np.ufunc),
-    *(type, ModuleType, BuiltinFunctionType),
-)
+_STATELESS = gymnasium.Space, EnvSpec, logging.Logger, np.ufunc, type, ModuleType
+UNKNOWN = "unknown"  # the fingerprint of an iterator, whose position can't be read
 _ABSENT = object()
 
 
@@ -40,13 +39,17 @@ class Memory:
 
     def __init__(self, layers: Sequence[Any]) -> None:
         self._layers = list(layers)
-        self._originals: dict[Place, Any] = {}  # arrays that the layers were made with
+        self._originals: dict[Place, Any] = {}  # the containers that the layers were made with
+        self._data_sets: set[Place] = set()  # too large to copy in every episode
         for place, value, _ in self._walk():
             if isinstance(value, np.ndarray | list | deque | dict) or hasattr(
                 value, "requires_grad"
             ):
                 self._originals[place] = value
+            if isinstance(value, list | dict) and len(value) > 10 * _LONGEST:
+                self._data_sets.add(place)
         self._made = self.read()
+        self._first_fingerprints = self.fingerprints()
 
     def read(self, layer: int | None = None) -> State:
         """Return all the state that can be saved, of every layer or of one."""
@@ -100,7 +103,12 @@ class Memory:
             way, value = GENERATOR, access[0]()
         else:
             way = IN_PLACE if self._originals.get(place, _ABSENT) is value else REBOUND
-        return (way, data) if (data := encode(value)) else None
+        try:
+            data = None if place in self._data_sets else encode(value)
+        except TooLargeError:
+            self._data_sets.add(place)
+            return None
+        return (way, data) if data else None
 
     def _walk(self, only: int | None = None) -> Iterator[tuple[Place, Any, Any]]:
         """Yield each value with its place, and with its entry in the state if it can be saved."""
@@ -108,7 +116,7 @@ class Memory:
         for index, layer in enumerate(self._layers):
             if only not in (None, index):
                 continue
-            if declares_state(layer) and (data := encode(layer.state_dict())):
+            if data := declared_state(layer):
                 yield (index,), None, (DECLARED, data)
                 for key, value in (contents(layer) or {}).items():
                     if generator_access(value):
@@ -119,27 +127,35 @@ class Memory:
                     yield from self._follow((index, key), value, seen)
 
     def _follow(self, place: Place, value: Any, seen: set[int]) -> Iterator[Any]:
-        if id(getattr(value, "__self__", value)) in seen or isinstance(value, _STATELESS):
+        owner = value.__self__ if isinstance(value, MethodType) else value
+        if id(owner) in seen or isinstance(value, _STATELESS):
             return
         entry = self._entry(place, value)
-        inside = None if entry or len(place) > _DEEPEST else contents(value)
+        stops = entry or place in self._data_sets or len(place) > _DEEPEST
+        inside = None if stops or isinstance(value, Enum) else contents(value)
         if inside is None or len(inside) > _LONGEST:
             yield place, value, entry
             return
-        seen.add(id(value))
+        seen.add(id(owner))
         found = [leaf for key in inside for leaf in self._follow((*place, key), inside[key], seen)]
-        # Numbers beside a socket or a simulator describe it, so they must not be written.
-        is_handle = not isinstance(value, Sized | FunctionType) and any(
-            not entry and len(leaf) == len(place) + 1 and not isinstance(item, Sized)
-            for leaf, item, entry in found
-        )
-        yield from ((leaf, item, None if is_handle else entry) for leaf, item, entry in found)
-        if isinstance(value, Sized) and not isinstance(value, gymnasium.Env):
-            yield place, value, None  # its length may change
+        if isinstance(value, dict | list | tuple | deque):
+            yield from [*found, (place, value, None)]  # its length may change
+        elif any(len(at) == len(place) + 1 and _is_resource(item) for at, item, _ in found):
+            # Numbers beside a socket or a simulator describe it, so they must not be written.
+            yield from ((at, item, None) for at, item, _ in found)
+        else:
+            yield from found
 
     def unsaved(self) -> dict[str, str]:
-        """Return a fingerprint of each value that may be state, but that can't be put back."""
-        values = {place: value for place, value, entry in self._walk() if not entry}
+        """Return the fingerprints that have changed since the layers were made."""
+        first = self._first_fingerprints
+        now = self.fingerprints().items()
+        return {name: text for name, text in now if text != first.get(name) or text == UNKNOWN}
+
+    def fingerprints(self) -> dict[str, str]:
+        """Return, by name, a fingerprint of each value that may be state but can't be put back."""
+        # Counters can be put back, and are here as a check that they were.
+        values = {p: value for p, value, entry in self._walk() if not entry or type(value) is int}
         for index, layer in enumerate(self._layers):
             for name, value in _outside(layer).items():
                 found = self._follow((index, name), value, set(map(id, self._layers)))
@@ -155,6 +171,13 @@ def declares_state(layer: Any) -> bool:
     return hasattr(type(layer), "state_dict") and hasattr(type(layer), "load_state_dict")
 
 
+def declared_state(layer: Any) -> bytes | None:
+    """Return the state that a layer declares, if it does so now and that is plain data."""
+    with suppress(AttributeError):  # it may need a first reset
+        return encode(layer.state_dict(), any_size=True) if declares_state(layer) else None
+    return None
+
+
 def _refilled(original: Any, value: Any) -> Any:
     """Return `original` with the contents of `value`."""
     if isinstance(original, np.ndarray):
@@ -167,27 +190,49 @@ def _refilled(original: Any, value: Any) -> Any:
     return original
 
 
-def _outside(layer: Any) -> dict[Key, Any]:
-    """Return the class attributes and globals that the methods of a user's layer refer to."""
-    found: dict[Key, Any] = {}
-    own = [
-        k for k in type(layer).__mro__ if not k.__module__.startswith(("gymnasium.", "minatar."))
-    ]
-    for kind in [] if declares_state(layer) else own:
-        for name, method in vars(kind).items():
-            if isinstance(method, FunctionType) and name not in ("__init__", "close"):
-                scope = method.__globals__ | dict(vars(kind))
-                found |= {used: scope[used] for used in method.__code__.co_names if used in scope}
-    return {name: value for name, value in found.items() if not callable(value)}
+def _is_resource(value: Any) -> bool:
+    """Return whether this is a thing such as a file, a lock or a simulator, and no mere value."""
+    kind = type(value)
+    is_value = kind.__eq__ is not object.__eq__ or kind.__module__ in ("torch", "builtins")
+    return not (is_value or generator_access(value) or contents(value) is not None)
+
+
+def _outside(layer: Any) -> dict[str, Any]:
+    """Return the globals and class attributes that a user's layer, or its function, refers to."""
+    found: dict[str, Any] = {}
+    for owner in [] if declares_state(layer) else [layer, *type(layer).__mro__]:
+        for name, function in vars(owner).items():
+            if not isinstance(function, FunctionType) or name in ("__init__", "close"):
+                continue
+            if not function.__module__.startswith(("gymnasium.", "minatar.")):
+                scope = function.__globals__ | ({} if owner is layer else dict(vars(owner)))
+                found |= {used: scope[used] for used in function.__code__.co_names if used in scope}
+    return {name: value for name, value in found.items() if not isinstance(value, FunctionType)}
+
+
+@contextmanager
+def leaving_no_trace(layer: Any) -> Iterator[None]:
+    """After the block, put back what a layer has changed in itself and in objects outside it."""
+    memory = Memory([layer, SimpleNamespace(**_outside(layer))])
+    try:
+        yield
+    finally:
+        memory.restore({})
 
 
 def _fingerprint(value: Any) -> str | None:
+    """Return a text that changes when `value` does, or None if nothing can be seen of it."""
+    if access := generator_access(value):
+        value = access[0]()
     if isinstance(value, float):
         return f"{value:.9f}"
     if isinstance(value, np.ndarray) and value.dtype != object:
         return str(zlib.crc32(value.tobytes()))
-    if data := encode(value):
-        return str(zlib.crc32(data))
+    with suppress(TooLargeError):
+        if data := encode(value):
+            return str(zlib.crc32(data))
+    if isinstance(value, itertools.count | date | Enum):
+        return repr(value)
     if isinstance(value, Iterator) and not isinstance(value, IOBase):
-        return repr(value)  # the position of a counter; for others an address, which never matches
+        return UNKNOWN
     return str(len(value)) if isinstance(value, list | deque | dict | set) else None

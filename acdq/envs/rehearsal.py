@@ -9,7 +9,7 @@ import numpy as np
 
 from acdq.envs.gym import FREEZE_SWITCH, Env, Traits
 from acdq.envs.make import BOOKKEEPING
-from acdq.envs.memory import GENERATOR, State
+from acdq.envs.memory import GENERATOR, State, leaving_no_trace
 from acdq.envs.normalisers import WrapperTest, statistics_in
 from acdq.envs.settings import Gym, name_and_arguments
 from acdq.errors import FAILURES
@@ -26,12 +26,13 @@ def rehearse(settings: Gym, seed: int = 0) -> Traits:
         if env.stock:
             return traits
         generators = {p: entry for p, entry in env.memory.read().items() if entry[0] == GENERATOR}
-        ordinary = [] if env.limit_is_outermost else _timeline(env)
+        ordinary = [] if env.stack.limit_is_outermost else _timeline(env)
         with suppress(*FAILURES):
             traits = _bare_task(env)
         for index, layer in enumerate(env.layers):
             if index and type(layer) not in BOOKKEEPING:
-                traits = _with_wrapper(traits, env, index)
+                with leaving_no_trace(layer):
+                    traits = _with_wrapper(traits, env, index)
     if ordinary:
         with suppress(*FAILURES), Env(_with_distant_limits(settings), seed=seed) as other:
             other.memory.write(generators)

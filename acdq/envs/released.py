@@ -13,7 +13,7 @@ from acdq.envs.memory import Place, State
 
 def converted(env: Env, saved: dict[str, Any]) -> State:
     """Return the state in today's form. That overwrites the state of `env`."""
-    env.reset(0)  # some wrappers make their statistics when they first see an observation
+    env.use_once()
     env.restore({})
     for path, value in saved.items():
         index, *keys = path.split(".")

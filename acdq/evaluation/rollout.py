@@ -15,6 +15,7 @@ import numpy as np
 from gymnasium import spaces
 
 from acdq.envs.gym import Env
+from acdq.envs.memory import State
 from acdq.errors import FAILURES, describe
 
 # Actions, values and entropy bonuses, from a batch of states and whether its values are wanted.
@@ -83,11 +84,12 @@ class _Player:
 
     def __init__(self, env: Env, seed: int, extent: Extent) -> None:
         self._env, self._seed, self._extent = env, seed, extent
-        self._repeats = not env.limit_is_outermost
+        self._repeats = not env.stack.limit_is_outermost
         self._before = env.memory.changes() if self._repeats else {}
         self.state = env.reset(seed, limited=self._repeats)
         self._states = [self.state]  # of the ordinary episode
         self._actions: list[Any] = []
+        self._after: State = {}  # the task's state when the ordinary episode ended
         self._bounds: tuple[np.ndarray, np.ndarray] | None = None
         self.rollout = Rollout()
         self.done = False
@@ -154,7 +156,7 @@ class _Player:
             self.state, reward, terminated, truncated = env.step(action)
             if truncated and not terminated:
                 return TRUNCATES
-            if env.overran and t + 1 == len(self._actions):
+            if env.stack.overran and t + 1 == len(self._actions):
                 # The limit had cut this step of a frame skip short, and now it is whole.
                 rollout.rewards[t], rollout.terminated = reward, terminated
             elif (

@@ -7,10 +7,12 @@ gives what the wrappers give in play. If not, a warning says that the outermost 
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -33,18 +35,28 @@ class _Feed(Transparent):
         self.actions: list[Any] = []
 
     def reset(self, **options: Any) -> Any:
-        if self.observation is None:
-            self.last, self._reset_info = deepcopy(outcome := self.env.reset(**options))
-            return outcome
-        return deepcopy((self.observation, self._reset_info))
+        if self.observation is not None:
+            return deepcopy(self.observation), dict(self._reset_info)
+        observation, info = self.env.reset(**options)
+        self.last, self._reset_info = deepcopy(observation), dict(info)
+        return observation, info
 
     def step(self, action: Any) -> Any:
         self.actions.append(deepcopy(action))
-        if self.observation is None:
-            outcome = self.env.step(action)
-            self.last, self._step_info = deepcopy(outcome[0]), outcome[4]
-            return outcome
-        return deepcopy(self.observation), 0.0, False, False, dict(self._step_info)
+        if self.observation is not None:
+            return deepcopy(self.observation), 0.0, False, False, dict(self._step_info)
+        outcome = self.env.step(action)
+        self.last, self._step_info = deepcopy(outcome[0]), dict(outcome[4])
+        return outcome
+
+
+class _Example(NamedTuple):
+    """A real step, as it was seen beneath the wrappers and above them."""
+
+    observation: Any
+    state: np.ndarray
+    action: Any  # the agent's, and None at a reset
+    received: Any
 
 
 class _Wrappers:
@@ -53,15 +65,16 @@ class _Wrappers:
     def __init__(self, env: Env, first: int) -> None:
         self._env, self._first = env, env.layers[first]
         self.feed = _Feed(self._first.env)
-        self._fresh = {p: entry for p, entry in env.memory.read().items() if p[0] >= first}
-        # Of real steps: the observation beneath, the state, the action, and the action beneath.
-        self.examples: list[tuple[Any, ...]] = []
+        self._examples: list[_Example] = []
+        before = env.memory.read()
         with beneath(self._first, self.feed):
             for seed in range(_CHECKED_EPISODES):
                 for action, state, *_ in random_steps(env, seed, _CHECKED_STEPS):
                     received = None if action is None else self.feed.actions[0]
-                    self.examples.append((self.feed.last, state, action, received))
+                    self._examples.append(_Example(self.feed.last, state, action, received))
                     self.feed.actions.clear()
+        changed = before.items() - env.memory.read().items()
+        self._fresh = {place: entry for place, entry in changed if place[0] >= first}
 
     def state(self, observation: Any) -> np.ndarray:
         shape = self.feed.observation_space.shape
@@ -70,14 +83,32 @@ class _Wrappers:
         self.feed.observation = np.asarray(observation) if shape else observation
         self._env.memory.write(self._fresh)
         with beneath(self._first, self.feed):
-            return self._env.reset(0)
+            seen, _ = self._env.gym.reset(seed=0)
+        self._env.hold()
+        return self._env.observation_form.state(seen)
 
     def action(self, action: Any) -> Any:
-        self.state(self.examples[0][0])
+        self.state(self._examples[0].observation)
         self.feed.actions.clear()
         with beneath(self._first, self.feed):
             self._env.step(action)
         return self.feed.actions[0]
+
+    def need_one_observation(self) -> bool:
+        """Return whether each observation alone gives the state that it gave in play."""
+        return all(
+            np.allclose(self.state(example.observation), example.state, atol=1e-6)
+            for example in self._examples
+        )
+
+    def need_one_action(self) -> bool:
+        """Return the same of actions. One that stuck doesn't count, since that changes no units."""
+        return all(
+            example.action is None
+            or np.array_equal(example.received, previous.received)
+            or np.allclose(self.action(example.action), example.received)
+            for previous, example in pairwise(self._examples)
+        )
 
 
 def _rows(batch: Any) -> list[Any]:
@@ -102,53 +133,37 @@ class Units:
         added = len(env.layers) > env.registered_layers
         return not self._wrapped and (added or any(env.traits.observation_normalisers))
 
-    def _wrappers_from(self, first: int) -> _Wrappers | None:
+    def _checked(
+        self, first: int, check: Callable[[_Wrappers], bool], fault: str
+    ) -> _Wrappers | None:
+        """Return the wrappers from `first` on, or warn and return None if they fail the check."""
         if self._wrapped or first >= len(self._env.layers):
             return None
-        self._env.freeze(self._statistics)
-        return _Wrappers(self._env, first)
+        with suppress(*FAILURES):
+            self._env.freeze(self._statistics)
+            if check(wrappers := _Wrappers(self._env, first)):
+                return wrappers
+        warnings.warn(f"the wrappers of {self._env.id} {fault}. {_WAY_OUT}.", stacklevel=6)
+        return None
 
     @cached_property
     def _observing(self) -> _Wrappers | None:
-        """The wrappers to apply to observations, if one observation is all that they need."""
-        env = self._env
-        first = min([env.registered_layers, *filter(None, env.traits.observation_normalisers)])
-        if not (wrappers := self._wrappers_from(first)):
-            return None
-        try:
-            if all(np.allclose(wrappers.state(e[0]), e[1], atol=1e-6) for e in wrappers.examples):
-                return wrappers
-        except FAILURES:
-            pass
-        warnings.warn(
-            f"the wrappers of {env.id} need more than one observation, as a frame stack does, so "
-            f"observations are taken as the outermost wrapper gives them. {_WAY_OUT}.",
-            stacklevel=2,
+        normalisers = filter(None, self._env.traits.observation_normalisers)
+        return self._checked(
+            min([self._env.registered_layers, *normalisers]),
+            _Wrappers.need_one_observation,
+            "need more than one observation, as a frame stack does, so observations are taken as "
+            "the outermost wrapper gives them",
         )
-        return None
 
     @cached_property
     def _acting(self) -> _Wrappers | None:
-        """The wrappers to apply to actions, if one action is all that they need."""
-        if not (wrappers := self._wrappers_from(self._env.registered_layers)):
-            return None
-        previous: Any = None
-        try:
-            for _, _, action, received in wrappers.examples:
-                stuck = np.array_equal(received, previous)  # a sticky action changes no units
-                if not (action is None or stuck or np.allclose(wrappers.action(action), received)):
-                    break
-                previous = received
-            else:
-                return wrappers
-        except FAILURES:
-            pass
-        warnings.warn(
-            f"what the wrappers of {self._env.id} make of an action depends on chance or on "
-            f"earlier steps, so actions are those of the outermost wrapper. {_WAY_OUT}.",
-            stacklevel=2,
+        return self._checked(
+            self._env.registered_layers,
+            _Wrappers.need_one_action,
+            "change an action by chance or by earlier steps, so actions are given as the outermost "
+            "wrapper takes them",
         )
-        return None
 
     def states(self, observations: Any) -> np.ndarray:
         """Return what the agent sees of a batch of the task's observations, [batch, …]."""

@@ -1,6 +1,7 @@
 """acdq plays any stack of wrappers as a plain Gymnasium loop does, or says which figure is lost."""
 
 import io
+import pickle
 import random
 import shutil
 from dataclasses import replace
@@ -15,6 +16,7 @@ import user_wrappers
 from launching import ROOT, config_of, finished, launch, timeless
 
 import acdq
+from acdq.envs.attributes import decode
 from acdq.envs.gym import Env
 from acdq.envs.rehearsal import rehearse
 from acdq.evaluation.bias import evaluate
@@ -115,7 +117,7 @@ def records(trainer):
 
 PLAIN = [
     *("Settle", "RandomSkip", "Lives", "Annealed", "Promoted", "Smoothed", "Delayed", "Fined"),
-    *("OwnClock", "Autoreset", "RecordEpisodeStatistics", "FlattenObservation"),
+    *("OwnClock", "Curious", "Autoreset", "RecordEpisodeStatistics", "FlattenObservation"),
     ("TimeLimit", {"max_episode_steps": 9}),
     ("MaxAndSkipObservation", {"skip": 3}),
     ("StickyAction", {"repeat_action_probability": 0.3}),
@@ -223,6 +225,7 @@ def test_a_start_value_that_is_known_is_kept_when_later_values_are_not():
     ("name", "steps"),
     [
         *((name, 30) for name in ("Slotted", "Nested", "Windowed", "closed_over", "Declared")),
+        ("by_a_method", 30),
         ("Patient", 510),
     ],
 )
@@ -255,7 +258,9 @@ def test_evaluation_takes_no_curriculum_from_training_or_from_itself(task, wrapp
     [
         ("Walk-v0", ["CentredAndAnnealed"], {"total", "seen"}),
         ("SelfScaling-v0", [], {"centre", "k"}),
-        ("Walk-v0", ["Smoothed", "Delayed", "Promoted", "Lives"], set()),
+        ("Walk-v0", ["Smoothed", "Delayed", "Promoted", "Lives", "Curious", "Jitter"], set()),
+        ("Walk-v0", ["MinMax"], {"lo", "hi"}),
+        ("Walk-v0", ["Both"], {"mean", "var", "count"}),
     ],
 )
 def test_only_a_normalisers_statistics_count_as_statistics(task, wrappers, names):
@@ -289,6 +294,35 @@ def test_state_that_evaluation_shares_with_training_is_named():
     with listening(warned.append):
         trained(config("GlobalSchool-v0"), [1]).evaluate(1)
     assert [(w.kind, "GlobalSchool.TERM" in w.text) for w in warned] == [("shared_state", True)]
+
+
+def test_neither_made_up_data_nor_evaluation_reaches_an_object_that_all_copies_hold(monkeypatch):
+    monkeypatch.setattr(user_wrappers, "SHARED", {"a": 0, "b": 0.0})
+    trainer = trained(config("Steady-v0", "SharedScale"), range(1, 5))
+    before = dict(user_wrappers.SHARED)
+    assert trainer.evaluate(4)["eval/return"] == 14
+    assert user_wrappers.SHARED == before
+    assert before["b"] == 1
+
+
+def test_a_generator_that_nobody_seeds_costs_neither_the_true_value_nor_a_resume():
+    run = config("Walk-v0", "Jitter")
+    assert evaluated(run, gamma=0.8)[1] == []
+    assert resumed(run, trained(run, range(1, 20)))[1] is None
+
+
+def test_a_simulator_that_starts_at_the_first_reset_is_not_started_again():
+    run = config("Connected-v0", "Autoreset")
+    trainer = trained(run, range(1, 20), evaluating=[5])
+    started = user_wrappers.Engine.started
+    assert trainer.evaluate(19)["eval/value_true"] == pytest.approx(2, rel=1e-3)
+    assert user_wrappers.Engine.started == started
+    assert resumed(run, trainer)[1] is None
+
+
+def test_a_checkpoint_can_not_make_acdq_run_code():
+    with pytest.raises(pickle.UnpicklingError, match="is not data"):
+        decode(pickle.dumps(Path("anywhere")))
 
 
 def test_a_curriculum_that_acdq_0_2_did_not_save_makes_a_resume_inexact():

@@ -1,5 +1,6 @@
 """A trained agent in the user's own hands, and the weights that a run keeps along the way."""
 
+import json
 import random
 import shutil
 from pathlib import Path
@@ -14,6 +15,8 @@ import acdq
 from acdq import cli
 from acdq.runs.folder import find_runs
 from acdq.training.trainers import deep
+
+pytestmark = pytest.mark.slow
 
 # Pendulum's actions are in [−2, 2], and the agent's own in [−1, 1].
 PENDULUM = (
@@ -134,3 +137,68 @@ def test_an_agent_of_the_users_own_acts_but_has_no_q_values():
     assert env.action_space.contains(agent.act(observations)[0])
     with pytest.raises(acdq.AcdqError, match="an agent of your own"):
         agent.q(observations, [0])
+
+
+UNTRAINED = f"env=gym {SMALL} steps=30 algo.warmup=30 algo.gamma=0.5 kernels=false"
+WALK = f"algo=td3 {UNTRAINED} env.id=user_wrappers:Walk-v0"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_rows_of_a_batch_go_through_the_wrappers_alone():
+    sticky = "{StickyAction:{repeat_action_probability:0.5}}"
+    run = finished(f"{WALK} env.wrappers=[user_wrappers.Settle,user_wrappers.Tenfold,{sticky}]")
+    observations = np.random.default_rng(0).normal(size=(30, 2))
+    agent, outermost = acdq.load_agent(run.path), acdq.load_agent(run.path, wrapped=True)
+    actions = agent.act(observations)
+    np.testing.assert_allclose(actions, 10 * outermost.act(observations), rtol=1e-6)
+    np.testing.assert_allclose(agent.q(observations, actions), agent.value(observations), atol=1e-5)
+    assert len(np.unique(actions)) == 30
+
+
+def test_it_says_when_it_speaks_in_other_units_than_the_tasks():
+    run = finished(f"{WALK} env.wrappers=[user_wrappers.Delayed,NormalizeReward]")
+    agent, observations = acdq.load_agent(run.path), np.ones((1, 2))
+    with pytest.warns(UserWarning, match="actions are given as the outermost wrapper takes them"):
+        assert agent.act(observations) != 0
+    with pytest.warns(UserWarning, match="scaled units that the critic learned"):
+        agent.value(observations)
+
+
+def test_the_task_as_it_was_trained_gives_what_the_run_logged(last_seeds):
+    stack = "{FrameStackObservation:{stack_size:3}}"
+    run = finished(f"{WALK} env.wrappers=[user_wrappers.MinMax,NormalizeObservation,{stack}]")
+    with pytest.raises(acdq.AcdqError, match="wrapped=True"):
+        acdq.load_agent(run.path).make_env()
+    with acdq.load_agent(run.path, wrapped=True) as agent, agent.make_env() as env:
+        for _ in range(2):  # the first episode teaches the normalisers nothing
+            observation, _ = env.reset(seed=last_seeds[0])
+            value, total, truncated = agent.value([observation])[0], 0.0, False
+            while not truncated:
+                observation, reward, _, truncated, _ = env.step(agent.act([observation])[0])
+                total += reward
+            logged = run.metrics()[-1]
+            assert (value, total) == (logged["eval/value_estimate"], logged["eval/return"])
+
+
+def test_a_moved_project_finds_its_data_file(tmp_path, monkeypatch, capsys):
+    Path("old/data").mkdir(parents=True)
+    Path("old/data/pay.txt").write_text("7")
+    monkeypatch.chdir("old")
+    monkeypatch.setenv("PAY", "1")
+    task = "env.id=user_tasks:Configured-v0 +env.kwargs.data=${hydra:runtime.cwd}/data/pay.txt"
+    name = finished(f"algo=td3 {UNTRAINED} {task}").name
+    monkeypatch.chdir(tmp_path)
+    Path("old").rename("new")
+    monkeypatch.chdir("new")
+    assert cli.main(["play", "runs", "--episodes", "1"]) == 0
+    assert "return 84 " in capsys.readouterr().out
+    assert cli.main(["probe", "runs", "--json"]) == 0
+
+    Path("data/pay.txt").write_text("8")
+    with pytest.warns(UserWarning, match="data/pay.txt has changed"):
+        acdq.load_agent("runs")
+    record = Path("runs", name, "run.json")  # as acdq 0.2 wrote it, with no digests
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"user_files": {}}))
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(UserWarning, match="new/data/pay.txt is used in its place"):
+        assert acdq.load_agent("new/runs").make_env().unwrapped.pay == 8

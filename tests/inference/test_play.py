@@ -1,5 +1,6 @@
 import ctypes.util
 import os
+import shutil
 import subprocess
 import sys
 
@@ -8,9 +9,9 @@ import numpy as np
 import pytest
 from launching import FAMILIES, ROOT, config_of, finished, require
 
-from acdq import cli
+from acdq import AcdqError, cli
 from acdq.envs.gym import Env
-from acdq.inference.video import follow_the_body
+from acdq.inference.video import follow_the_body, require_renderer
 from acdq.runs.folder import find_runs
 
 
@@ -69,3 +70,17 @@ def test_what_can_not_be_played(capsys):
     ]:
         assert cli.main(["play", *words]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_of_several_runs_a_deep_one_is_suggested(capsys):
+    for prefix in "ac_cdq", "sac":
+        (run,) = (ROOT / "tests/fixtures/format-1").glob(f"{prefix}-*")
+        shutil.copytree(run, f"runs/{run.name}")
+    assert cli.main(["play", "runs"]) == 2
+    assert f"such as runs/{run.name}." in capsys.readouterr().err
+
+
+def test_a_task_that_pygame_draws_says_what_to_install(monkeypatch):
+    monkeypatch.setattr("acdq.inference.video.find_spec", lambda name: None)
+    with pytest.raises(AcdqError, match="pip install pygame-ce"):
+        require_renderer(Env(config_of("env=gym env.id=Pendulum-v1").env))

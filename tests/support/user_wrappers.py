@@ -3,11 +3,13 @@
 import itertools
 import logging
 import random
-from collections import deque, namedtuple
+import threading
+from collections import Counter, deque, namedtuple
 from dataclasses import dataclass
 
 import gymnasium
 import numpy as np
+import torch
 from gymnasium import spaces
 
 
@@ -116,6 +118,33 @@ class SelfScaling(Walk):
         return np.float32(super().observe() - self.centre)
 
 
+class Engine:
+    started = 0
+
+    def __init__(self):
+        Engine.started += 1
+        self.lock, self.memory = threading.Lock(), np.zeros(2)
+
+
+class Connected(Steady):
+    """Starts its engine at the first reset, and keeps a large data set."""
+
+    def __init__(self):
+        self.running, self.prices = False, [np.ones(1)] * 20_000
+
+    def connect(self):
+        self.engine, self.running = Engine(), True
+
+    def reset(self, *, seed=None, options=None):
+        if not self.running:
+            self.connect()
+        self.engine.memory[0] = 1
+        return super().reset(seed=seed)
+
+    def pay(self):
+        return self.engine.memory[0]
+
+
 class Lamp(gymnasium.Env):
     """A uint8 picture whose left or right half is lit. Naming the side pays 1."""
 
@@ -170,7 +199,7 @@ class Noisy(Steady):
 
 for task in Walk, Steady, School, DeclaredSchool, GlobalSchool, SelfScaling, Lamp, Slots:
     gymnasium.register(f"{task.__name__}-v0", task, max_episode_steps=14)
-for task in Timestamped, Noisy:
+for task in Timestamped, Noisy, Connected:
     gymnasium.register(f"{task.__name__}-v0", task, max_episode_steps=14)
 
 
@@ -410,3 +439,93 @@ class CentredAndAnnealed(Annealed):
         observation, *rest = super().step(action)
         self.total, self.seen = self.total + observation, self.seen + 1
         return np.float32(observation - self.total / self.seen), *rest
+
+
+class Scaler:
+    def __init__(self):
+        self.device, self.dtype = torch.device("cpu"), torch.float32
+        self.a, self.b = torch.zeros(()), torch.zeros(())
+
+    def scale(self, reward):
+        self.a += 1
+        self.b += abs(reward)
+        return reward * (self.a / self.b).item() / 4
+
+
+def by_a_method(env):
+    return gymnasium.wrappers.TransformReward(env, Scaler().scale)
+
+
+class MinMax(gymnasium.ObservationWrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        self.lo, self.hi = np.zeros(2), np.ones(2)
+
+    def observation(self, observation):
+        np.minimum(self.lo, observation, out=self.lo)
+        np.maximum(self.hi, observation, out=self.hi)
+        return np.float32((observation - self.lo) / (self.hi - self.lo))
+
+
+class Both(gymnasium.Wrapper):
+    """Normalises and clips observations and rewards, in the manner of SB3's VecNormalize."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        moments = gymnasium.wrappers.utils.RunningMeanStd
+        self.p, self.q, self.g = moments(shape=(2,)), moments(), 0.0
+
+    def seen(self, observation):
+        self.p.update(observation[None])
+        return np.float32(np.clip((observation - self.p.mean) / np.sqrt(self.p.var + 1e-8), -5, 5))
+
+    def reset(self, **options):
+        self.g = 0.0
+        observation, info = self.env.reset(**options)
+        return self.seen(observation), info
+
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        self.g = 0.99 * self.g + reward
+        self.q.update(np.array([self.g]))
+        return self.seen(observation), np.clip(reward / np.sqrt(self.q.var + 1e-8), -5, 5), *rest
+
+
+class Curious(gymnasium.Wrapper):
+    """Pays a bonus for places that it has seldom seen."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.visits = Counter()
+
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        self.visits[place := round(float(observation[0]))] += 1
+        return observation, reward + self.visits[place] ** -0.5, *rest
+
+
+class Jitter(gymnasium.ObservationWrapper):
+    """Adds noise from a generator that nobody seeds."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.rng = np.random.default_rng()
+
+    def observation(self, observation):
+        return np.float32(observation + self.rng.normal(size=2))
+
+
+SHARED = {"a": 0, "b": 0.0}
+
+
+class SharedScale(gymnasium.RewardWrapper):
+    """All its copies hold one dict."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.tally = SHARED
+
+    def reward(self, reward):
+        self.tally["a"] += 1
+        self.tally["b"] = max(self.tally["b"], abs(reward))
+        return reward / self.tally["b"] / 4

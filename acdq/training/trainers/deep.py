@@ -154,6 +154,7 @@ class DeepTrainer:
         episode = self._episode.state_dict()
         statistics = self._env.statistics()
         before = self._env.memory.changes()
+        fingerprints = self._env.memory.fingerprints()
         with torch.random.fork_rng(devices=[0] * (self._device == "cuda")), OwnGenerators(seeds[0]):
             for env in self._eval_envs.envs:
                 env.freeze(statistics)
@@ -171,10 +172,10 @@ class DeepTrainer:
             )
             return metrics
         self._env.memory.restore(before)  # the copies may hold one and the same object
-        if "unsaved" in episode and (changed := lost_state(self._env, episode)):
+        if changed := sorted(self._env.memory.fingerprints().items() - fingerprints.items()):
             warn(
                 "shared_state",
-                f"evaluation changes {changed[0]}, which the task's copies share, and so it may "
+                f"evaluation changes {changed[0][0]}, which the task's copies share, so it may "
                 "change training too",
             )
         return metrics
