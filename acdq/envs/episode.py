@@ -82,4 +82,6 @@ def lost_state(env: Env, saved: dict[str, Any]) -> list[str]:
     if "unsaved" not in saved:  # acdq 0.2 didn't save the bare task's state
         return [type(env.layers[0]).__name__] if env.traits.remembers else []
     now = env.memory.fingerprints()
-    return [name for name, was in saved["unsaved"].items() if was == UNKNOWN or was != now.get(name)]
+    return [
+        name for name, was in saved["unsaved"].items() if was == UNKNOWN or was != now.get(name)
+    ]

@@ -24,11 +24,17 @@ from gymnasium.envs.registration import EnvSpec
 from acdq.envs.attributes import TooLargeError, assign, contents, decode, encode, generator_access
 
 Place = tuple[Any, ...]  # a layer's index, and the keys that lead from that layer to a value
-# By place, how a value is put back, and the value. The ways are these four.
-State = dict[Place, tuple[str, bytes]]
-DECLARED, GENERATOR, IN_PLACE, REBOUND = "declared", "generator", "in place", "rebound"
+State = dict[Place, tuple[str, bytes]]  # by place, a way to put a value back, and the value
 
-_DEEPEST, _LONGEST = 8, 1000  # limits on following objects, and on containers of objects
+# The ways to put a value back. Checkpoints hold these words.
+DECLARED = "declared"  # through `load_state_dict`
+GENERATOR = "generator"  # as the state of the random generator that is there
+IN_PLACE = "in place"  # into the container that the layer was made with, which others may share
+REBOUND = "rebound"  # as a new object
+
+_DEEPEST = 8  # attributes that are followed, one within the other
+_LONGEST = 1000  # objects in a container that is followed
+_DATA_SET = 10_000  # items. A container that has more from the start is not copied.
 _STATELESS = gymnasium.Space, EnvSpec, logging.Logger, np.ufunc, type, ModuleType
 UNKNOWN = "unknown"  # the fingerprint of an iterator, whose position can't be read
 _ABSENT = object()
@@ -41,15 +47,13 @@ class Memory:
         self._layers = list(layers)
         self._originals: dict[Place, Any] = {}  # the containers that the layers were made with
         self._data_sets: set[Place] = set()  # too large to copy in every episode
-        for place, value, _ in self._walk():
-            if isinstance(value, np.ndarray | list | deque | dict) or hasattr(
-                value, "requires_grad"
-            ):
-                self._originals[place] = value
-            if isinstance(value, list | dict) and len(value) > 10 * _LONGEST:
-                self._data_sets.add(place)
-        self._made = self.read()
+        self._made: State = {}
         self._first_fingerprints = self.fingerprints()
+        for place, value, _ in self._walk():
+            is_tensor = hasattr(type(value), "requires_grad")
+            if is_tensor or isinstance(value, np.ndarray | list | deque | dict):
+                self._originals[place] = value
+        self._made = self.read()
 
     def read(self, layer: int | None = None) -> State:
         """Return all the state that can be saved, of every layer or of one."""
@@ -88,7 +92,7 @@ class Memory:
         elif way == GENERATOR:
             _, set_state = generator_access(self.at(place)) or ()  # type: ignore[misc]
             set_state(value)
-        else:  # other objects may share an original, as a view of a simulator's memory does
+        else:
             assign(self._layers, place, value if original is None else _refilled(original, value))
 
     def at(self, place: Place) -> Any:
@@ -127,9 +131,12 @@ class Memory:
                     yield from self._follow((index, key), value, seen)
 
     def _follow(self, place: Place, value: Any, seen: set[int]) -> Iterator[Any]:
+        """Yield as `_walk` does, for one value and for all that it leads to."""
         owner = value.__self__ if isinstance(value, MethodType) else value
         if id(owner) in seen or isinstance(value, _STATELESS):
             return
+        if not self._made and _is_long(value):
+            self._data_sets.add(place)
         entry = self._entry(place, value)
         stops = entry or place in self._data_sets or len(place) > _DEEPEST
         inside = None if stops or isinstance(value, Enum) else contents(value)
@@ -190,6 +197,10 @@ def _refilled(original: Any, value: Any) -> Any:
     return original
 
 
+def _is_long(value: Any) -> bool:
+    return isinstance(value, list | tuple | dict) and len(value) > _DATA_SET
+
+
 def _is_resource(value: Any) -> bool:
     """Return whether this is a thing such as a file, a lock or a simulator, and no mere value."""
     kind = type(value)
@@ -204,7 +215,7 @@ def _outside(layer: Any) -> dict[str, Any]:
         for name, function in vars(owner).items():
             if not isinstance(function, FunctionType) or name in ("__init__", "close"):
                 continue
-            if not function.__module__.startswith(("gymnasium.", "minatar.")):
+            if not str(function.__module__).startswith(("gymnasium.", "minatar.")):
                 scope = function.__globals__ | ({} if owner is layer else dict(vars(owner)))
                 found |= {used: scope[used] for used in function.__code__.co_names if used in scope}
     return {name: value for name, value in found.items() if not isinstance(value, FunctionType)}
@@ -229,7 +240,7 @@ def _fingerprint(value: Any) -> str | None:
     if isinstance(value, np.ndarray) and value.dtype != object:
         return str(zlib.crc32(value.tobytes()))
     with suppress(TooLargeError):
-        if data := encode(value):
+        if data := not _is_long(value) and encode(value):
             return str(zlib.crc32(data))
     if isinstance(value, itertools.count | date | Enum):
         return repr(value)

@@ -301,7 +301,7 @@ def test_neither_made_up_data_nor_evaluation_reaches_an_object_that_all_copies_h
     trainer = trained(config("Steady-v0", "SharedScale"), range(1, 5))
     before = dict(user_wrappers.SHARED)
     assert trainer.evaluate(4)["eval/return"] == 14
-    assert user_wrappers.SHARED == before
+    assert before == user_wrappers.SHARED
     assert before["b"] == 1
 
 
