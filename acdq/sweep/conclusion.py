@@ -3,10 +3,13 @@
 import shlex
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from acdq.cluster.states import observe
 from acdq.cluster.status import tally, wandb_lines, warning_lines
-from acdq.runs.folder import RunFolder
+from acdq.errors import AcdqError
+from acdq.runs.folder import RunFolder, find_runs
 from acdq.sweep.settings import Launch
 from acdq.tracking.mirror import wait_for_uploads
 
@@ -38,3 +41,12 @@ def conclude(folders: Sequence[RunFolder], settings: Launch) -> int:
     if len(failed) < len(states):
         print(f"See the results with: acdq report {shlex.quote(str(settings.out))}")
     return 1 if failed or stopped else 0
+
+
+def print_warnings_and_uploads(directory: Path) -> None:
+    """Print the warnings of the ended runs in `directory`, and how many of them W&B lacks."""
+    with suppress(AcdqError):  # it may hold no runs
+        states = observe(find_runs(directory))
+        wait_for_uploads([state.folder for state in states if not state.active])
+        for line in [*warning_lines(states), *wandb_lines(states, directory)]:
+            print(line)

@@ -22,7 +22,13 @@ from acdq.runs.record import Record
 from acdq.runs.user_files import differing_files
 from acdq.runs.wording import count_runs, describe_warnings
 from acdq.schema import flat
-from acdq.tracking.grouping import SETTING_KEY, setting_id_of, task_of, varying_keys
+from acdq.tracking.grouping import (
+    SETTING_KEY,
+    fill_in_ignored,
+    setting_id_of,
+    task_of,
+    varying_keys,
+)
 from acdq.tracking.login import connected, default_entity
 from acdq.tracking.panels import FAMILIES, MAX_GROUPS, plot_sections, warnings_section
 from acdq.tracking.workspaces import save_as
@@ -51,6 +57,7 @@ def build_dashboard(directory: Path, entity: str | None = None, project: str | N
         for target, runs in targets.items():
             name = _workspace_name(target, list(targets))
             team = target.entity or default_entity(api)
+            fill_in_ignored([run.record for run in runs])
             runs = _without_repeats(runs, name)
             keys = _grouping_keys(runs)
             path = f"{team}/{target.project}"
@@ -175,11 +182,12 @@ def _warn_of_missing(
 
 
 def _add_setting_ids(api: wandb.Api, path: str, runs: list[_LocalRun]) -> None:
-    """Put the setting's id in the config of W&B runs that acdq 0.1 or 0.2 uploaded without it."""
+    """Put the setting's id in each W&B run's config. acdq 0.1 and 0.2 uploaded runs without it."""
     for run in runs:
         uploaded = api.run(f"{path}/{run.record.wandb_id}")
-        if SETTING_KEY not in uploaded.config:
-            uploaded.config[SETTING_KEY] = setting_id_of(run.record)
+        setting = setting_id_of(run.record)
+        if uploaded.config.get(SETTING_KEY) != setting:
+            uploaded.config[SETTING_KEY] = setting
             uploaded.update()
 
 

@@ -18,7 +18,13 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.record import Record
 from acdq.runs.setting import digest
-from acdq.tracking.grouping import deciding_values, setting_id_of, task_of, varying_keys
+from acdq.tracking.grouping import (
+    deciding_values,
+    fill_in_ignored,
+    setting_id_of,
+    task_of,
+    varying_keys,
+)
 
 _SUFFIX = ".acdq"  # marks our event files, which are the only ones that we ever delete
 _LONGEST_NAME = 200  # bytes in a folder's name; most file systems allow 255
@@ -40,6 +46,7 @@ class LogDir:
                 records[folder] = folder.read()
             except AcdqError as error:
                 self._show_once(error)
+        fill_in_ignored(records.values())
         places = {folder: self._path / name for folder, name in run_names(records).items()}
 
         # A run is renamed when a new run makes another key vary.

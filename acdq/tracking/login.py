@@ -91,7 +91,7 @@ def connected() -> Iterator["wandb.Api"]:
             api = wandb.Api()
         except Exception as error:
             raise AcdqError(
-                f"can't log in to W&B: {one_line(error)}\n"
+                f"can't log in to W&B: {one_line(error).rstrip('.')}.\n"
                 "Check the connection, or run `wandb login --relogin`."
             ) from None
         try:

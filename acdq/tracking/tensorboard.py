@@ -7,6 +7,7 @@ import time
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import urlencode
 
 from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder, find_runs
@@ -14,6 +15,7 @@ from acdq.runs.record import Record
 from acdq.runs.wording import count_runs, describe_warnings
 
 _POLL_SECONDS = 2
+_COLOUR_BY_SETTING = urlencode({"runColorGroup": "regex:(.*)/seed"})
 
 
 def tensorboard(directory: Path, to: Path | None = None, port: int | None = None) -> None:
@@ -62,7 +64,8 @@ def _serve(directory: Path, port: int | None) -> None:
         suppress(KeyboardInterrupt),
     ):
         url = _start_server(Path(scratch), port)
-        print(f"TensorBoard follows {directory} at {url} until you press Ctrl-C.", flush=True)
+        print(f"TensorBoard follows {directory} at {url} until you press Ctrl-C.")
+        print(f"With one colour for each setting: {url}?{_COLOUR_BY_SETTING}", flush=True)
         if not folders:
             print("It holds no runs yet.", flush=True)
         log_dir = LogDir(Path(scratch))

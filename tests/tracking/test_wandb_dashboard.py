@@ -169,6 +169,13 @@ def test_a_replay_that_overflows_is_another_setting_and_no_seed_counts_twice(ser
     assert [len(group) for group in workspace.groups(server.runs)] == [2, 2]
 
 
+def test_a_run_of_acdq_0_1_joins_later_seeds_as_in_the_report(server, tmp_path):
+    for seed, ignored in enumerate([[], ["algo.hidden"]]):
+        upload_as_the_release_did(server, add(tmp_path / "runs", seed=seed, ignored=ignored))
+    build_dashboard(tmp_path / "runs")
+    assert [len(group) for group in server.workspaces()[0].groups(server.runs)] == [2]
+
+
 @pytest.mark.parametrize("case", range(3))
 def test_each_curve_averages_exactly_one_setting(server, tmp_path, case):
     draw = random.Random(case).choice

@@ -11,7 +11,7 @@ from fake_runs import deep_run
 from acdq import cli
 from acdq.runs.folder import find_runs
 from acdq.runs.ownership import this_process
-from acdq.sweep.conclusion import conclude
+from acdq.sweep.conclusion import conclude, print_warnings_and_uploads
 from acdq.tracking.receipt import Receipt, read_receipt, write_receipt
 
 OUT = Path("my runs")
@@ -20,6 +20,10 @@ LOST = {"kind": "no_true_value", "text": "it ends early", "figures": ["eval/bias
 
 def last_lines_of_a_launch():
     return conclude(find_runs(OUT), SimpleNamespace(out=OUT, again="the same command"))
+
+
+def last_lines_of_a_search():
+    print_warnings_and_uploads(OUT)
 
 
 def status():
@@ -32,12 +36,12 @@ def change_writer(folder, **process):
     file.write_text(json.dumps(receipt | {"process": receipt["process"] | process}))
 
 
-@pytest.mark.parametrize("command", [last_lines_of_a_launch, status])
+@pytest.mark.parametrize("command", [last_lines_of_a_launch, last_lines_of_a_search, status])
 def test_the_runs_that_wandb_lacks_are_counted_with_the_command_to_upload_them(command, capsys):
     runs = [deep_run(OUT, seed=seed) for seed in range(7)]
     write_receipt(runs[0], "uploaded")
     write_receipt(runs[1], "disabled")
-    assert command() == 0
+    assert not command()
     assert "W&B" not in capsys.readouterr().out
 
     write_receipt(runs[2], "offline")
@@ -46,7 +50,7 @@ def test_the_runs_that_wandb_lacks_are_counted_with_the_command_to_upload_them(c
     for released, mode in zip(runs[5:], ["auto", "disabled"], strict=True):
         (released.path / "wandb").mkdir()
         released.write_config({"wandb": {"mode": mode}}, sync=False)
-    assert command() == 0
+    assert not command()
     assert (
         "W&B lacks 3 runs (2 failed to upload, 1 logged offline). "
         "Upload with: acdq sync 'my runs'\n"
@@ -85,7 +89,7 @@ def test_the_launcher_waits_for_the_upload_of_a_finished_run(capsys):
     assert "the cause was: too late" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("command", [last_lines_of_a_launch, status])
+@pytest.mark.parametrize("command", [last_lines_of_a_launch, last_lines_of_a_search, status])
 def test_a_warning_shows_once_for_all_the_runs_that_share_it(command, capsys):
     for seed in range(9):
         resumed = {"kind": "inexact_resume", "text": f"resumed at step {seed}", "figures": []}
