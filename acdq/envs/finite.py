@@ -17,7 +17,7 @@ _RESETS = 20_000
 
 
 class World(Protocol):
-    """States, actions and rewards are [trials]."""
+    """A finite task that steps many trials at once. States, actions and rewards are [trials]."""
 
     states: int
     actions: int
@@ -27,13 +27,14 @@ class World(Protocol):
     def step(
         self, state: np.ndarray, action: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Reward, next state, and whether the episode goes on."""
+        """Return the reward, the next state, and whether the episode goes on."""
 
     def optimal_value(self, gamma: float) -> float:
-        """V*, averaged over the start."""
+        """Return V*, averaged over the start distribution."""
 
 
 def world_of(settings: EnvSettings) -> World:
+    """Return the finite task that these settings describe."""
     if isinstance(settings, Grid):
         return GridWorld(settings.size)
     if isinstance(settings, OneState):
@@ -44,7 +45,7 @@ def world_of(settings: EnvSettings) -> World:
 
 
 def starts(world: World, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Where `count` episodes begin. A task with one start draws nothing."""
+    """Return the first states of `count` episodes. With only one start, `rng` is not used."""
     possible = world.start.nonzero()[0]
     if len(possible) == 1:
         return possible.repeat(count)
@@ -55,7 +56,9 @@ class OneStateWorld:
     """One state that never ends, whose actions all pay N(0, σ²) (Zhang et al. 2017). V* = 0."""
 
     def __init__(self, settings: OneState) -> None:
-        self.states, self.actions, self._std = 1, settings.arms, settings.reward_std
+        self.states = 1
+        self.actions = settings.arms
+        self._std = settings.reward_std
         self.start = np.ones(1)
         self.limit: int | None = None
 
@@ -70,6 +73,7 @@ class OneStateWorld:
 
 
 def has_table(env: Env) -> bool:
+    """Return whether a task is finite and publishes its transition table."""
     discrete = isinstance(env.gym.observation_space, spaces.Discrete) and not env.continuous
     return discrete and hasattr(env.gym.unwrapped, "P")
 
@@ -97,7 +101,7 @@ class TableWorld:
             ) from None
 
     def _read(self, task: Any) -> None:
-        """Into arrays [states × actions, outcomes], padded with outcomes that have no chance."""
+        """Read the table into arrays [states × actions, outcomes], padded with zero chances."""
         first_state, first_action = int(task.observation_space.start), int(task.action_space.start)
         rows = [
             task.P[first_state + state][first_action + action]
@@ -108,7 +112,8 @@ class TableWorld:
         for cell, outcomes in zip(table, rows, strict=True):
             cell[: len(outcomes)] = outcomes
         chance, after, self._reward, ends = np.moveaxis(table, -1, 0).copy()
-        self._after, self._alive = after.astype(np.int64) - first_state, ends == 0
+        self._after = after.astype(np.int64) - first_state
+        self._alive = ends == 0
         if not (np.allclose(chance.sum(1), 1, atol=1e-4) and chance.min() >= 0):
             raise ValueError("the probabilities of an action don't add up to 1")
         if not (self._after.min() >= 0 and self._after.max() < self.states):
@@ -130,24 +135,27 @@ class TableWorld:
         return reward, self._after.take(outcome), self._alive.take(outcome)
 
     def optimal_value(self, gamma: float) -> float:
-        """By value iteration, V ← max_a E[r + γ·V(s′)], until V* is known to nine digits."""
-        pay, carried = (self._chance * self._reward).sum(1), gamma * self._chance * self._alive
+        """Return V* at the start, to nine digits, by value iteration: V ← max_a E[r + γ·V(s′)]."""
+        mean_reward = (self._chance * self._reward).sum(1)
+        discounted_chance = gamma * self._chance * self._alive
         value = np.zeros(self.states)
         while True:
-            q = pay + (carried * value[self._after]).sum(1)
+            q = mean_reward + (discounted_chance * value[self._after]).sum(1)
             before, value = value, q.reshape(self.states, self.actions).max(1)
             if np.abs(value - before).max() <= 1e-9 * (1 - gamma) * np.abs(value).max():
                 return float(self.start @ value)
 
     def verify(self, env: Env) -> None:
-        """Refuse a task that does something else than this table, read from another copy, says."""
-        rng, over = np.random.default_rng(0), True
+        """Play another copy of the task at random, and refuse it if it strays from this table."""
+        rng = np.random.default_rng(0)
+        over = True
         for step in range(_CHECKED_STEPS):
             if over:
                 state = int(env.reset(step).argmax())
             action = env.random_action(rng)
             observed, reward, terminated, truncated = env.step(action)
-            row, after = state * self.actions + action, int(observed.argmax())
+            row = state * self.actions + action
+            after = int(observed.argmax())
             listed = (self._after[row] == after) & np.isclose(self._reward[row], reward)
             if not (listed & (self._alive[row] != terminated) & (self._chance[row] > 0)).any():
                 raise AcdqError(
@@ -160,8 +168,9 @@ class TableWorld:
 
 
 def _start_of(env: Env) -> np.ndarray:
-    """The published start distribution, or else the one that resets show."""
-    (states,), task = env.observation_shape, env.gym.unwrapped
+    """Return the start distribution that the task publishes, or else the one that resets show."""
+    (states,) = env.observation_shape
+    task = env.gym.unwrapped
     published = getattr(task, "initial_state_distrib", getattr(task, "isd", None))
     env.reset(0)
     with OwnGenerators(0):

@@ -10,7 +10,7 @@ _numpy: Any = np.random  # its type stubs lack the two functions that swap the g
 
 
 class OwnGenerators:
-    """A stream of its own that stands in for the global generators inside a `with`.
+    """Replaces the global generators with seeded ones of its own, inside a `with` block.
 
     What is drawn or seeded inside leaves no trace outside, and the other way round.
     """
@@ -36,20 +36,20 @@ class OwnGenerators:
 
 
 def seed_globals(seed: int) -> None:
-    """Seed NumPy's and Python's, for a user's agent, estimator or network."""
+    """Seed NumPy's and Python's global generators, for a user's agent, estimator or network."""
     words = np.random.SeedSequence(seed, spawn_key=(2**16,)).generate_state(2)
     np.random.seed(words[0])
     random.seed(int(words[1]))
 
 
 def globals_state() -> list[Any]:
-    """The state of NumPy's and Python's, in a form that a checkpoint can hold."""
+    """Return the state of NumPy's and Python's global generators, as a checkpoint can hold it."""
     name, key, *rest = np.random.get_state()
     return [(name, np.asarray(key).tolist(), *rest), random.getstate()]
 
 
 def restore_globals(state: list[Any] | None) -> None:
-    """A checkpoint of the first release has none."""
+    """Put back what `globals_state` gave. A checkpoint of acdq 0.1 has no such state."""
     if state:
         np.random.set_state(state[0])
         random.setstate(state[1])

@@ -6,9 +6,13 @@ MOVES = ((1, 0), (-1, 0), (0, 1), (0, -1))
 
 
 class GridWorld:
+    """A move pays −6 or 4, and any action in the goal pays −30 or 40, with equal chances."""
+
     def __init__(self, size: int) -> None:
-        self.size, self.goal = size, size * size - 1
-        self.states, self.actions = size * size, len(MOVES)
+        self.size = size
+        self.states = size * size
+        self.actions = len(MOVES)
+        self.goal = self.states - 1
         self.start = np.eye(1, self.states)[0]
         self.limit: int | None = None
         y, x = np.divmod(np.arange(size * size), size)
@@ -21,11 +25,11 @@ class GridWorld:
     def step(
         self, state: np.ndarray, action: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Reward, next state, and whether the episode goes on. Acting in the goal ends it."""
+        """Return the reward, the next state and whether the episode goes on. The goal ends it."""
         reward = self._rewards.take(2 * state + rng.integers(2, size=len(state)))
         return reward, self._after.take(len(MOVES) * state + action), state != self.goal
 
     def optimal_value(self, gamma: float) -> float:
-        """V*(start): the shortest way at −1 a move, then 5 in the goal."""
+        """Return V*(start): the shortest way at a mean of −1 a move, then 5 in the goal."""
         moves = 2 * (self.size - 1)
         return 5 * gamma**moves - sum(gamma**i for i in range(moves))

@@ -33,6 +33,7 @@ class Traits:
     statistics: frozenset[Place] = frozenset()  # what the normalisers have learned
     observation_normalisers: tuple[int, ...] = ()
     reward_normalisers: tuple[int, ...] = ()
+    untested: tuple[str, ...] = ()  # wrappers that have state, and that failed on made-up data
     last_uneven: int = 0  # the outermost wrapper that takes more or fewer steps than it is given
     set_up: frozenset[Place] = frozenset()  # what the bare task sets once, in its first reset
     remembers: bool = False  # whether the bare task carries state from episode to episode
@@ -57,7 +58,8 @@ class Env:
         seed: int = 0,
         traits: Traits = Traits(),
     ) -> None:
-        self.id, self.traits = settings.id, traits
+        self.id = settings.id
+        self.traits = traits
         self._generators: AbstractContextManager[None] = OwnGenerators(seed)
         with self._generators:
             self.gym = make(settings, render_mode)
@@ -72,9 +74,9 @@ class Env:
             self.close()
             raise
         home = type(self.layers[0]).__module__
-        wrapped = any(type(wrapper) not in BOOKKEEPING for wrapper in self.layers[1:])
+        self.wrapped = any(type(wrapper) not in BOOKKEEPING for wrapper in self.layers[1:])
         # A stock task keeps its simulator and its generators to itself, and remembers nothing.
-        self.stock = home.startswith(("gymnasium.envs.", "minatar.")) and not wrapped
+        self.stock = home.startswith(("gymnasium.envs.", "minatar.")) and not self.wrapped
         self._forgets_action = self.stock and home == "minatar.gym"
         if self.stock:
             self._generators = nullcontext()
@@ -93,6 +95,7 @@ class Env:
         self._lent_generator: np.random.Generator | None = None
 
     def _read_spaces(self) -> None:
+        """Set up the conversion of observations and actions, or refuse spaces that have none."""
         try:
             observed, acted = self.gym.observation_space, self.gym.action_space
         except AttributeError as error:

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import gymnasium
 import numpy as np
 
+from acdq.envs.attributes import decode, encode
 from acdq.envs.generators import OwnGenerators
 from acdq.envs.gym import Env
 from acdq.envs.memory import GENERATOR, Place, State
@@ -38,19 +39,26 @@ class MadeUp(Transparent):
         self.start("reward", 1.0, 0)
 
     def start(self, channel: Channel, size: float, seed: int) -> None:
-        self._channel, self._size, self.steps_given = channel, size, 0
+        """Begin a stream of values whose mean and spread are `size`."""
+        self._channel, self._size = channel, size
+        self.steps_given = 0
         self._rng = np.random.default_rng(seed)
         self.np_random = np.random.default_rng(seed)
 
     def _like(self, value: Any, channel: Channel) -> Any:
+        """Return random numbers in the form of `value`, if this is the channel to fill."""
         if channel != self._channel:
             return value
         if isinstance(value, Mapping):
             return {key: self._like(part, channel) for key, part in value.items()}
         if isinstance(value, tuple):
             return tuple(self._like(part, channel) for part in value)
-        numbers = self._size * self._rng.normal(1, 1, np.shape(value))
-        return float(numbers.item()) if channel == "reward" else numbers
+        if isinstance(value, str):
+            return value
+        numbers = np.asarray(self._size * self._rng.normal(1, 1, np.shape(value)))
+        if channel == "reward":
+            return numbers.item()
+        return numbers.astype(np.result_type(np.asarray(value), np.float32))
 
     def reset(self, **_: Any) -> Any:
         self._time = 0
@@ -72,7 +80,7 @@ class WrapperTest:
         self._source = MadeUp(self._wrapper.env)
         self._wrapper.action_space.seed(0)
         self._action = self._wrapper.action_space.sample()
-        self._start = self._state()
+        self._start = {place: env.memory.made(place) or now for place, now in self._state().items()}
 
     def _state(self) -> State:
         return self._memory.read(self._index)
@@ -92,8 +100,8 @@ class WrapperTest:
 
     def is_uneven(self) -> bool:
         """Return whether it takes more or fewer steps than it is given, as a frame skip does."""
-        lengths = len(self._play(self._start, "reward", 1.0, 1))
-        return self._source.steps_given != lengths
+        steps = len(self._play(self._start, "reward", 1.0, 1))
+        return self._source.steps_given != steps
 
     def statistics(self, channel: Channel) -> set[Place]:
         """Return where it keeps the statistics by which it normalises a channel, if it does."""
@@ -104,12 +112,23 @@ class WrapperTest:
             for scale in size, size * _LARGER:
                 self._play(self._start, channel, scale, episodes)
                 states.append(self._state())
-            if states[0] != states[1] and self._adapts(states, channel, size):
-                play = partial(self._play, channel=channel, size=size, episodes=1)
-                return statistics_in(self._start, states, play)
+            for learned in (states, self._much_later(states)) if states[0] != states[1] else ():
+                if self._adapts(learned, channel, size):
+                    play = partial(self._play, channel=channel, size=size, episodes=1)
+                    return statistics_in(self._start, learned, play)
             if states[0] == self._start and (episodes, size) != _LESSONS[0]:
                 break  # it remembers nothing, whether values are large or small
         return set()
+
+    def _much_later(self, states: list[State]) -> list[State]:
+        """Return the states with their counts multiplied, for a normaliser with a long warm-up."""
+        counts = {}
+        for place, entry in states[0].items():
+            way, count = entry[0], decode(entry[1])
+            has_grown_alike = entry == states[1].get(place) != self._start.get(place)
+            if has_grown_alike and isinstance(count, int | float) and count > 1:
+                counts[place] = way, encode(count * 1000) or entry[1]
+        return [state | counts for state in states]
 
     def _adapts(self, states: list[State], channel: Channel, size: float) -> bool:
         """Return whether having seen larger values brings its output for them back to the usual."""
@@ -119,7 +138,7 @@ class WrapperTest:
             np.abs(self._play(state, channel, size * _LARGER, 1) - usual)[late].sum(0)
             for state in states
         )
-        return bool((used_to_it < 0.95 * surprised).any())
+        return bool((used_to_it < 0.999 * surprised).any())
 
 
 def statistics_in(start: State, states: list[State], play: Callable[[State], Any]) -> set[Place]:

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
+from gymnasium import RewardWrapper
 
 from acdq.envs.gym import FREEZE_SWITCH, Env, Traits
 from acdq.envs.make import BOOKKEEPING
-from acdq.envs.memory import GENERATOR, State, leaving_no_trace
-from acdq.envs.normalisers import WrapperTest, statistics_in
+from acdq.envs.memory import GENERATOR, Place, State, leaving_no_trace
+from acdq.envs.normalisers import Channel, WrapperTest, statistics_in
 from acdq.envs.settings import Gym, name_and_arguments
 from acdq.errors import FAILURES
 
@@ -33,6 +34,11 @@ def rehearse(settings: Gym, seed: int = 0) -> Traits:
             if index and type(layer) not in BOOKKEEPING:
                 with leaving_no_trace(layer):
                     traits = _with_wrapper(traits, env, index)
+    if traits.remembers and settings.wrappers:
+        with suppress(*FAILURES):
+            bare = rehearse(replace(settings, wrappers=()), seed)
+            own = {place for place in bare.statistics if place[0] == 0}
+            traits = replace(traits, statistics=traits.statistics | own)
     if ordinary:
         with suppress(*FAILURES), Env(_with_distant_limits(settings), seed=seed) as other:
             other.memory.write(generators)
@@ -69,23 +75,29 @@ def _with_distant_limits(settings: Gym) -> Gym:
 
 
 def _with_wrapper(traits: Traits, env: Env, index: int) -> Traits:
-    """Add what one wrapper does. One that fails on made-up values doesn't normalise them."""
-    observation, reward = set(), set()
+    """Return `traits` with what one wrapper does."""
+    wrapper = env.layers[index]
+    state = {
+        p for p, entry in env.memory.changes().items() if p[0] == index and entry[0] != GENERATOR
+    }
+    found: dict[Channel, set[Place]] = {}
     with suppress(*FAILURES):
         test = WrapperTest(env, index)
         if test.is_uneven():
             traits = replace(traits, last_uneven=index)
-        with suppress(*FAILURES):
-            observation = test.statistics("observation")
-        reward = test.statistics("reward")
-    if FREEZE_SWITCH in dir(env.layers[index]) and not (observation or reward):
-        observation = {p for p, entry in env.memory.read(index).items() if entry[0] != GENERATOR}
-    return replace(
-        traits,
-        statistics=traits.statistics | observation | reward,
-        observation_normalisers=traits.observation_normalisers + ((index,) if observation else ()),
-        reward_normalisers=traits.reward_normalisers + ((index,) if reward else ()),
-    )
+        for channel in get_args(Channel):
+            with suppress(*FAILURES):
+                found[channel] = test.statistics(channel)
+    if not any(found.values()):
+        if FREEZE_SWITCH in dir(wrapper):  # it says that it is a normaliser
+            found = {"reward" if isinstance(wrapper, RewardWrapper) else "observation": state}
+        elif len(found) < 2 and state and not type(wrapper).__module__.startswith("gymnasium."):
+            traits = replace(traits, untested=(*traits.untested, type(wrapper).__name__))
+    if found.get("observation"):
+        traits = replace(traits, observation_normalisers=(*traits.observation_normalisers, index))
+    if found.get("reward"):
+        traits = replace(traits, reward_normalisers=(*traits.reward_normalisers, index))
+    return replace(traits, statistics=traits.statistics.union(*found.values()))
 
 
 def _bare_task(env: Env) -> Traits:
@@ -93,31 +105,34 @@ def _bare_task(env: Env) -> Traits:
     memory = env.memory
 
     def after(*seeds: int) -> State:
+        """Play these episodes, reset with a fixed seed, and return the task's state."""
         for seed in seeds:
             list(random_steps(env, seed))
         env.reset(0)
         return memory.read(0)
 
     def play(state: State) -> tuple[np.ndarray, list[Any]]:
+        """Return the states of a fixed episode from `state`, and its rewards and ends."""
         memory.restore(whole | state)
         _, states, *outcomes = zip(*random_steps(env, 0), strict=True)
         return np.array(states), outcomes
 
-    start, whole = after(), memory.changes()
+    start = after()
+    whole = memory.changes()
     states = [after(1, 2)]
     carried = {
         p for p, entry in states[0].items() if entry != start.get(p) and entry[0] != GENERATOR
     }
     set_up = frozenset(p for p in whole if p[0] == 0 and states[0].get(p) == start[p])
     traits = Traits(set_up=set_up, remembers=bool(carried))
-    if not carried:
+    if not carried or env.wrapped:  # a wrapper may keep a reset from reaching the task
         return traits
     memory.restore(whole)
     states.append(after(3, 4))
-    # We can't reach beneath it. But only a normaliser makes what is seen, and nothing else,
-    # depend on what was seen in earlier episodes.
+    # A bare task can't be given made-up data. We take it for a normaliser if what it saw in
+    # earlier episodes changes its observations, and changes nothing else.
     (seen, outcomes), (again, _), (other, other_outcomes) = map(play, [states[0], *states])
     if outcomes != other_outcomes or (seen != again).any() or (seen == other)[-1].all():
         return traits
     statistics = statistics_in(start, states, lambda state: play(state)[0])
-    return replace(traits, statistics=frozenset(statistics), observation_normalisers=(0,))
+    return replace(traits, statistics=frozenset(statistics))

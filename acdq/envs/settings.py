@@ -1,4 +1,4 @@
-"""Each kind of task's keys under `env`."""
+"""The keys under `env`, for each kind of task."""
 
 import re
 from collections.abc import Iterator
@@ -13,11 +13,13 @@ from acdq.schema import Count, NonNegative, Rate, added, inert
 
 @dataclass(frozen=True, kw_only=True)
 class EnvSettings:
-    family: ClassVar[str]  # of the agents that can learn it
+    family: ClassVar[str]  # the family of agents that can learn the task
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ads(EnvSettings):
+    """The paper's bandit: ads whose click rates are drawn uniformly between two bounds."""
+
     family: ClassVar[str] = "bandit"
 
     ads: Count
@@ -34,6 +36,8 @@ class Ads(EnvSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class Grid(EnvSettings):
+    """The paper's grid world, of `size` × `size` cells."""
+
     family: ClassVar[str] = "tabular"
 
     size: int
@@ -45,6 +49,8 @@ class Grid(EnvSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class OneState(EnvSettings):
+    """One state whose `arms` actions all pay noise with a mean of zero."""
+
     family: ClassVar[str] = "tabular"
 
     arms: Count
@@ -55,7 +61,10 @@ Wrapper = str | dict[str, dict[str, Any]]  # a name, or a name with its argument
 
 
 def name_and_arguments(wrapper: Any) -> tuple[str, dict[str, Any]]:
-    """Of an item of `env.wrappers`, however it was written. Gymnasium's names have no module."""
+    """Return the name and arguments of an item of `env.wrappers`, however it was written.
+
+    The names of Gymnasium's own wrappers are returned without their module.
+    """
     name, arguments = wrapper, {}
     if isinstance(wrapper, dict) and "_target_" in wrapper:
         name = wrapper["_target_"]
@@ -72,8 +81,10 @@ def name_and_arguments(wrapper: Any) -> tuple[str, dict[str, Any]]:
 
 
 def _wrappers(given: Any) -> list[Wrapper]:
-    """One spelling for each wrapper, so that the same run has the same name."""
-    items = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    """Return the wrappers in one spelling each, so that the same run has the same name."""
+    if given is None:
+        return []
+    items = given if isinstance(given, list | tuple) else [given]
     pairs = map(name_and_arguments, items)
     return [{name: arguments} if arguments else name for name, arguments in pairs]
 
@@ -82,7 +93,7 @@ Wrappers = Annotated[tuple[Wrapper, ...], BeforeValidator(_wrappers)]
 
 
 def wrapper_modules(given: Any) -> set[str]:
-    """The modules, other than Gymnasium's, that `env.wrappers` names."""
+    """Return the modules, other than Gymnasium's, that `env.wrappers` names."""
     return {name_and_arguments(item)[0].rpartition(".")[0] for item in _wrappers(given)} - {""}
 
 
@@ -98,6 +109,8 @@ def dotted_arguments(given: Any) -> Iterator[str]:
 
 @dataclass(frozen=True, kw_only=True)
 class Gym(EnvSettings):
+    """Any Gymnasium task, in any wrappers."""
+
     family: ClassVar[str] = "deep"  # and tabular, if it publishes its transition table
 
     id: str

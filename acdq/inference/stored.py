@@ -32,10 +32,12 @@ _RELEASED_STATE = "acdq.wrappers"  # the key under which acdq 0.2 kept the stati
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A deep run on disk, at one of its checkpoints."""
+
     folder: RunFolder
     config: Config
     saved: Data  # the checkpoint
-    variables: dict[str, str]  # of hydra.job.env_set
+    variables: dict[str, str]  # the environment variables of hydra.job.env_set
 
     @classmethod
     def open(cls, path: Path, step: int | str | None = None) -> Self:

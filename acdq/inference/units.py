@@ -131,7 +131,7 @@ class Units:
         """Whether its units may differ from those of the outermost wrapper."""
         env = self._env
         added = len(env.layers) > env.registered_layers
-        return not self._wrapped and (added or any(env.traits.observation_normalisers))
+        return not self._wrapped and (added or bool(env.traits.observation_normalisers))
 
     def _checked(
         self, first: int, check: Callable[[_Wrappers], bool], fault: str
@@ -148,9 +148,8 @@ class Units:
 
     @cached_property
     def _observing(self) -> _Wrappers | None:
-        normalisers = filter(None, self._env.traits.observation_normalisers)
         return self._checked(
-            min([self._env.registered_layers, *normalisers]),
+            min([self._env.registered_layers, *self._env.traits.observation_normalisers]),
             _Wrappers.need_one_observation,
             "need more than one observation, as a frame stack does, so observations are taken as "
             "the outermost wrapper gives them",

@@ -58,6 +58,7 @@ def follow_the_body(env: Env) -> None:
 
 
 def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
+    """Yield an RGB image for each step of the greedy agent's episode."""
     follow_the_body(env)
     episode = Episode(env, seed)
     while not episode.over:

@@ -1,4 +1,4 @@
-"""Everything that can be found wrong before any run starts."""
+"""The checks before launch, which find what is wrong with a sweep before any run starts."""
 
 import json
 import math
@@ -46,9 +46,10 @@ Simulator = Env | World | None  # what a run acts in; the bandit has none
 
 
 def check(runs: Iterable[RunSpec], launch: Launch) -> float:
-    """Raise for the first fault; otherwise give the bytes that the largest run needs."""
+    """Raise for the first fault. If there is none, return the bytes that the largest run needs."""
     tasks: dict[str, Simulator] = {}
-    largest, settings = 0.0, dict[str, RunSpec]()
+    settings: dict[str, RunSpec] = {}  # one run of each setting
+    largest = 0.0
     for run in runs:
         check_seed(run.config)
         settings[run.config.group] = run
@@ -72,7 +73,7 @@ def check(runs: Iterable[RunSpec], launch: Launch) -> float:
 
 
 def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
-    """What is allowed, but may not be meant."""
+    """Yield a note for each thing that is allowed, but that the user may not have meant."""
     configs = [run.config for run in sweep.runs.values()]
     together = [c.settings for c in configs if c.settings.get("algo.update") == "simultaneous"]
     if not all(settings.get("algo.initial_std") for settings in together):
@@ -89,7 +90,7 @@ def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
 
 
 def _tried_task(config: Config) -> Simulator:
-    """The run's task, if it works and the agent can learn it."""
+    """Return the run's task, once it is known to work and to suit the agent."""
     algo, settings = config.algo, config.env
     if not isinstance(settings, Gym):
         if algo.family != settings.family:
@@ -107,8 +108,8 @@ def _tried_task(config: Config) -> Simulator:
             world.verify(other)
         return world
     kind = "continuous" if env.continuous else "discrete"
-    choices = _ALGOS[kind] + f", {_ALGOS['tabular']}" * has_table(env)
-    lacks = " with no transition table (unwrapped.P)" * (algo.family == "tabular")
+    choices = f"{_ALGOS[kind]}, {_ALGOS['tabular']}" if has_table(env) else _ALGOS[kind]
+    lacks = " with no transition table (unwrapped.P)" if algo.family == "tabular" else ""
     raise _mismatch(config, settings.id, kind, choices, lacks)
 
 
@@ -120,7 +121,7 @@ def _mismatch(config: Config, task: str, kind: str, choices: str, lacks: str = "
 
 
 def _check_env_name(config: Config) -> None:
-    """Another task under a built-in name would be filed, and reported, as the wrong one."""
+    """Refuse another task under a built-in name, since it would be reported as the wrong one."""
     name = f"env/{config.names['env']}.yaml"
     preset = BUILT_IN / name
     if isinstance(config.env, Gym) and preset.is_file() and not is_hidden(name):
@@ -138,6 +139,7 @@ def _built_in_estimators() -> Iterator[tuple[str, Estimator]]:
 
 
 def _check_estimator(config: Config) -> None:
+    """Refuse an estimator that the agent can't use, or that has too few samples in the bandit."""
     algo, estimator, names = config.algo, config.estimator, config.names
     if not algo.accepts(estimator):
         usable = [name for name, other in _built_in_estimators() if algo.accepts(other)]
@@ -156,6 +158,7 @@ def _check_estimator(config: Config) -> None:
 
 
 def _check_networks(config: Config, task: Simulator) -> None:
+    """Refuse a user's network that can't be imported, and an entropy that no policy can have."""
     if not (isinstance(config.algo, NetworkSettings) and task):
         return
     for key in "network", "actor_network", "critic_network":
@@ -164,7 +167,8 @@ def _check_networks(config: Config, task: Simulator) -> None:
                 pkgutil.resolve_name(factory)
         except (AttributeError, ImportError, ValueError) as error:
             raise AcdqError(f"algo.{key}={factory}: {error}. Use module:function.") from None
-    entropy, most = getattr(config.algo, "target_entropy", None), task.actions * math.log(2)
+    entropy = getattr(config.algo, "target_entropy", None)
+    most = task.actions * math.log(2)
     if entropy is not None and entropy >= most:
         raise AcdqError(
             f"algo.target_entropy={entropy} must be below {most:.3g}, the most that a policy on "
@@ -186,6 +190,7 @@ def _check_k(config: Config, task: Simulator) -> None:
 
 
 def _check_services(run: RunSpec, launch: Launch) -> None:
+    """Refuse a run that lacks the GPU or W&B login it needs, or whose config holds an API key."""
     if run.config.device == "cuda" and not launch.has_gpu:
         if launch.backend == "slurm":
             raise AcdqError("device=cuda, but no GPU is asked for. Add cluster.gpus_per_node=1.")
@@ -201,6 +206,7 @@ def _check_services(run: RunSpec, launch: Launch) -> None:
 
 
 def _check_destination(launch: Launch) -> None:
+    """Refuse an `out` folder that can't take the runs, and SLURM where it is out of reach."""
     out = launch.out.absolute()
     try:
         nearest = next(folder for folder in [out, *out.parents] if folder.exists())

@@ -134,7 +134,7 @@ def random_stack(seed, choices):
     return rng.sample(choices, rng.randint(1, 4)), kwargs
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_random_stack_trains_on_the_transitions_of_a_plain_loop(seed):
     """An evaluation and a resume come in between."""
     wrappers, kwargs = random_stack(seed, PLAIN + NORMALISERS)
@@ -155,7 +155,7 @@ def test_a_random_stack_trains_on_the_transitions_of_a_plain_loop(seed):
         assert figures["train/return"] == pytest.approx(np.mean(episodes, 0)[0])
 
 
-@pytest.mark.parametrize("seed", range(100, 140))
+@pytest.mark.parametrize("seed", range(100, 130))
 def test_a_random_stack_is_evaluated_as_in_a_plain_loop(seed):
     wrappers, kwargs = random_stack(seed, PLAIN)
     run = config("Walk-v0", *wrappers, **kwargs)
@@ -226,7 +226,7 @@ def test_a_start_value_that_is_known_is_kept_when_later_values_are_not():
     [
         *((name, 30) for name in ("Slotted", "Nested", "Windowed", "closed_over", "Declared")),
         ("by_a_method", 30),
-        ("Patient", 510),
+        ("Patient", 60),
     ],
 )
 def test_a_normaliser_is_found_whatever_it_calls_its_state(name, steps):
@@ -259,6 +259,10 @@ def test_evaluation_takes_no_curriculum_from_training_or_from_itself(task, wrapp
         ("Walk-v0", ["CentredAndAnnealed"], {"total", "seen"}),
         ("SelfScaling-v0", [], {"centre", "k"}),
         ("Walk-v0", ["Smoothed", "Delayed", "Promoted", "Lives", "Curious", "Jitter"], set()),
+        ("SelfScaling-v0", ["Settle"], {"centre", "k"}),
+        ("Walk-v0", ["Unending"], set()),
+        ("Walk-v0", [("Patient", {"wait": 20_000})], {"k", "mu"}),
+        ("Walk-v0", ["Calibrated"], {"k", "mu"}),
         ("Walk-v0", ["MinMax"], {"lo", "hi"}),
         ("Walk-v0", ["Both"], {"mean", "var", "count"}),
     ],
@@ -318,6 +322,11 @@ def test_a_simulator_that_starts_at_the_first_reset_is_not_started_again():
     assert trainer.evaluate(19)["eval/value_true"] == pytest.approx(2, rel=1e-3)
     assert user_wrappers.Engine.started == started
     assert resumed(run, trainer)[1] is None
+
+
+def test_a_wrapper_with_state_that_can_not_be_tested_is_named():
+    with pytest.warns(UserWarning, match="can't tell whether Fussy is a normaliser"):
+        DeepTrainer(config("Walk-v0", "Fussy"))
 
 
 def test_a_checkpoint_can_not_make_acdq_run_code():

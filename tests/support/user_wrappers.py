@@ -421,11 +421,15 @@ class Declared(Slotted):
 
 
 class Patient(Slotted):
-    """It scales nothing until it has seen 500 rewards."""
+    """It scales nothing until it has seen `wait` rewards."""
+
+    def __init__(self, env, wait=50):
+        super().__init__(env)
+        self.wait = wait
 
     def reward(self, reward):
         scaled = super().reward(reward)
-        return scaled if self.k > 500 else reward
+        return scaled if self.k > self.wait else reward
 
 
 class CentredAndAnnealed(Annealed):
@@ -529,3 +533,31 @@ class SharedScale(gymnasium.RewardWrapper):
         self.tally["a"] += 1
         self.tally["b"] = max(self.tally["b"], abs(reward))
         return reward / self.tally["b"] / 4
+
+
+class Calibrated(Slotted):
+    """It learns from its first ten rewards alone."""
+
+    def reward(self, reward):
+        return super().reward(reward) if self.k < 10 else reward / self.mu / 4
+
+
+class Fussy(Smoothed):
+    def observation(self, observation):
+        assert observation[1] <= 6
+        return super().observation(observation)
+
+
+class Unending(gymnasium.Wrapper):
+    """Resets the task only once."""
+
+    last = None
+
+    def reset(self, **options):
+        if self.last is None:
+            self.last, _ = self.env.reset(**options)
+        return self.last, {}
+
+    def step(self, action):
+        self.last, _, *rest = self.env.step(action)
+        return self.last, 1.0, *rest

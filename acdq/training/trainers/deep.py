@@ -41,14 +41,18 @@ _AGENT, _WEIGHTS, _EPISODES, _EVALUATION, _LIFT = range(5)
 def build_agent(
     config: Config, env: Env, rng: np.random.Generator, device: str, estimator_state: EstimatorState
 ) -> Agent:
+    """Return a new agent of the run's algorithm, for the task's observations and actions."""
     assert isinstance(config.algo, AgentSettings)
-    k, shape = config.candidates(env.actions), env.observation_shape
+    k = config.candidates(env.actions)
+    shape = env.observation_shape
     estimator, clock = estimator_state.estimator, estimator_state.clock
     context = Context(shape, env.actions, estimator, k, rng, device, config.kernels, clock)
     return config.algo.build(context)
 
 
 class DeepTrainer:
+    """Trains one deep agent on one task, and evaluates it on other copies of that task."""
+
     plays_to_evaluate: ClassVar[bool] = True
     keeps_weights: ClassVar[bool] = True
     can_grow: ClassVar[bool] = True
@@ -60,7 +64,14 @@ class DeepTrainer:
         self._algo = config.algo
         self._device = device_of(config)
         self._updates_a_step = config.algo.updates_a_step
-        self._build(rehearse(config.env, config.seed))
+        traits = rehearse(config.env, config.seed)
+        for wrapper in traits.untested:
+            warn(
+                "untested_wrapper",
+                f"acdq can't tell whether {wrapper} is a normaliser, so evaluation takes nothing "
+                "from it; if it is one, give it Gymnasium's update_running_mean switch",
+            )
+        self._build(traits)
 
     def _build(self, traits: Traits) -> None:
         """Make the task, the agent and the replay buffer, and start the first episode."""
@@ -97,6 +108,7 @@ class DeepTrainer:
         self._opened.close()
 
     def _stream(self, *key: int) -> np.random.SeedSequence:
+        """Return the independent stream of the run's seed that has this key."""
         return np.random.SeedSequence(self._config.seed, spawn_key=key)
 
     def _seeds(self, count: int, *key: int) -> list[int]:
@@ -116,6 +128,7 @@ class DeepTrainer:
         return episode is not None
 
     def step(self, step: int) -> None:
+        """Take one step in the task, store it, and update the agent once the warm-up is over."""
         self._estimator_state.clock.step = step
         episode, state = self._episode, self._episode.state
         learning = step > self._algo.warmup
@@ -228,6 +241,7 @@ class DeepTrainer:
         return self._lifts.for_probe()
 
     def weights(self) -> dict[str, Any]:
+        """Return what it takes to play the agent, though not to train it further."""
         others = {
             ESTIMATOR_STATE: self._estimator_state.estimator.state_dict(),
             STATISTICS: self._env.statistics(),
