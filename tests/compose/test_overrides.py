@@ -12,6 +12,7 @@ from acdq.compose.callbacks import variables_in
 from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.config import Config
 from acdq.errors import AcdqError
+from acdq.training.loop import TRAINERS
 
 
 @pytest.fixture
@@ -111,3 +112,35 @@ def test_a_setting_that_stores_another_variable_gets_a_note(monkeypatch):
     monkeypatch.setenv("LEVEL", "cellar")
     (note,) = sweep_of("env.kwargs.level=${oc.env:LEVEL}").notes
     assert "stores the value of $LEVEL" in note
+
+
+TINY = "env=gym env.max_episode_steps=4 algo.hidden=[8] algo.batch_size=4 algo.warmup=4 "
+TINY += "algo.gamma=0.1 algo.lr=0.3 eval.episodes=1 kernels=false"
+PENDULUM = f"{TINY} env.id=Pendulum-v1"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("line", "key", "values"),
+    [
+        (f"algo=ac_td3 {PENDULUM} algo.candidate_noise=0", "k", (2, 7)),
+        (f"algo=ac_td3 {PENDULUM} algo.candidate_noise=0", "algo.clamp_candidates", (True, False)),
+        (f"algo=td3 {PENDULUM} algo.smoothing_clip=0", "algo.smoothing_noise", (0.1, 1)),
+        (f"algo=ddpg {PENDULUM}", "algo.separate_pairs", (True, False)),
+        (f"algo=td3 {PENDULUM} algo.n_step=3", "algo.replay_size", (12, 99)),
+        (f"algo=td3 {PENDULUM}", "algo.replay_size", (5, 12)),
+        (f"algo=ac_td3 {PENDULUM} algo.candidate_noise=0.5", "k", (2, 7)),
+        ("algo=q trials=4", "algo.update", ("random", "simultaneous")),
+        ("algo=double_q trials=4", "algo.update", ("random", "simultaneous")),
+    ],
+    ids=lambda value: "" if " " in str(value) else value,
+)
+def test_runs_count_as_one_exactly_if_they_log_the_same(line, key, values):
+    def logged(config):
+        trainer = TRAINERS[config.algo.family](config)
+        for step in range(1, 13):
+            trainer.step(step)
+        return trainer.training_metrics(), trainer.evaluate(12)
+
+    one, two = (config_of(f"{line} steps=12 {key}={value}") for value in values)
+    assert (one.outcome == two.outcome) == (logged(one) == logged(two))
