@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from acdq import registry
-from acdq.agents.settings import Algorithm
+from acdq.agents.settings import ActorCriticSettings, Algorithm
 from acdq.envs.settings import EnvSettings, Gym, dotted_arguments, wrapper_modules
 from acdq.errors import AcdqError, unknown
 from acdq.estimators import ActionCandidate, Estimator
@@ -70,7 +70,7 @@ class _Plain:
     kernels: bool
 
 
-SECTIONS = ("algo", "env", "estimator")  # those whose keys depend on a registered class
+SECTIONS = ("algo", "env", "estimator")  # the sections whose keys a registered class declares
 # Keys that only the launcher reads.
 LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run", "tune")
 # Keys that change the rounding, but don't make a different run.
@@ -82,6 +82,8 @@ _NAMING_MODULES = ("id", "network", "actor_network", "critic_network")
 
 @dataclass(frozen=True)
 class Config(_Plain):
+    """One run's settings, checked and typed."""
+
     algo: Algorithm
     env: EnvSettings
     estimator: Estimator
@@ -92,12 +94,11 @@ class Config(_Plain):
     wandb: Wandb
     names: dict[str, str]  # of algo, env and estimator, and the agent
     plugins: tuple[str, ...]  # the user's modules that the settings name
-    accept_changes: bool = (
-        False  # go on from a state that was saved before the user's files changed
-    )
+    accept_changes: bool = False  # whether to resume or grow although the user's files changed
 
     @classmethod
     def parse(cls, data: dict[str, Any]) -> "Config":
+        """Return the config for resolved `data`. This imports the user's modules that it names."""
         keys = [field.name for field in fields(cls) if field.name not in ("names", "plugins")]
         for key in data.keys() - {*keys, *LAUNCH_KEYS, "hydra"}:
             raise unknown_key(str(key), [*keys, *LAUNCH_KEYS])
@@ -126,7 +127,7 @@ class Config(_Plain):
 
     @property
     def length(self) -> int:
-        """The steps that the run takes. The bandit does all its trials in one."""
+        """The number of steps that the run takes. The bandit does all its trials in one."""
         return 1 if self.algo.family == "bandit" else self.steps
 
     def named_files(self) -> list[str]:
@@ -134,14 +135,14 @@ class Config(_Plain):
         return named_files(self.settings, self.plugins)
 
     def candidates(self, actions: int) -> int:
-        """`k` as a count, among so many discrete actions."""
+        """Return `k` as a number of candidates, for a task with this many discrete actions."""
         if self.k is None or self.k == "all":
             return actions
         return int(self.k) if self.k >= 1 else max(1, int(Fraction(str(self.k)) * actions))
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """Everything that decides the result, but the seed. Released runs depend on its form."""
+        """The values that decide the result, but for the seed. Folder names hash this form."""
         flat: dict[str, Any] = {"algo.agent": self.names["agent"]}
         for section in SECTIONS:
             values = deciding(getattr(self, section), self.estimator.takes_k)
@@ -157,25 +158,25 @@ class Config(_Plain):
 
     @cached_property
     def ignored(self) -> list[str]:
-        """The keys of `settings` that decide nothing here. Released names count them even so."""
+        """The keys of `settings` that decide nothing in this run. Folder names still hash them."""
         keys = [f"algo.{key}" for key in self.algo.ignored_keys(self.estimator)]
         if getattr(self.algo, "replay_size", 0) >= self.steps:
             keys.append("algo.replay_size")
-        if (
-            type(self.estimator) is ActionCandidate
-            and self.settings.get("algo.candidate_noise") == 0
-        ):
+        without_spread = (
+            isinstance(self.algo, ActorCriticSettings) and not self.algo.candidate_noise
+        )
+        if without_spread and type(self.estimator) is ActionCandidate:  # a subclass may read k
             keys.append("k")
         return [key for key in keys if key in self.settings]
 
     @property
     def outcome(self) -> str:
-        """What two runs have in common if they differ only in keys that both ignore."""
+        """A hash that two runs share if they differ only in keys that both ignore."""
         return digest(setting_of(self.settings, self.ignored) | {"seed": self.seed})
 
     @property
     def hidden_names(self) -> list[str]:
-        """The registered names under which it uses a user's class in place of acdq's."""
+        """The registered names under which the run uses a user's class in place of acdq's."""
         uses: dict[str, tuple[dict[str, Any], str, object]] = {
             "estimator.name": (registry.ESTIMATORS, self.names["estimator"], self.estimator),
             "algo.agent": (registry.AGENTS, self.names["agent"], self.algo),
@@ -184,6 +185,7 @@ class Config(_Plain):
 
     @property
     def label(self) -> str:
+        """The readable start of the run's name, such as ac_td3-ant-action_candidate-k32."""
         env = self.names["env"]
         if env == "gym" and isinstance(self.env, Gym):
             env = self.env.id.rpartition(":")[2]
@@ -217,6 +219,7 @@ def _parse_k(k: object) -> K:
 
 
 def _plugins(data: dict[str, Any]) -> tuple[str, ...]:
+    """Return the user's modules that a config names."""
     modules = set()
     for section in SECTIONS:
         if isinstance(values := data.get(section), dict):
@@ -238,7 +241,7 @@ def _own_module(name: str) -> str:
 def _registered(
     data: dict[str, Any], section: str, key: str, table: dict[str, Any], plugins: tuple[str, ...]
 ) -> Any:
-    """Parse a section as the class that its `key` names."""
+    """Parse a section of the config as the registered class that its `key` names."""
     values = data.get(section)
     if not isinstance(values, dict):
         raise AcdqError(f"{section}={values}: choose it in the defaults list or with {section}=.")
@@ -249,7 +252,7 @@ def _registered(
         raise unknown(f"{section}.{key}", str(values[key]), table)
     own = {name: value for name, value in values.items() if name not in ("name", key, "plugin")}
     kind = registry.look_up(table, str(values[key]), plugins)
-    # A user's class needn't know the keys that a built-in file under theirs has gained since.
+    # A user's YAML may build on one of ours, which may have gained keys that their class lacks.
     gained = {name: value for other in table.values() for name, value in added_keys(other).items()}
     for name in (own.keys() & gained.keys()) - {field.name for field in fields(kind)}:
         if own[name] == gained[name] and not registry.is_built_in(kind):
@@ -258,5 +261,5 @@ def _registered(
 
 
 def added_keys(kind: type) -> dict[str, Any]:
-    """The keys that came after a release, with the values that stand for their absence."""
+    """Return the keys that came after a release, each with the value that keeps old behaviour."""
     return {f.name: f.metadata["before"] for f in fields(kind) if "before" in f.metadata}

@@ -1,6 +1,7 @@
 """Turning a section of the config into a dataclass, and back into the values that identify a run.
 
-Dataclasses hold types and YAML holds values, so fields have no defaults, except through `added`.
+Dataclasses hold types and YAML holds values, so acdq's own fields have no defaults, except through
+`added`.
 """
 
 import dataclasses

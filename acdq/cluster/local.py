@@ -24,7 +24,7 @@ RUNS_PER_GPU = 4  # each holds a CUDA context of its own, and they take turns on
 
 
 def run_here(folder: RunFolder) -> bool:
-    """Gives whether a stop was asked for."""
+    """Train one run in this process. Return whether a stop was asked for."""
     with StopRequest() as stop, Progress([folder]) as progress:
         from acdq.training.run import train
 
@@ -38,7 +38,7 @@ def run_here(folder: RunFolder) -> bool:
 
 
 def run_in_processes(folders: Sequence[RunFolder], needs: Needs, workers: int | None) -> bool:
-    """Gives whether a stop was asked for."""
+    """Train runs side by side, in a process each. Return whether a stop was asked for."""
     gpus = machine.usable_gpus() if needs.gpu and machine.has_gpu() else []
     with (
         tempfile.TemporaryDirectory(prefix="acdq-") as store,
@@ -54,7 +54,7 @@ def run_in_processes(folders: Sequence[RunFolder], needs: Needs, workers: int | 
 
 @contextmanager
 def forking(kernels: bool) -> Iterator[ForkServerContext]:
-    """Workers are forked from a server that has imported torch, so they start clean and at once."""
+    """Give a context that forks workers from a server, which imports torch once for them all."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["acdq.cluster.preload"] + ["acdq.kernels.tuned"] * kernels)
     # The server must import this very acdq, not one that lies in the working folder.
@@ -64,9 +64,11 @@ def forking(kernels: bool) -> Iterator[ForkServerContext]:
 
 
 def room(needs: Needs, gpus: int) -> int:
-    """How many runs this machine can take at once."""
+    """Return how many runs this machine can take at once."""
     bounds = [machine.cores() // needs.threads, int(machine.memory(free=True) // needs.memory)]
-    return max(1, min(bounds + [RUNS_PER_GPU * gpus] * bool(gpus)))
+    if gpus:
+        bounds.append(RUNS_PER_GPU * gpus)
+    return max(1, min(bounds))
 
 
 def _is_queued(folder: RunFolder) -> bool:

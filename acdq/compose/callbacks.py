@@ -27,7 +27,7 @@ def has_callbacks(data: Data) -> bool:
 
 
 class JobCallbacks:
-    """A run's callbacks, with the `config` that Hydra would hand them."""
+    """A run's Hydra callbacks, with the `config` that Hydra would hand them."""
 
     def __init__(self, data: Data) -> None:
         from hydra._internal.callbacks import Callbacks
@@ -47,7 +47,7 @@ class JobCallbacks:
             raise AcdqError(f"can't make hydra.callbacks: {describe(error)}") from None
 
     def outcome(self, folder: RunFolder) -> Any:
-        """A `JobReturn` whose value is the run's summary, or else the reason that it has none."""
+        """Return a `JobReturn` that holds the run's summary, or the reason that it has none."""
         from hydra.core.utils import JobReturn, JobStatus
         from omegaconf import OmegaConf
 
@@ -64,7 +64,8 @@ class JobCallbacks:
             record = folder.read()
             if record.status != "finished":
                 raise AcdqError(record.error or f"{record.status} at step {record.step}")
-            outcome.status, outcome.return_value = JobStatus.COMPLETED, record.summary
+            outcome.status = JobStatus.COMPLETED
+            outcome.return_value = record.summary
         except AcdqError as error:
             outcome.return_value = error
         return outcome
@@ -72,7 +73,10 @@ class JobCallbacks:
 
 @contextmanager
 def as_hydra_job(folder: RunFolder, task_function: Callable[..., None]) -> Iterator[None]:
-    """Around one attempt at a run, in its own process. The run's record must be final on exit."""
+    """Set a run's variables and call its job callbacks around one attempt at it.
+
+    The run's record must be final when the block ends, since `on_job_end` reads it.
+    """
     data = {}
     with suppress(AcdqError):  # the attempt itself reports a config that can't be read
         data = folder.config()
@@ -82,7 +86,8 @@ def as_hydra_job(folder: RunFolder, task_function: Callable[..., None]) -> Itera
             return
         from hydra.core.hydra_config import HydraConfig
 
-        hooks, current = JobCallbacks(data), HydraConfig.instance()
+        hooks = JobCallbacks(data)
+        current = HydraConfig.instance()
         before = current.cfg
         current.set_config(hooks.config)
         hooks.callbacks.on_job_start(config=hooks.config, task_function=task_function)

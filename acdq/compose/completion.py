@@ -1,4 +1,4 @@
-"""Tab completion. Hydra finds the candidates, once the line is one that it can read."""
+"""Tab completion. The line is rewritten into one that Hydra can read, and Hydra completes it."""
 
 import os
 import re
@@ -35,7 +35,7 @@ _FISH = """complete -c acdq -n '__fish_seen_subcommand_from launch' -f \\
 
 
 def complete(config_name: str, words: Sequence[str]) -> None:
-    """`-sc install=SHELL`, `-sc uninstall=SHELL`, and the `-sc query=SHELL` that a tab asks."""
+    """Answer `-sc install=SHELL`, `-sc uninstall=SHELL`, or the `-sc query=SHELL` of a tab."""
     asked = re.fullmatch("(install|uninstall|query)=(bash|zsh|fish)", " ".join(words))
     if not asked:
         raise AcdqError("use -sc install=SHELL or -sc uninstall=SHELL, with bash, zsh or fish.")
@@ -50,7 +50,7 @@ def complete(config_name: str, words: Sequence[str]) -> None:
 
 
 def candidates(config_name: str, line: str) -> list[str]:
-    """What the last word of `line` may become. After a comma, that is a group's next option."""
+    """Return the completions of the last word of `line`, or of its last value after a comma."""
     if not (arguments := re.search(r"(?:acdq +launch|\.py) (.*)", line)):
         return []
     *before, word = re.split(" +", arguments[1])

@@ -1,4 +1,4 @@
-"""Asking Hydra to compose, and what becomes of each key under `hydra`."""
+"""Asking Hydra to compose a config, and noting the keys under `hydra` that have no effect."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -18,6 +18,7 @@ _SET_BY_HYDRA = ("hydra.runtime.", "hydra.overrides.", "hydra.job.override_dirna
 
 
 def compose(config_name: str, axes: Sequence[Axis], values: Sequence[str]) -> DictConfig:
+    """Compose the config with one value of each axis. Hydra's errors become one line each."""
     overrides = [axis.override(value) for axis, value in zip(axes, values, strict=True)]
     refusal = f"can't compose {' '.join(overrides) or config_name}"
     try:
@@ -41,29 +42,33 @@ def compose(config_name: str, axes: Sequence[Axis], values: Sequence[str]) -> Di
 
 
 def split(composed: DictConfig) -> tuple[Data, Data]:
-    """The job's config and Hydra's own section, as plain data that is not yet resolved."""
+    """Return the job's config and Hydra's own section, as plain data that is not yet resolved."""
     data: Any = OmegaConf.to_container(composed)
     return data, data.pop("hydra")
 
 
 def _default(group: str) -> Any:
+    """Return the default config of one of Hydra's own groups."""
     loader: Any = GlobalHydra.instance().config_loader()
     return OmegaConf.to_container(loader.repository.load_config(f"hydra/{group}/default").config)
 
 
 def unused_keys(own: Data, preset: Data, multirun: bool) -> Iterator[str]:
-    """A note for whatever is set in Hydra's `own` section and has no effect.
+    """Yield a note for whatever is set in Hydra's `own` section and has no effect.
 
-    The rest works: `mode`, `searchpath`, `launcher`, `sweeper.params`, `callbacks`, the help texts,
-    and under `job` the `name`, `env_set`, `env_copy` and `config`.
+    These keys do work: `mode`, `searchpath`, `launcher`, `sweeper.params`, `callbacks`, the help
+    texts, and under `job` the `name`, `env_set`, `env_copy` and `config`.
     """
-    job, folders = own["job"], _default("output")
+    job = own["job"]
+    folders = _default("output")
     if any(own[key] != folders[key] for key in folders) or own["output_subdir"] != ".hydra":
         yield "Hydra's output folders are not used; runs go where out= says."
     if job["chdir"]:
         yield "hydra.job.chdir has no effect; runs work in the folder that you launch from."
     logs = [key for key in ("job_logging", "hydra_logging") if own[key] != _default(key)]
-    for key in logs + ["verbose"] * bool(own["verbose"]):
+    if own["verbose"]:
+        logs.append("verbose")
+    for key in logs:
         yield f"hydra.{key} has no effect; each run logs to its run.log."
     if own["sweeper"].get("max_batch_size"):
         yield (

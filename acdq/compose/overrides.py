@@ -17,7 +17,7 @@ from acdq.compose.yaml_text import MAX_DEPTH
 from acdq.errors import AcdqError, unknown
 
 MAX_RUNS = 100_000
-MAX_LENGTH = 50_000  # of one override
+MAX_LENGTH = 50_000  # characters in one override
 GROUPS = ("experiment", "algo", "env", "estimator", "cluster")
 FREE_FORM = ("env.kwargs.", "cluster.additional_parameters.")  # any key may be set under these
 
@@ -32,7 +32,7 @@ class Axis:
 
     @cached_property
     def values(self) -> list[Any]:
-        """For a group or one of Hydra's own keys, the texts to compose with."""
+        """The parsed values. Those of a group, or of one of Hydra's own keys, stay text."""
         if self.composed:
             return self.texts
         return [
@@ -41,13 +41,15 @@ class Axis:
         ]
 
     def override(self, text: str) -> str:
-        """One of its values, for Hydra to apply."""
+        """Return the override, for Hydra to apply, that sets this key to one of its values."""
         if self.prefix == "~":
             return f"~{self.key}"
-        return f"{self.prefix or '++' * self.key.startswith(FREE_FORM)}{self.key}={text}"
+        prefix = self.prefix or ("++" if self.key.startswith(FREE_FORM) else "")
+        return f"{prefix}{self.key}={text}"
 
     @property
     def composed(self) -> bool:
+        """Whether Hydra must compose again for each value, as for a config group."""
         return self.key in GROUPS or re.match(r"hydra[./]", self.key) is not None
 
 
@@ -63,10 +65,12 @@ def other_sweeper(name: str) -> AcdqError:
 
 
 def _squash(name: str) -> str:
+    """Return a name without its case and separators, so that AC-TD3 equals ac_td3."""
     return re.sub(r"[-_ ]", "", name).lower()
 
 
 def _option(group: str, given: str) -> str:
+    """Return the option of a config group that the user means, or raise with advice."""
     options = GlobalHydra.instance().config_loader().get_group_options(group)
     is_id = group == "env" and re.search(r"-v\d+$", given)
     if given in options or given == "null" or ("/" in given and not is_id):
@@ -96,12 +100,12 @@ def quoted(text: str) -> str:
 
 
 def respell(text: str) -> str:
-    """The override as Hydra wants it: `K=32` as `k=32`, `env=Ant` as `env=ant`, a path quoted."""
+    """Return an override as Hydra wants it: `K=32` as `k=32`, `env=Ant` as `env=ant`."""
     parts = re.fullmatch(r"([+~]*)([\w./@-]+)=(.*)", text, re.DOTALL)
     if not parts:
         return text
     prefix, key, value = parts.groups()
-    key = re.sub(r"^\w+", lambda top: top[0].lower(), key)  # below that, users have their own names
+    key = re.sub(r"^\w+", lambda top: top[0].lower(), key)  # deeper keys may be the user's own
     if key == "out" and value and value[0] not in "'\"":
         value = quoted(value)
     if key in GROUPS and prefix != "~":
@@ -124,6 +128,7 @@ def parse_override(text: str) -> Override:
 
 
 def _seeds(choices: Iterable[str]) -> Iterator[str]:
+    """Yield each seed, with ranges such as 0-9 written out."""
     for choice in choices:
         if span := re.fullmatch(r"(\d+) *- *(\d+)", choice.replace("\\ ", " ")):
             first, last = map(int, span.groups())
@@ -135,7 +140,7 @@ def _seeds(choices: Iterable[str]) -> Iterator[str]:
 
 
 def _refuse_huge(text: str) -> None:
-    """Hydra's parser is slow, and recurses."""
+    """Refuse an override that would stall Hydra's parser or overflow its stack."""
     depth = max(accumulate((c in "[{(") - (c in "]})") for c in text), default=0)
     if len(text) > MAX_LENGTH or depth > MAX_DEPTH:
         raise AcdqError(
@@ -145,6 +150,7 @@ def _refuse_huge(text: str) -> None:
 
 
 def read_axis(text: str) -> Axis:
+    """Parse one override, and list the values that it sweeps over."""
     _refuse_huge(text)
     override = parse_override(respell(text))
     prefix, key = re.findall(r"([+~]*)(.*)", override.get_key_element())[0]

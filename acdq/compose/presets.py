@@ -1,4 +1,4 @@
-"""An experiment's own sweep, with what was typed laid over it."""
+"""The sweep that an experiment file defines, with the typed overrides laid over it."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from acdq.compose.composition import compose, split
 from acdq.compose.overrides import GROUPS, Axis, read_axis
-from acdq.compose.sources import user_files
+from acdq.compose.sources import files_read
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data
 
@@ -15,7 +15,7 @@ Composed = tuple[DictConfig, dict[Path, str]]  # and the user's files that went 
 
 
 class Composer:
-    """Composes each combination once. A search keeps one, so later edits reach no trial."""
+    """Composes each combination once. A search keeps one, so edits reach no later tuning trial."""
 
     def __init__(self, config_name: str) -> None:
         self._config_name = config_name
@@ -24,34 +24,35 @@ class Composer:
     def __call__(self, axes: Sequence[Axis], values: Sequence[str]) -> Composed:
         key = tuple(axis.override(value) for axis, value in zip(axes, values, strict=True))
         if key not in self._done:
-            with user_files() as files:
+            with files_read() as files:
                 self._done[key] = compose(self._config_name, axes, values), dict(files)
         return self._done[key]
 
 
 def grids(composer: Composer, typed: dict[str, Axis]) -> Iterator[tuple[DictConfig, list[Axis]]]:
-    """For each experiment, its config and the axes of its sweep."""
+    """Yield each experiment's config, with the axes of its sweep."""
     for chosen, preset in _presets(composer, typed):
-        # What is typed takes the place of the preset's, which may be an interval for a search.
+        # A typed key replaces the experiment's unread, since that may be an interval for a search.
         given = {key.lstrip("+~"): f"{key}={value}" for key, value in _params(preset).items()}
         axes = [typed.get(key) or read_axis(text) for key, text in given.items()]
         yield preset, list({a.key: a for a in [*axes, *typed.values(), *chosen]}.values())
 
 
 def preset_overrides(composer: Composer, typed: dict[str, Axis]) -> list[str]:
-    """The first experiment's sweep, as overrides that are still to be read."""
+    """Return the first experiment's sweep, as overrides that are not yet parsed."""
     _, preset = next(_presets(composer, typed))
     return [f"{key}={value}" for key, value in _params(preset).items()]
 
 
 def first_run(config_name: str, overrides: Sequence[str]) -> list[str]:
-    """The overrides of a sweep's first run, with those of its preset."""
+    """Return the overrides of a sweep's first run, including those of its experiment."""
     typed = {axis.key: axis for axis in map(read_axis, overrides)}
     _, axes = next(grids(Composer(config_name), typed))
     return [axis.override(axis.texts[0]) for axis in axes]
 
 
 def _presets(composer: Composer, typed: dict[str, Axis]) -> Iterator[tuple[list[Axis], DictConfig]]:
+    """Yield each chosen experiment's override, if there is one, and its composed config."""
     fixed = [a for a in typed.values() if a.composed and a.key not in GROUPS]
     for axis in fixed:
         if len(axis.values) > 1:
@@ -62,6 +63,7 @@ def _presets(composer: Composer, typed: dict[str, Axis]) -> Iterator[tuple[list[
 
 
 def _params(preset: DictConfig) -> Data:
+    """Return an experiment's `hydra.sweeper.params`. A list or range under `seed` counts too."""
     params = dict(preset.hydra.sweeper.get("params") or {})
     seed = split(preset)[0].get("seed")
     if isinstance(seed, list) or (isinstance(seed, str) and "${" not in seed):

@@ -1,4 +1,4 @@
-"""Where Hydra finds configs: the user's, however their editor saved them, then acdq's own."""
+"""Where Hydra finds config files: first in the user's folders, and then in acdq's own."""
 
 import math
 import re
@@ -26,7 +26,7 @@ BUILT_IN = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent /
 
 
 def _join_lists(params: DictConfig | None) -> None:
-    """Hydra takes a sweep as the text `a,b`, and a YAML list is the natural way to write one."""
+    """Turn each YAML list under `sweeper.params` into the text `a,b` that Hydra expects."""
     values: Any = OmegaConf.to_container(params) if isinstance(params, DictConfig) else {}
     for key, choices in values.items():
         if params and isinstance(choices, list):
@@ -34,7 +34,10 @@ def _join_lists(params: DictConfig | None) -> None:
 
 
 class _Files(FileConfigSource):
-    """Every folder is read through this, since in a checkout users' files lie among acdq's."""
+    """Reads config files in any encoding, and explains their faults.
+
+    acdq's own folder is read this way too, since in a checkout the user's files lie in it.
+    """
 
     loaded: ClassVar[dict[Path, str]] = {}  # the user's files, each with its name in its folder
 
@@ -47,7 +50,8 @@ class _Files(FileConfigSource):
         path = Path(self.path, name)
         try:
             text = read_yaml(path)
-            header, config = self._get_header_dict(text), OmegaConf.create(text)
+            header = self._get_header_dict(text)
+            config = OmegaConf.create(text)
             if self.provider == "user":
                 self.loaded[path] = name
                 _refuse_slips(text)
@@ -60,11 +64,12 @@ class _Files(FileConfigSource):
             raise AcdqError(f"{path}: {' '.join(str(error).split())}.") from None
         sets_top_keys = self.provider == "user" and path.parent.name in ("experiment", "algo")
         if sets_top_keys and not header["package"]:
-            header["package"] = "_global_"  # the line is easy to lose
+            header["package"] = "_global_"  # users often leave out `# @package _global_`
         return ConfigResult(self.provider, self.full_path(), config, header)
 
 
 def _refuse_slips(text: str) -> None:
+    """Raise `ValueError` for valid YAML that can't be what the user meant."""
     if clock := re.search(r"^[^#\n]*: +(\d+(:\d\d)+)\s*(#.*)?$", text, re.MULTILINE):
         raise ValueError(f"YAML reads {clock[1]} in base 60. Give minutes, or quote it")
     if not isinstance(yaml.safe_load(text), dict):
@@ -72,11 +77,13 @@ def _refuse_slips(text: str) -> None:
 
 
 class _UserFolders(SearchPathPlugin):
+    """Adds the user's folders to Hydra's search path."""
+
     folders: ClassVar[list[Path]] = []
     generated: ClassVar[Path | None] = None  # configs for classes that have no YAML file
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        """Ahead of acdq's own folder, so that a name that acdq adds never takes a user's."""
+        """Put them ahead of acdq's own, so that a name that acdq adds never takes a user's."""
         built_in = SearchPathQuery("main", f"user://{BUILT_IN}")
         for element in search_path.get_path():
             if element.provider == "main" and "://" not in element.path:
@@ -93,7 +100,7 @@ class _UserFolders(SearchPathPlugin):
 
 
 def _folder_of(entry: str) -> Path:
-    """The folder that an entry of `hydra.searchpath` means."""
+    """Return the folder that an entry of `hydra.searchpath` means."""
     scheme, _, name = entry.rpartition("://")
     try:
         folder = Path(str(resources.files(name.replace("/", "."))) if scheme == "pkg" else name)
@@ -128,8 +135,8 @@ def add_user_folders(
 
 
 @contextmanager
-def user_files() -> Iterator[dict[Path, str]]:
-    """Collects the user's files that Hydra reads meanwhile, each with its name in its folder."""
+def files_read() -> Iterator[dict[Path, str]]:
+    """Collect the user's config files that Hydra reads within the block."""
     _Files.loaded = {}
     yield _Files.loaded
 
@@ -139,7 +146,7 @@ def user_options(group: str) -> list[str]:
 
 
 def near_misses(choices: Iterable[tuple[str, Any]]) -> Iterator[str]:
-    """A note for each chosen built-in file that a user's differs from only in spelling."""
+    """Yield a note for each chosen built-in option that the user has under another spelling."""
     for group, chosen in choices:
         own = user_options(group)
         for option in own if chosen not in own else ():
@@ -148,17 +155,18 @@ def near_misses(choices: Iterable[tuple[str, Any]]) -> Iterator[str]:
 
 
 def hides_built_in(path: Path, name: str) -> bool:
-    """A copy that is the same to the byte hides nothing."""
+    """Return whether a user's file has a built-in file's name, and other content."""
     return (BUILT_IN / name).is_file() and (BUILT_IN / name).read_bytes() != path.read_bytes()
 
 
 def is_hidden(name: str) -> bool:
-    """Whether a user's file stands in for the built-in one of this name, such as env/ant.yaml."""
+    """Return whether a user's file replaces the built-in one of this name, such as env/ant.yaml."""
     paths = (folder / name for folder in _UserFolders.folders)
     return any(path.is_file() and hides_built_in(path, name) for path in paths)
 
 
 def refuse_misnamed(group: str, option: str) -> None:
+    """Raise if the user has a file for this option that doesn't end in .yaml."""
     for folder in _UserFolders.folders:
         for path in (folder / group).glob(f"{option}.*"):
             raise AcdqError(f"{path} must be named {option}.yaml for Hydra to find it.")
@@ -166,5 +174,6 @@ def refuse_misnamed(group: str, option: str) -> None:
 
 @contextmanager
 def searching(primary: Path) -> Iterator[None]:
+    """Start Hydra for the block, with `primary` as the folder of the main config."""
     with initialize_config_dir(str(primary), job_name="acdq", version_base="1.3"):
         yield

@@ -1,4 +1,4 @@
-"""The text of a YAML file, in any encoding, once it is known to be of a size that can be parsed."""
+"""Reading a YAML file in any Unicode encoding, and refusing one too large to parse."""
 
 import codecs
 import re
@@ -15,12 +15,13 @@ MAX_DEPTH = 30
 
 
 def _decode(path: Path) -> str:
+    """Return a file's text with Unix line endings, whichever Unicode encoding it has."""
     raw = path.read_bytes()
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif b"\0" in raw[:2]:  # without a mark, as the YAML standard tells them apart
+    elif b"\0" in raw[:2]:  # UTF-16 with no byte-order mark, by the YAML standard's rule
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     else:
         encoding = "utf-8-sig"
@@ -31,9 +32,10 @@ def _decode(path: Path) -> str:
 
 
 def _measure(text: str, loader: Any) -> None:
-    """Parser events come one by one, so this stops at the limit and never recurses.
+    """Raise `ValueError` if the YAML has too many values or is nested too deep.
 
-    An alias counts as all that it stands for, as OmegaConf copies it out.
+    It reads the parser's events one by one, so it stops at the limit and never recurses. An alias
+    counts as all that it stands for, because OmegaConf copies that out.
     """
     values = 0
     open_nodes: list[tuple[str | None, int]] = []  # the anchor, and the values before it
@@ -45,7 +47,8 @@ def _measure(text: str, loader: Any) -> None:
             deepest.append(len(open_nodes))
             values += 1
         elif isinstance(event, yaml.CollectionEndEvent):
-            (anchor, before), depth = open_nodes.pop(), deepest.pop()
+            anchor, before = open_nodes.pop()
+            depth = deepest.pop()
             anchors[anchor] = values - before, depth - len(open_nodes)
             deepest[-1] = max(deepest[-1], depth)
         elif isinstance(event, yaml.AliasEvent):
@@ -66,7 +69,7 @@ def _measure(text: str, loader: Any) -> None:
 
 
 def read_yaml(path: Path) -> str:
-    """A file beyond the limits is a `ValueError`."""
+    """Return the text of a YAML file. A file beyond the limits raises `ValueError`."""
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(
             f"it is larger than {MAX_BYTES:,} bytes, which is the limit. Keep data in a file of "

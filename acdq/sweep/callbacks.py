@@ -14,7 +14,7 @@ from acdq.sweep.expand import Sweep
 
 @contextmanager
 def launching(sweep: Sweep) -> Iterator[None]:
-    """Around a launch that has passed its checks.
+    """Set the shared variables, and call the launcher's callbacks, around a checked launch.
 
     Variables that all runs share are set here too, so that workers have them before they import
     anything. Each set of callbacks is shown the config of the first run that has it.
@@ -34,7 +34,9 @@ def launching(sweep: Sweep) -> Iterator[None]:
 
 @contextmanager
 def _notifying(hooks: JobCallbacks, multirun: bool) -> Iterator[None]:
-    callbacks, own = hooks.callbacks, hooks.config.hydra
+    """Call the callbacks for the start and the end of a run or a sweep around the block."""
+    callbacks = hooks.callbacks
+    own = hooks.config.hydra
     given = {"config": hooks.config, "config_name": own.job.config_name}
     (callbacks.on_multirun_start if multirun else callbacks.on_run_start)(**given)
     yield

@@ -29,6 +29,7 @@ Ending = Literal["ended", "stopped", "left"]
 
 
 def launch(sweep: Sweep) -> int:
+    """Check and carry out a sweep, or only price it in a dry run. Return the exit code."""
     settings = Launch.of(sweep)
     memory = check(sweep.runs.values(), settings)
     for note in [*sweep.notes, *cautions(sweep, settings)]:
@@ -62,7 +63,8 @@ def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
             folder.set_cancelled(False)
             enqueue(folder, run, me, plan.origins.get(folder))
 
-    todo, stopped = list(plan.todo), False
+    todo = list(plan.todo)
+    stopped = False
     if feeder:
         return "ended" if _on_slurm(feeder, plan, settings) else "left"
     if todo and settings.backend == "here":
@@ -86,6 +88,7 @@ def _store_the_command(out: Path, plan: Plan) -> None:
 
 
 def _on_slurm(feeder: Feeder, plan: Plan, settings: Launch) -> bool:
+    """Submit the plan's runs, and wait if asked to. Return whether all of them have ended."""
     total = len(plan.todo)
     try:
         feeder.start(list(plan.todo), plan.active + plan.finished)
@@ -95,9 +98,10 @@ def _on_slurm(feeder: Feeder, plan: Plan, settings: Launch) -> bool:
             with suppress(KeyboardInterrupt):
                 feeder.wait([*plan.todo, *(state.folder for state in plan.active)])
                 return True
-            feeder.refusal = None  # it is the user who leaves them
+            feeder.refusal = None  # the user has interrupted, so SLURM's refusal is no error
     finally:
-        stuck, left = feeder.stuck, feeder.release()
+        stuck = feeder.stuck
+        left = feeder.release()
     if left:
         rest = f"{total - left} of {total} runs were submitted, and {left} were not"
         if stuck:

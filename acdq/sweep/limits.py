@@ -1,7 +1,7 @@
 """The largest settings that a launch takes, and the memory that a run needs.
 
-Each limit is far above real use: it turns a slip, such as 1e9 for 1e1, into a refusal. They bind
-only new launches, so every run folder opens.
+Each limit is far above real use, and only turns a typo, such as 1e9 for 1e1, into a refusal. The
+limits apply to new launches alone, so every existing run folder still opens.
 """
 
 import math
@@ -69,36 +69,44 @@ def check_limits(config: Config) -> None:
 
 
 def _is_ours(settings: Any, name: str) -> bool:
-    """A user's own key may have one of our names, and mean something else."""
+    """Return whether acdq declares this key. A user's key of that name may mean something else."""
     ours = (kind for kind in type(settings).__mro__ if kind.__module__.startswith("acdq."))
     return any(name in getattr(kind, "__dataclass_fields__", ()) for kind in ours)
 
 
 def _hidden(config: Config) -> list[int]:
+    """Return the hidden layers of the run's built-in networks, or [] if it has none."""
     used = _is_ours(config.algo, "hidden") and "algo.hidden" not in config.ignored
     return list(config.settings["algo.hidden"]) if used else []
 
 
 def _weights(sizes: list[int]) -> int:
+    """Return the number of weights in a network whose layers have these sizes."""
     return sum((inputs + 1) * outputs for inputs, outputs in pairwise(sizes))
 
 
 def _deep_parts(config: Config, algo: AgentSettings, env: Env) -> dict[tuple[str, str], float]:
-    """Each network has a target, a gradient and two moments; each activation has a gradient."""
-    record, hidden = env.transition_dtype().itemsize, _hidden(config)
+    """Return `memory_parts` for a deep run.
+
+    A weight takes 20 bytes with its target, its gradient and the optimiser's two moments. An
+    activation takes 8 with its gradient.
+    """
+    transition = env.transition_dtype().itemsize
+    hidden = _hidden(config)
     sizes = [math.prod(env.observation_shape), *hidden, env.actions]
-    networks = config.estimator.functions + 2 * env.continuous
+    networks = config.estimator.functions + (2 if env.continuous else 0)  # at most two actors
     k = config.k if env.continuous and isinstance(config.k, int) else 0
     return {
-        ("replay buffer", "algo.replay_size"): min(algo.replay_size, config.steps) * record,
-        ("networks", "algo.hidden"): 20 * networks * _weights(sizes) * bool(hidden),
-        ("batches", "algo.batch_size"): algo.batch_size * (2 * record + 8 * networks * sum(sizes)),
+        ("replay buffer", "algo.replay_size"): min(algo.replay_size, config.steps) * transition,
+        ("networks", "algo.hidden"): 20 * networks * _weights(sizes) if hidden else 0,
+        ("batches", "algo.batch_size"): algo.batch_size
+        * (2 * transition + 8 * networks * sum(sizes)),
         ("candidates", "k"): 4 * algo.batch_size * (env.actions + 1) * k,
     }
 
 
 def memory_parts(config: Config, task: Env | World | None) -> dict[tuple[str, str], float]:
-    """The bytes of each large part of a run, by its name and the key that shrinks it."""
+    """Return the bytes of each large part of a run, by its name and the key that shrinks it."""
     functions = config.estimator.functions
     if isinstance(config.env, Ads):
         return {("samples", "trials"): config.trials * config.env.ads * (16 * functions + 64)}
@@ -111,14 +119,17 @@ def memory_parts(config: Config, task: Env | World | None) -> dict[tuple[str, st
 
 
 def check_memory(config: Config, task: Env | World | None, launch: Launch) -> float:
-    """Gives the bytes that the run's process needs."""
+    """Refuse a run that would not fit in memory. Return the bytes that its process needs."""
     parts = memory_parts(config, task)
-    size, (what, key) = sum(parts.values()), max(parts, key=parts.__getitem__)
+    size = sum(parts.values())
+    what, key = max(parts, key=parts.__getitem__)
     room: float
     if launch.backend != "slurm":
-        room, whose = machine.memory(free=False), "of memory here"
-    else:  # without a figure of the user's we ask for what is needed, and sbatch is the judge
-        room, whose = (launch.slurm["mem_gb"] or float("inf")) * GB, "of cluster.mem_gb"
+        room = machine.memory(free=False)
+        whose = "of memory here"
+    else:  # without cluster.mem_gb we ask for what is needed, and sbatch may refuse that
+        room = (launch.slurm["mem_gb"] or float("inf")) * GB
+        whose = "of cluster.mem_gb"
     if size > room:
         raise AcdqError(
             f"the {what} would take {size / GB:,.1f} GB, more than the {room / GB:.1f} GB {whose}. "

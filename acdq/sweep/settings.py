@@ -20,6 +20,8 @@ Redo = bool | Literal["changed"]  # "changed": only the runs whose user's files 
 
 @dataclass(frozen=True)
 class Cluster:
+    """The keys under `cluster`."""
+
     backend: Literal["auto", "local", "slurm"]
     workers: Count | None
     wait: bool
@@ -44,6 +46,8 @@ class Cluster:
 
 @dataclass(frozen=True)
 class _Flags:
+    """The top-level keys that only the launcher reads."""
+
     out: str
     redo: Redo
     dry_run: bool | Literal["list"]
@@ -51,21 +55,24 @@ class _Flags:
 
 @dataclass(frozen=True)
 class Launch:
+    """Where a launch's runs go, and what runs them."""
+
     out: Path
     redo: Redo
     dry_run: bool | Literal["list"]
-    backend: Literal["here", "local", "slurm", "hydra"]
+    backend: Literal["here", "local", "slurm", "hydra"]  # "here" is in this process
     workers: int | None
     wait: bool
     site: Site
 
     @property
     def slurm(self) -> dict[str, Any]:
+        """The options of the SLURM jobs."""
         return self.site.launcher
 
     @property
     def has_gpu(self) -> bool:
-        """Whether the runs will find one where they are run."""
+        """Whether the runs will have a GPU where they are run."""
         return self.site.asks_for_gpu if self.backend == "slurm" else machine.has_gpu()
 
     @property
@@ -75,7 +82,10 @@ class Launch:
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Launch":
-        first = next(iter(sweep.runs.values())).data  # `Sweep.add` holds the rest to it
+        """Return the settings that all of a sweep's runs share."""
+        first = next(
+            iter(sweep.runs.values())
+        ).data  # `Sweep.add` has checked that the others agree
         flags = parse(_Flags, {key: first.get(key) for key in ("out", "redo", "dry_run")}, "")
         if not flags.out.strip():
             raise AcdqError("out is empty. Name a folder, as in out=runs.")
@@ -102,8 +112,10 @@ class Launch:
 
 
 def _set_in_stock_launcher(hydra: Any) -> dict[str, Any]:
+    """Return the options that the user has set under `hydra/launcher=submitit_slurm`."""
     from hydra_plugins.hydra_submitit_launcher.config import SlurmQueueConf
 
-    stock, typed = vars(SlurmQueueConf()), " ".join(hydra.overrides.hydra)
+    stock = vars(SlurmQueueConf())
+    typed = " ".join(hydra.overrides.hydra)
     given: Any = OmegaConf.to_container(hydra.launcher)
     return {k: v for k, v in given.items() if v != stock.get(k) or f"launcher.{k}=" in typed}

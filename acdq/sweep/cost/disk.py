@@ -1,5 +1,6 @@
 """The room that runs take on disk."""
 
+import math
 import shutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from acdq.compose.callbacks import variables_in
+from acdq.config import Config
 from acdq.envs.check import try_out
 from acdq.envs.finite import World, world_of
 from acdq.envs.gym import Env
@@ -18,15 +20,19 @@ from acdq.sweep.cost.work import Sizes, Work
 from acdq.sweep.expand import RunSpec
 from acdq.sweep.limits import memory_parts
 
-# Bytes, as measured: a run's small files, a line of metrics of each sort, and W&B's own files.
-_FOLDER, _TRAINING_LINE = 6_000, 190
+# Measured sizes, in bytes.
+_FOLDER = 6_000  # a run's small files
+_TRAINING_LINE = 190
 _EVALUATION_LINE = {"deep": 700, "tabular": 290, "bandit": 350}
-_WANDB_FOLDER, _WANDB_LINES = 10_000, 2.7  # the latter as a multiple of metrics.jsonl
+_WANDB_FOLDER = 10_000
+_WANDB_LINES = 2.7  # W&B's own log, as a multiple of metrics.jsonl
 _CHECKPOINTS = 3  # the last, the one before it, and the one that is being written
 
 
 @dataclass(frozen=True)
 class Disk:
+    """The bytes that a launch will add to the disk."""
+
     final: float  # bytes that are added once all has finished
     peak: float
 
@@ -38,26 +44,31 @@ class Disk:
         at_once: int,
         seconds: Callable[[Work], float] | None = None,
     ) -> Self:
-        """Without their `seconds`, runs are taken to last long enough to save several times."""
-        final, held, passing = 0.0, 0.0, []
+        """Estimate the disk use. Without `seconds`, each run is taken to save several times."""
+        final = 0.0
+        held = 0.0  # the states that a search holds at its peak, and drops later
+        checkpoints = []  # each run's, while it is going
         for work in works:
-            config, own = work.config, sizes(work)
-            keep, deep = config.checkpoint, config.algo.family == "deep"
-            log = _EVALUATION_LINE[config.algo.family] * -(-config.length // config.eval.every)
-            log += _TRAINING_LINE * -(-config.length // config.log.every) * deep
+            config = work.config
+            keep = config.checkpoint
+            own = sizes(work)
+            log = _log_bytes(config)
             state = own.state + work.history(own) + log
-            kept = (config.length - work.first) // (keep.weights_every or config.length + 1)
-            final += _FOLDER + 2 * log + own.weights * (1 + kept * deep)  # a checkpoint has the log
-            if work.dropped is None:
-                final += state * keep.keep_state
-            else:
+            final += _FOLDER + 2 * log + own.weights  # the last checkpoint holds the log again
+            if keep.weights_every and config.algo.family == "deep":
+                final += own.weights * ((config.length - work.first) // keep.weights_every)
+            if work.dropped is not None:
                 held += state * (1 - work.dropped)
-            final += (_WANDB_FOLDER + _WANDB_LINES * log) * (config.wandb.mode != "disabled")
+            elif keep.keep_state:
+                final += state
+            if config.wandb.mode != "disabled":
+                final += _WANDB_FOLDER + _WANDB_LINES * log
             saves = seconds(work) // max(keep.every_seconds, 1e-3) if seconds else _CHECKPOINTS
-            passing.append(state * min(saves, _CHECKPOINTS))
-        return cls(final, final + held + sum(sorted(passing)[-at_once:]))
+            checkpoints.append(state * min(saves, _CHECKPOINTS))
+        return cls(final, final + held + sum(sorted(checkpoints)[-at_once:]))
 
     def warning(self, out: Path) -> str | None:
+        """Return a warning if the peak would not fit in `out`."""
         if (free := free_bytes(out)) is None or self.peak <= free:
             return None
         return (
@@ -67,7 +78,16 @@ class Disk:
         )
 
 
+def _log_bytes(config: Config) -> int:
+    """Return the size of a finished run's metrics.jsonl."""
+    log = _EVALUATION_LINE[config.algo.family] * math.ceil(config.length / config.eval.every)
+    if config.algo.family == "deep":
+        log += _TRAINING_LINE * math.ceil(config.length / config.log.every)
+    return log
+
+
 def free_bytes(out: Path) -> int | None:
+    """Return the free space where `out` is or will be, or None if that is unknown."""
     for folder in [out.absolute(), *out.absolute().parents]:
         with suppress(OSError):
             return shutil.disk_usage(folder).free
@@ -75,12 +95,13 @@ def free_bytes(out: Path) -> int | None:
 
 
 def rough_sizes() -> Callable[[Work], Sizes]:
-    """From the settings alone, as a launch imports no torch. Each task is made once."""
+    """Return a function that estimates a run's sizes from its settings, without torch."""
     tasks: dict[str, Env | World] = {}
     sizes: dict[str, Sizes] = {}
 
     def task_of(run: RunSpec) -> Env | World:
-        settings, deep = run.config.env, run.config.algo.family == "deep"
+        settings = run.config.env
+        deep = run.config.algo.family == "deep"
         if (key := repr([settings, deep])) not in tasks:
             with extra_variables(variables_in(run.data)):
                 gym = isinstance(settings, Gym) and deep and try_out(settings, copies=False)
@@ -93,7 +114,8 @@ def rough_sizes() -> Callable[[Work], Sizes]:
             task = task_of(work.run)
             parts = {name: count for (name, _), count in memory_parts(config, task).items()}
             if isinstance(task, Env):  # a weight is saved with its target and two moments
-                networks, transition = parts["networks"], task.transition_dtype().itemsize
+                networks = parts["networks"]
+                transition = task.transition_dtype().itemsize
                 if task.frames:  # the dense layer sees 16 channels, from a 3×3 convolution
                     height, width, channels = task.observation_shape
                     networks *= 16 * (height - 2) * (width - 2) / (height * width * channels)

@@ -1,5 +1,6 @@
 """Timing a sweep's settings on this machine, in workers like those that would run them."""
 
+import math
 import os
 import signal
 import time
@@ -21,7 +22,8 @@ from acdq.sweep.cost.work import Timing
 from acdq.sweep.expand import RunSpec
 
 PATIENCE = 15.0  # seconds, after which only an algo or a task that is still untimed is started
-_SECONDS = 0.4, 1.5  # of learning steps that are timed: with many settings, and with few
+_SHORT_SECONDS = 0.4  # of learning steps that are timed for each of many settings
+_LONG_SECONDS = 1.5  # and for each of few
 _COMPILING = 4.0  # a start-up this long may have filled numba's cache, so it is timed again
 _MOST_KINDS = 500  # that are considered for timing
 _LENGTHS = ("steps", "algo.warmup", "algo.replay_size", "algo.epsilon_steps", "eval.every")
@@ -30,7 +32,7 @@ Kind = frozenset[tuple[str, str]]
 
 
 def kind_of(config: Config) -> Kind:
-    """The settings that bear on a step's time. Of a rate or a noise, only whether it is 0 does."""
+    """Return the settings that bear on a step's time. Of a rate, only whether it is 0 counts."""
     settings = config.settings | {"threads": config.threads, "kernels": config.kernels}
     return frozenset(
         (key, repr(value != 0 if _is_a_rate(key, value) else value))
@@ -45,11 +47,14 @@ def _is_a_rate(key: str, value: object) -> bool:
 
 
 def _distance(kind: Kind, other: Kind) -> int:
+    """Return how unlike two kinds are. Another algo or task counts ten times another value."""
     return sum(10 if key.endswith((".name", ".id")) else 1 for key, _ in kind ^ other)
 
 
 @dataclass
 class Survey:
+    """The timings of the kinds of run that were tried."""
+
     timings: dict[Kind, Timing]
     imports: float = 0.0  # seconds, of the libraries
 
@@ -58,13 +63,14 @@ class Survey:
 
 
 def survey(runs: dict[Kind, RunSpec], workers: int, kernels: bool) -> Survey:
-    """Time as many kinds as patience allows, each time the one least like those before."""
-    asked, again = list[Kind](), set[Kind]()
+    """Time as many kinds as fit in `PATIENCE`, each time the one least like those before."""
+    asked: list[Kind] = []
+    again: set[Kind] = set()  # those that were timed a second time, after compiling
     samples: dict[Kind, list[Timing]] = defaultdict(list)
-    waiting = list(runs)[:: -(-len(runs) // _MOST_KINDS)]
+    waiting = list(runs)[:: math.ceil(len(runs) / _MOST_KINDS)]
     # Runs slow each other, most of all on hyperthreads, so no worker is left idle.
     waiting = list(islice(cycle(waiting), max(len(waiting), workers)))
-    seconds = _SECONDS[len(runs) <= 3 * workers]
+    seconds = _LONG_SECONDS if len(runs) <= 3 * workers else _SHORT_SECONDS
     running: dict[Connection, tuple[BaseProcess, Kind]] = {}
     with forking(kernels) as context:
         imports = _start_server(context)
@@ -93,6 +99,7 @@ def survey(runs: dict[Kind, RunSpec], workers: int, kernels: bool) -> Survey:
 
 
 def _typical(timings: Sequence[Timing]) -> Timing:
+    """Return the median of several timings of one kind, with the quickest start-up."""
     middle = sorted(timings, key=lambda timing: timing.learning)[len(timings) // 2]
     return replace(middle, startup=min(timing.startup for timing in timings))
 
@@ -106,12 +113,15 @@ def _most_unlike(kinds: Sequence[Kind], others: Sequence[Kind]) -> Kind:
 
 
 def _is_covered(kind: Kind, others: Iterable[Kind]) -> bool:
+    """Return whether this kind's algo and task each occur among the others."""
     names = {item for item in kind if item[0] in ("algo.name", "env.name")}
     return not names.difference(*others)
 
 
 def _start_server(context: ForkServerContext) -> float:
-    started, process = time.monotonic(), context.Process()
+    """Start the fork server, and return the seconds that its imports took."""
+    started = time.monotonic()
+    process = context.Process()
     process.start()
     process.join()
     return time.monotonic() - started
@@ -139,7 +149,7 @@ def _answer(pipe: Connection, process: BaseProcess, config: Config) -> Timing:
 
 
 def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None:
-    """The body of a worker. What the task prints is of no use here."""
+    """Time one setting in a worker, and send back the timing or the error. Output is discarded."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     for stream in (1, 2):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
@@ -149,7 +159,8 @@ def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None
 
             # A login node may lack the GPU that the jobs will have.
             config = Config.parse(data | ({"device": "auto"} if data["device"] == "cuda" else {}))
-            waited, timing = time.time() - asked_at, Timing(**measure(config, seconds))
+            waited = time.time() - asked_at
+            timing = Timing(**measure(config, seconds))
         pipe.send(replace(timing, startup=timing.startup + waited))
     except FAILURES as error:
         pipe.send(describe(error))

@@ -1,4 +1,4 @@
-"""Timing a setting for a dry run: a few of its real steps, in a process of its own, unsaved."""
+"""Timing a setting for a dry run, by taking a few of its real steps without saving them."""
 
 import io
 import math
@@ -34,7 +34,7 @@ _BANDIT_CELLS = 200_000  # trials × ads; more would take seconds, and the cost 
 
 
 def measure(config: Config, seconds: float) -> Figures:
-    """Each part is repeated for a share of `seconds`."""
+    """Return a setting's timing. Each part of a run is repeated for a share of `seconds`."""
     with arithmetic(config.threads):
         by_family = {"bandit": _bandit, "tabular": _tabular, "deep": _deep}
         figures = by_family[config.algo.family](config, seconds)
@@ -44,13 +44,15 @@ def measure(config: Config, seconds: float) -> Figures:
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """Return what `work` gives, and the seconds that it took."""
     started = clock()
     return work(), clock() - started
 
 
 def _each(work: Callable[[], Any], seconds: float, multiple: int = 1) -> float:
-    """The mean time of `work`, over a whole number of its cycles."""
-    started, times = clock(), 0
+    """Return the mean seconds of `work`, over a number of calls that `multiple` divides."""
+    started = clock()
+    times = 0
     while not times or clock() - started < seconds:
         for _ in range(multiple):
             work()
@@ -63,33 +65,33 @@ def _bytes(state: Any) -> int:
     return file.tell()
 
 
-def _stepper(task: Trainer, first: int) -> Callable[[], None]:
+def _stepper(trainer: Trainer, first: int) -> Callable[[], None]:
     steps = count(first)
-    return lambda: task.step(next(steps))
+    return lambda: trainer.step(next(steps))
 
 
 def _bandit(config: Config, seconds: float) -> Figures:
     trials = min(config.trials, max(1, _BANDIT_CELLS // config.settings["env.ads"]))
-    before, task = (
-        psutil.Process().memory_info().rss,
-        TRAINERS["bandit"](replace(config, trials=trials)),
-    )
-    _, first = _timed(lambda: task.step(1))
-    each, scale = _each(lambda: task.step(1), seconds / 8), config.trials / trials
+    before = psutil.Process().memory_info().rss
+    trainer = TRAINERS["bandit"](replace(config, trials=trials))
+    _, first = _timed(lambda: trainer.step(1))
+    each = _each(lambda: trainer.step(1), seconds / 8)
+    scale = config.trials / trials
     grown = max(0, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before)
-    memory = grown * (scale - 1) * (sys.platform == "linux")
+    memory = grown * (scale - 1) if sys.platform == "linux" else 0
     return {"startup": max(0, first - each), "learning": each * scale, "memory": memory}
 
 
 def _tabular(config: Config, seconds: float) -> Figures:
-    task, startup = _timed(lambda: TRAINERS["tabular"](config))
-    with closing(task):
-        step, evaluations = _stepper(task, 1), count(1)
+    trainer, startup = _timed(lambda: TRAINERS["tabular"](config))
+    with closing(trainer):
+        step = _stepper(trainer, 1)
+        evaluations = count(1)
         startup += _timed(step)[1]
         learning = _each(step, seconds / 2)
-        evaluation = _each(lambda: task.evaluate(next(evaluations)), seconds / 20)
-        state = task.state_dict() | {"final": None}
-        sizes = {"state": _bytes(state), "weights": _bytes(task.weights())}
+        evaluation = _each(lambda: trainer.evaluate(next(evaluations)), seconds / 20)
+        state = trainer.state_dict() | {"final": None}
+        sizes = {"state": _bytes(state), "weights": _bytes(trainer.weights())}
     return sizes | {"startup": startup, "learning": learning, "evaluation": evaluation}
 
 
@@ -101,37 +103,35 @@ def _deep(config: Config, seconds: float) -> Figures:
         start, end = algo.epsilon_start, algo.epsilon_end
         mean = end + (start - end) * decay / 2 if decay < 1 else start
         config = replace(config, algo=replace(algo, epsilon_start=mean, epsilon_end=mean))
-    task, startup = _timed(lambda: DeepTrainer(config))
-    with closing(task):
-        startup += _timed(lambda: task.step(0))[1]
-        warmup = _each(lambda: task.step(0), seconds / 10)
+    trainer, startup = _timed(lambda: DeepTrainer(config))
+    with closing(trainer):
+        startup += _timed(lambda: trainer.step(0))[1]
+        warmup = _each(lambda: trainer.step(0), seconds / 10)
         # Two steps, since some agents update their actor at every other one.
-        step = _stepper(task, algo.warmup + 1)
+        step = _stepper(trainer, algo.warmup + 1)
         first = 2 * _each(step, 0, multiple=2)
         _each(step, seconds / 4, multiple=2)  # until the allocator and the caches have settled
         learning = _each(step, seconds, multiple=2)
-        state = task.state_dict() | {"replay": None}
+        state = trainer.state_dict() | {"replay": None}
         figures = {
             "startup": startup + max(0, first - 2 * learning),
             "warmup": warmup,
             "learning": learning,
             "state": _bytes(state),
-            "weights": _bytes(task.weights()) + _bytes(task.for_probe()),
+            "weights": _bytes(trainer.weights()) + _bytes(trainer.for_probe()),
         }
-        evaluation = _evaluation(config, task, seconds)
+        evaluation = _evaluation(config, trainer, seconds)
     return figures | evaluation | {"startup": figures["startup"] + evaluation["startup"]}
 
 
-def _evaluation(config: Config, task: DeepTrainer, seconds: float) -> Figures:
-    """A whole evaluation can take many seconds, so then it is worked out from a part of one."""
+def _evaluation(config: Config, trainer: DeepTrainer, seconds: float) -> Figures:
+    """Return the cost of an evaluation. One that would take long is estimated from a part."""
     assert isinstance(config.algo, AgentSettings)
     assert isinstance(config.env, Gym)
-    agent, episodes, gamma, task_settings = (
-        task.agent,
-        config.eval.episodes,
-        config.algo.gamma,
-        config.env,
-    )
+    agent = trainer.agent
+    episodes = config.eval.episodes
+    gamma = config.algo.gamma
+    task_settings = config.env
     before = psutil.Process().memory_info().rss
     env, making = _timed(lambda: Env(task_settings, seed=config.seed))
     with env:
@@ -147,11 +147,14 @@ def _evaluation(config: Config, task: DeepTrainer, seconds: float) -> Figures:
     def cost(steps: float) -> float:
         return rounds * steps * (episodes * stepping + acting) + min(steps, VISITED) * valuing
 
-    now, startup, memory = cost(length), making * episodes, size * (episodes - 1)
+    now = cost(length)
+    startup = making * episodes
+    memory = size * (episodes - 1)
     later = max(0, cost(min(longest, _LONG_EPISODE)) - now)
     if 2 * now + startup < 2 * seconds:
-        first, now = (_timed(lambda: task.evaluate(1))[1] for _ in range(2))
-        startup, memory = max(0, first - now), 0
+        first, now = (_timed(lambda: trainer.evaluate(1))[1] for _ in range(2))
+        startup = max(0, first - now)
+        memory = 0  # the process's peak now includes it
     return {
         "evaluation": now,
         "longer_episodes": later,
@@ -164,14 +167,21 @@ def _evaluation(config: Config, task: DeepTrainer, seconds: float) -> Figures:
 def _play(
     agent: Agent, env: Env, longest: float, seconds: float
 ) -> tuple[float, float, np.ndarray]:
-    """The greedy policy's episode length, the task's seconds a step, and a state."""
-    started, stepping, steps, lengths = clock(), 0.0, 0, list[int]()
-    state, length = env.reset(0, limited=False), 0
+    """Play greedily. Return the episodes' mean length, the task's seconds a step, and a state."""
+    started = clock()
+    stepping = 0.0  # seconds spent in the task
+    steps = length = 0
+    lengths: list[int] = []
+    state = env.reset(0, limited=False)
     while clock() - started < seconds or not steps:
-        action, before = agent.act(state[None])[0], clock()
+        action = agent.act(state[None])[0]
+        before = clock()
         state, _, terminated, truncated = env.step(action)
-        stepping, steps, length = stepping + clock() - before, steps + 1, length + 1
+        stepping += clock() - before
+        steps += 1
+        length += 1
         if terminated or truncated or length >= longest:
             lengths.append(length)
-            state, length = env.reset(len(lengths), limited=False), 0
+            state = env.reset(len(lengths), limited=False)
+            length = 0
     return sum(lengths) / len(lengths) if lengths else longest, stepping / steps, state

@@ -1,5 +1,6 @@
 """The steps that a run has yet to take, and what they cost at a measured speed."""
 
+import math
 from dataclasses import dataclass
 
 from acdq.config import Config
@@ -11,7 +12,7 @@ LEARNS_TO_LAST = 300_000
 
 @dataclass(frozen=True)
 class Sizes:
-    """In bytes."""
+    """The sizes of what a run saves, in bytes."""
 
     state: float = 0  # all that training needs, but for the replay buffer
     weights: float = 0
@@ -20,11 +21,11 @@ class Sizes:
 
 @dataclass(frozen=True, kw_only=True)
 class Timing(Sizes):
-    """In seconds."""
+    """What the parts of a run were measured to take, in seconds."""
 
     startup: float
-    warmup: float = 0  # a step
-    learning: float  # a step
+    warmup: float = 0  # one step of the warm-up
+    learning: float  # one step after it
     evaluation: float = 0  # of the untrained agent
     longer_episodes: float = 0  # what an evaluation costs more once its episodes last
     memory: float  # the process's peak in bytes, but for the replay buffer
@@ -32,6 +33,8 @@ class Timing(Sizes):
 
 @dataclass(frozen=True)
 class Work:
+    """The part of a run that is still to do."""
+
     run: RunSpec
     first: int = 0  # the step that it resumes or grows from
     dropped: float | None = None  # a search drops kept state; this share is gone by the peak
@@ -41,27 +44,29 @@ class Work:
         return self.run.config
 
     def seconds(self, timing: Timing, lasting: bool = False) -> float:
-        """With `lasting`, if its episodes last from the start."""
-        config, steps = self.config, self.config.length
+        """Return the time that is left. `lasting` assumes long episodes from the start."""
+        config = self.config
+        steps = config.length
         warmup = min(steps, getattr(config.algo, "warmup", 0)) if timing.warmup else 0
         warming = max(0, warmup - self.first)
         stepping = warming * timing.warmup + (steps - self.first - warming) * timing.learning
         learned = (max(0, step - warmup) for step in (self.first, steps))
         share = 1 if lasting else _mean_ramp(*learned)
         evaluation = timing.evaluation + share * timing.longer_episodes
-        evaluations = -(-steps // config.eval.every) - self.first // config.eval.every
+        evaluations = math.ceil(steps / config.eval.every) - self.first // config.eval.every
         return timing.startup + stepping + evaluations * evaluation
 
     def history(self, sizes: Sizes) -> float:
-        """The bytes that mount up: replay, or the last rewards that a table keeps to grow."""
+        """Return the bytes of the replay buffer, or of the last rewards that a table keeps."""
         config = self.config
         if config.algo.family == "tabular":
-            return 4 * config.trials * min(config.steps, 1000) * config.checkpoint.keep_state
+            rewards = config.trials * min(config.steps, 1000)
+            return 4 * rewards if config.checkpoint.keep_state else 0
         return min(getattr(config.algo, "replay_size", 0), config.steps) * sizes.transition
 
 
 def _mean_ramp(first: int, last: int) -> float:
-    """The mean of min(1, step / LEARNS_TO_LAST) from the first step to the last."""
+    """Return the mean of min(1, step / LEARNS_TO_LAST) from the first step to the last."""
 
     def area(step: int) -> float:
         rising = min(step, LEARNS_TO_LAST)
