@@ -16,7 +16,7 @@ from acdq.runs.folder import Data
 
 _ABSENT = object()
 # Hydra and acdq register these in every process that composes.
-_STANDARD_RESOLVERS = re.compile(r"oc\..*|now|hydra|python_version|product|by_name")
+_STANDARD_RESOLVERS = re.compile(r"oc\..*|now|hydra|python_version|product|by_name|acdq\..*")
 
 KeyPath = tuple[Any, ...]  # the keys and list indices that lead to a value
 
@@ -30,6 +30,11 @@ def _hydra(path: str, *, _root_: DictConfig) -> Any:
             "runtime.cwd, runtime.choices.GROUP, job.name, job.override_dirname, overrides.task."
         )
     return value
+
+
+def _of_this_run(path: str, *, _root_: DictConfig) -> Any:
+    """Look up a value of Hydra's section that differs between the seeds of one `ConfigTemplate`."""
+    return OmegaConf.select(OmegaConf.create(OmegaConf.get_cache(_root_)["early"]), path)
 
 
 def custom_resolvers() -> dict[str, Callable[..., Any]]:
@@ -81,6 +86,7 @@ class Resolver:
     def __init__(self) -> None:
         self._now: dict[Any, str] = {}  # OmegaConf's cache for that resolver
         OmegaConf.register_new_resolver("hydra", _hydra, replace=True)
+        OmegaConf.register_new_resolver("acdq.this_run", _of_this_run, replace=True)
 
     def __call__(self, data: Data, section: str) -> Any:
         """Return one section of `data`, resolved."""
@@ -91,8 +97,9 @@ class Resolver:
 
     def reset_cache(self, config: DictConfig) -> None:
         """Empty the resolvers' cache for the next run, since it may hold another seed's values."""
-        OmegaConf.clear_cache(config)
-        OmegaConf.get_cache(config)["now"] = self._now
+        cache = OmegaConf.get_cache(config)
+        cache.clear()
+        cache["now"] = self._now
 
     def variables(self, data: Data, early: Data, own: Data) -> dict[str, str]:
         """Return those of `hydra.job.env_set` that can be known before the run has its name."""
@@ -136,24 +143,27 @@ class ConfigTemplate:
     def __init__(self, data: Data, early: Data, resolver: Resolver) -> None:
         self._resolver = resolver
         self._paths = list(_unresolved(data | {"seed": None}))
+        # The overrides include the seed. They are looked up only if a value refers to them.
+        job = early["job"] | {"override_dirname": "${acdq.this_run:job.override_dirname}"}
+        own = early | {"job": job, "overrides": "${acdq.this_run:overrides}"}
         with _explaining():
-            self._config = OmegaConf.create(data | {"hydra": early})
+            self._config = OmegaConf.create(data | {"hydra": own})
 
     def resolve(self, data: Data, early: Data) -> Data:
         """Return `data` resolved. It differs from the template's own in the seed at most."""
         paths = [*self._paths, *_unresolved(data.get("seed"), ("seed",))]
         if not paths:
             return data
-        resolved = copy.deepcopy(data)
+        resolved = dict(data)
         config = self._config
         self._resolver.reset_cache(config)
+        OmegaConf.get_cache(config)["early"] = early
         with _explaining():
             config.seed = data.get("seed")
-            config.hydra.job.override_dirname = early["job"]["override_dirname"]
-            config.hydra.overrides.task = early["overrides"]["task"]
             for *parents, last in paths:
                 source, target = config, resolved
                 for key in parents:
+                    target[key] = copy.copy(target[key])  # `data` itself stays unresolved
                     source, target = source[key], target[key]
                 target[last] = _plain(source[last])
         return resolved

@@ -46,6 +46,8 @@ def test_a_value_follows_the_seed_however_it_is_spelt(resolvers):
     ours = [run.config.env.kwargs for run in sweep_of(f"seed=0-2 {line}").runs.values()]
     assert ours == [by_hydra(f"{line} seed={seed}")["env"]["kwargs"] for seed in range(3)]
     assert [kwargs["select"] for kwargs in ours] == [0, 1, 2]
+    runs = sweep_of("seed=4,5 env.kwargs.typed=${hydra:overrides.task}").runs.values()
+    assert [run.config.env.kwargs["typed"][0] for run in runs] == ["seed=4", "seed=5"]
 
 
 def test_an_item_of_a_list_is_set_as_hydra_sets_it():
