@@ -12,6 +12,8 @@ from launching import CLOCK, ROOT, config_of, launch, sweep_of
 from acdq.cluster import machine
 from acdq.schema import added, deciding, parse
 
+pytestmark = pytest.mark.slow
+
 # The runs of the presets that stand for a published figure.
 PRESETS = {
     "bandit_visitors": 40,

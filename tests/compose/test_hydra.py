@@ -15,6 +15,8 @@ from acdq import cli
 from acdq.runs.folder import find_runs
 from acdq.sweep.settings import Launch
 
+pytestmark = pytest.mark.slow
+
 TINY = "algo=td3 env=gym algo.hidden=[8] steps=13 eval.episodes=1 algo.gamma=0.5 kernels=false"
 PAID = f"{TINY} env.id=user_tasks:Configured-v0"
 DIARY = "+hydra.callbacks.diary={_target_:user_tasks.Diary,file:diary}"

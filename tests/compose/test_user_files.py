@@ -13,6 +13,8 @@ from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.runs.folder import find_runs
 from acdq.sweep.settings import Launch
 
+pytestmark = pytest.mark.slow
+
 EXPERIMENT = """# @package _global_
 # Étude à deux graines
 defaults:
@@ -154,13 +156,14 @@ def test_config_dir(capsys):
 
 def test_the_example_estimator_agent_and_environment_work_in_sweep_workers():
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
-    own = start("-m algo=linear_q env=corridor estimator=softmax,action_candidate")
+    own = start("-m algo=linear_q env=corridor estimator=softmax,action_candidate kernels=false")
     assert "2 finished" in own.communicate()[0]
     for folder in find_runs(Path("runs")):
         last = folder.metrics()[-1]
         assert last["eval/value_true"] == pytest.approx(0.9**2)
         assert last["eval/value_estimate"] == pytest.approx(0.9**2, abs=0.01)
-    assert "1 finished" in start("-m algo=bandit estimator=softmax", "ads").communicate()[0]
+    ads = start("-m algo=bandit trials=5 estimator=softmax", "ads")
+    assert "1 finished" in ads.communicate()[0]
 
 
 def edited_example(*replacements):
@@ -170,13 +173,13 @@ def edited_example(*replacements):
             file.write_text(file.read_text().replace(old, new))
 
 
-def test_an_edited_plugin_is_other_code_and_its_keys_keep_their_case():
+def test_an_edited_plugin_is_named_and_its_keys_keep_their_case():
     line = "algo=bandit estimator=softmax estimator.Temp=0.1 trials=5"
     edited_example(("temperature", "Temp"))
     assert "1 finished" in start(line).communicate()[0]
     assert "1 already finished (skipped" in start(line).communicate()[0]
     edited_example(("temperature", "Temp"), ("softmax(-1)", "softmax(0)"))
-    assert "1 of them with other code" in start(line).communicate()[0]
+    assert "my_lab.py has changed" in start(line).communicate()[0]
 
 
 def test_a_state_that_could_not_be_loaded_is_not_saved():

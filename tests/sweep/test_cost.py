@@ -43,7 +43,8 @@ def test_a_runs_seconds_by_hand():
     assert Work(run).seconds(growing, lasting=True) == pytest.approx(10_320 + 200)
 
 
-def test_the_bill_by_hand(timed_by_hand, capsys, monkeypatch):
+@pytest.mark.slow
+def test_the_cost_estimate_by_hand(timed_by_hand, capsys, monkeypatch):
     monkeypatch.setattr(estimate.machine, "cores", lambda: 8)
     assert launch("-m algo=td3 seed=0-9 cluster.workers=4 dry_run=true") == 0
     output = capsys.readouterr().out
@@ -62,6 +63,7 @@ def test_the_bill_by_hand(timed_by_hand, capsys, monkeypatch):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_only_the_steps_that_are_left_are_priced(timed_by_hand, capsys):
     line = f"{FAMILIES['tabular']} eval.every=1e6"
     finished(f"{line} steps=600 checkpoint.keep_state=true")
@@ -72,8 +74,9 @@ def test_only_the_steps_that_are_left_are_priced(timed_by_hand, capsys):
 
 
 @pytest.mark.parametrize("family", ["actor_critic", "deep_q", "tabular"])
+@pytest.mark.slow
 def test_a_real_dry_run_writes_nothing_and_foresees_the_disk(family, capsys, monkeypatch):
-    monkeypatch.setattr(survey, "_SECONDS", (0.05, 0.05))
+    monkeypatch.setattr(survey, "_LONG_SECONDS", 0.05)
     line = f"{FAMILIES[family]} steps=300 checkpoint.keep_state=true checkpoint.weights_every=100"
     assert launch(f"{line} dry_run=true") == 0
     number, unit = re.search(r"([\d.]+) (\w+) at the end", capsys.readouterr().out).groups()
@@ -82,6 +85,7 @@ def test_a_real_dry_run_writes_nothing_and_foresees_the_disk(family, capsys, mon
     assert float(number) * UNITS[unit] == pytest.approx(written, rel=1 / 3)
 
 
+@pytest.mark.slow
 def test_a_task_that_breaks_is_found_by_the_dry_run(capsys):
     assert launch(f"algo=td3 {CLOCK} env.kwargs.fault=raise dry_run=true") == 0
     assert "failed in its first steps: ZeroDivisionError: the toy broke" in capsys.readouterr().out
@@ -96,6 +100,7 @@ def test_settings_are_timed_apart_only_if_their_speeds_may_differ():
 
 
 @pytest.mark.parametrize(("keep_state", "warns"), [(False, False), (True, True)])
+@pytest.mark.slow
 def test_a_launch_warns_when_the_disk_will_not_hold_it(keep_state, warns, monkeypatch, capsys):
     usage = namedtuple("usage", "free")(2**30)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
@@ -110,16 +115,16 @@ def test_makespan():
     assert makespan([], slots=2) == 0
 
 
-def test_the_pace_keeps_loading_and_warm_up_apart_from_learning():
-    pace = Throughput(only_run("algo=td3 algo.warmup=2 eval.every=10").config)
-    pace.begin()
+def test_the_throughput_keeps_loading_and_warm_up_apart_from_learning():
+    throughput = Throughput(only_run("algo=td3 algo.warmup=2 eval.every=10").config)
+    throughput.begin()
     for step in 1, 2:
-        pace.stepped(step, 0.001)
-    assert "learning" not in pace.figures()
+        throughput.stepped(step, 0.001)
+    assert "learning" not in throughput.figures()
     for step, seconds in (3, 20), (4, 0.1), (5, 0.3):
-        pace.stepped(step, seconds)
-    pace.evaluated(1)
-    figures = pace.figures()
+        throughput.stepped(step, seconds)
+    throughput.evaluated(1)
+    figures = throughput.figures()
     assert (figures["warmup"], figures["learning"]) == pytest.approx((0.101, 0.3))
     assert figures["startup"] >= 20
 

@@ -27,6 +27,8 @@ from acdq.cluster.workers import Pool
 from acdq.runs.folder import find_runs
 from acdq.sweep import plan
 
+pytestmark = pytest.mark.slow
+
 ENDLESS = "-m algo=q trials=2 steps=1e9 seed=0-2 cluster.workers=2"
 
 
@@ -63,7 +65,7 @@ def test_finished_runs_are_skipped_even_by_other_code_and_redo_keeps_them(capsys
 
 
 def test_failures_stop_no_other_run_and_are_all_listed():
-    sweep = start(f"-m algo=td3 {CLOCK} steps=30 env.kwargs.fault=raise,kill,null")
+    sweep = start(f"-m algo=td3 {CLOCK} steps=30 kernels=false env.kwargs.fault=raise,kill,null")
     output = sweep.communicate()[0]
     assert sweep.returncode == 1
     assert "2 failed, 1 finished" in output

@@ -19,6 +19,8 @@ from acdq.runs.ownership import this_process
 from acdq.training import loop
 from acdq.training.trainers.final_rewards import CannotGrowError, FinalRewards
 
+pytestmark = pytest.mark.slow
+
 KEEP = "checkpoint.keep_state=true"
 TOY = f"algo=td3 {CLOCK} eval.every=40"
 SCHEDULED = "estimator=single estimator.name=scheduled +estimator.plugin=growers +estimator.by"
