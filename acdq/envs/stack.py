@@ -85,8 +85,8 @@ class Stack:
         scaling: int | None,
     ) -> None:
         self._layers, self._uneven, self._scaling = layers, uneven, scaling
-        self._limits = {
-            index: layer.spec and layer.spec.max_episode_steps
+        self._limits: dict[int, int | None] = {
+            index: layer.spec.max_episode_steps if layer.spec else None
             for index, layer in enumerate(layers)
             if type(layer) is TimeLimit
         }

@@ -33,6 +33,8 @@ class _Feed(Transparent):
         super().__init__(env)
         self.observation: Any = None
         self.actions: list[Any] = []
+        self._reset_info: dict[str, Any] = {}
+        self._step_info: dict[str, Any] = {}
 
     def reset(self, **options: Any) -> Any:
         if self.observation is not None:

@@ -134,6 +134,7 @@ def random_stack(seed, choices):
     return rng.sample(choices, rng.randint(1, 4)), kwargs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_random_stack_trains_on_the_transitions_of_a_plain_loop(seed):
     """An evaluation and a resume come in between."""

@@ -13,6 +13,7 @@ def make(line):
     return Env(config_of(line).env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MUJOCO + MINATAR)
 def test_an_episode_is_restored_exactly_in_a_fresh_environment(name):
     used, rng = make(f"env={name}"), np.random.default_rng(0)
@@ -28,6 +29,7 @@ def test_an_episode_is_restored_exactly_in_a_fresh_environment(name):
         assert np.array_equal(restored.state, episode.state)
 
 
+@pytest.mark.slow
 def test_minatar_forgets_its_sticky_action():
     env = make("env=breakout env.kwargs.sticky_action_prob=1")
     env.gym.unwrapped.game.last_action = 1
@@ -36,6 +38,7 @@ def test_minatar_forgets_its_sticky_action():
     assert env.gym.unwrapped.game.env.pos == 4
 
 
+@pytest.mark.slow
 def test_minatar_is_capped_and_stored_as_bytes():
     env = make("env=seaquest")
     assert (env.actions, env.limit, env.observation_shape) == (6, 10_000, (10, 10, 10))
@@ -45,6 +48,7 @@ def test_minatar_is_capped_and_stored_as_bytes():
     assert (last["train/truncated"], last["eval/truncated"], last["eval/length"]) == (1, 1, 5)
 
 
+@pytest.mark.slow
 def test_ant_is_as_in_v4_and_full_ant_is_an_override_away():
     assert make("env=ant").observation_shape == (27,)
     assert make("env=ant").gym.unwrapped._contact_cost_weight == 0
@@ -65,11 +69,13 @@ def test_actions_are_scaled_by_dimension():
     assert env.gym.unwrapped.action == -1
 
 
+@pytest.mark.slow
 def test_pushers_candidates_are_as_close_as_the_authors():
     assert config_of("env=pusher").algo.candidate_noise == 0.025
     assert config_of("env=ant").algo.candidate_noise == 0.05
 
 
+@pytest.mark.slow
 def test_mujoco_warns_in_the_runs_log(tmp_path):
     folder = finished("algo=td3 env=halfcheetah steps=2 eval.episodes=1")
     assert "settotalmass" in folder.log_file.read_text()

@@ -29,6 +29,7 @@ def trained(line, steps):
     return task
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ONE_STATE)
 def test_one_state_results(line):
     rest = "env=one_state algo.initial_std=1 trials=60 eval.every=10000"
@@ -46,6 +47,7 @@ def test_tables_start_from_independent_normals():
     assert (q[:, 0] - q[:, 1]).std().item() == pytest.approx(3 * math.sqrt(2), abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_simultaneous_update_is_q_learning_only_where_the_tables_agree():
     """Both take one target, so a gap shrinks by 1 − α, and α is 1 at an action's first update."""
 
@@ -80,6 +82,7 @@ def test_optimal_values_worked_by_hand(task, expected):
 TAXI = max(name for name in gymnasium.registry if name.startswith("Taxi-"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["FrozenLake-v1", TAXI])
 def test_the_optimal_value_is_that_of_policy_iteration(name):
     task = gymnasium.make(name).unwrapped
@@ -148,6 +151,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", REFUSED)
 def test_what_has_no_exact_value_is_refused(line, capsys, tmp_path):
     assert launch(f"{line} dry_run=list") == 2

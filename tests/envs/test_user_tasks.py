@@ -3,12 +3,14 @@
 import copy
 import random
 import warnings
+from functools import cache
 
 import gymnasium
+import launching
 import numpy as np
 import pytest
 import torch
-from launching import config_of, finished, launch
+from launching import finished, launch
 from torch.testing import assert_close
 from user_tasks import LIMIT, Slider
 
@@ -17,6 +19,10 @@ from acdq.envs.gym import Env
 from acdq.inference.stored import StoredRun
 from acdq.inference.units import Units
 from acdq.training.trainers.deep import DeepTrainer
+
+pytestmark = pytest.mark.slow
+
+config_of = cache(launching.config_of)  # composing takes longer than most of these tests
 
 TINY = (
     "algo=td3 env=gym algo.hidden=[8] algo.batch_size=8 algo.warmup=20 algo.gamma=0.5 steps=40 "

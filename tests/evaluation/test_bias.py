@@ -40,6 +40,7 @@ def measured(agent, gamma, line=""):
     return evaluate(agent, envs, [0, 1], gamma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "episode", "true"),
     [("", 10, (1 - 0.99**688) / 0.01), ("env.kwargs.ends_at=4", 4, (1 - 0.99**4) / 0.01)],
@@ -51,6 +52,7 @@ def test_the_true_value_rolls_past_the_time_limit(line, episode, true):
     assert last["eval/bias"] == pytest.approx(last["eval/value_estimate"] - true)
 
 
+@pytest.mark.slow
 def test_a_task_that_truncates_itself_leaves_one_note():
     line = f"algo=td3 {CLOCK} env.kwargs.fault=cut steps=30 eval.every=10"
     (note,) = finished(line).record()["notes"]
@@ -91,6 +93,7 @@ def test_a_soft_value_counts_the_bonus_of_every_later_action():
     assert figures["eval/bias"] == -1.75  # the start-state figure is the greedy policy's
 
 
+@pytest.mark.slow
 def test_sac_is_measured_at_the_action_that_it_draws():
     agent, _ = make("algo=sac algo.initial_temperature=0.3", kernels=True)
     states = np.tile(np.linspace(-1, 1, STATES, dtype=np.float32), (4000, 1))

@@ -14,6 +14,8 @@ from acdq.envs.gym import Env
 from acdq.inference.video import follow_the_body, require_renderer
 from acdq.runs.folder import find_runs
 
+pytestmark = pytest.mark.slow
+
 
 def play(*words, **env):
     """In a process of its own, as MuJoCo chooses its renderer on import."""

@@ -5,6 +5,7 @@ import itertools
 import os
 import random
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -32,6 +33,8 @@ from acdq.runs import ownership
 from acdq.runs.folder import find_runs
 from acdq.training import loop, run
 from acdq.training.trainers.deep import DeepTrainer
+
+pytestmark = pytest.mark.slow
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
 PENDULUM = f"env=gym env.id=Pendulum-v1 {SMALL} algo.warmup=50 algo.gamma=0.5"
@@ -209,14 +212,18 @@ def test_a_full_disk_leaves_the_last_checkpoint(family):
 
 
 @each_family
-@pytest.mark.parametrize("damage", [flip_a_bit, lambda path: path.write_bytes(b"PK"), Path.unlink])
-def test_a_damaged_checkpoint_falls_back(family, damage):
+def test_a_damaged_checkpoint_falls_back(family):
     line = f"{FAMILIES[family]} steps=200"
     interrupt(line, 70)
     interrupt(line, 160)
-    damage(only_run().checkpoint_file)
-    assert_identical(finished(line), finished(line, "whole"))
-    assert "resuming from step 70" in only_run().log_file.read_text().split("going on from")[1]
+    whole = finished(line, "whole")
+    Path("runs").rename("interrupted")
+    for damage in flip_a_bit, lambda path: path.write_bytes(b"PK"), Path.unlink:
+        shutil.copytree("interrupted", "runs")
+        damage(only_run().checkpoint_file)
+        assert_identical(finished(line), whole)
+        assert "resuming from step 70" in only_run().log_file.read_text().split("going on from")[1]
+        shutil.rmtree("runs")
 
 
 @pytest.mark.parametrize(("damage", "word"), [(flip_a_bit, "damaged"), (Path.unlink, "missing")])
