@@ -12,6 +12,7 @@ from acdq.runs.ownership import LEASE_SECONDS, BusyError, lease
 from acdq.runs.user_files import changed_files
 from acdq.sweep.callbacks import launching
 from acdq.sweep.checks import cautions
+from acdq.sweep.conclusion import print_warnings_and_uploads
 from acdq.sweep.cost.estimate import print_estimate, warn_of_the_disk
 from acdq.sweep.cost.work import Work
 from acdq.tune.ledger import Ledger
@@ -48,6 +49,7 @@ def search(config_name: str, overrides: Sequence[str], flags: Sequence[str]) -> 
         if ending == "ended":
             from acdq.tune.findings import conclude  # loads matplotlib
 
+            print_warnings_and_uploads(launch.out)
             return conclude(space, ledger, flags)
     if ending == "left":
         print("These jobs go on. The same command takes the search further from their results.")
