@@ -147,7 +147,10 @@ def import_plugin(module: str) -> None:
     except AcdqError:
         raise
     except FAILURES as error:
-        raise AcdqError(f"can't import '{module}': {describe(error)}") from None
+        message = f"can't import '{module}': {describe(error)}"
+        if isinstance(error, ModuleNotFoundError) and error.name == module.partition(".")[0]:
+            message += ". Install it, or put it in the working folder or on PYTHONPATH."
+        raise AcdqError(message) from None
     finally:
         _importing.pop()
 

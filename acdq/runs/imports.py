@@ -49,26 +49,27 @@ def watching() -> Iterator[Activity]:
 
 
 def current_watch() -> Activity | None:
-    return _watches[-1] if _watches else None
+    return next(reversed(_watches), None)
 
 
 @cache
 def _install_audit_hook() -> None:
     """Install the hook once, since Python can't remove it again."""
+    _library_folders()  # now, as it imports, which would call the hook again
     sys.addaudithook(_on_audit_event)
 
 
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if not _watches or event not in ("exec", "open"):
+    if event not in ("exec", "open") or not (watch := current_watch()):
         return
     subject = arguments[0]
     with suppress(OSError, ValueError):
         if isinstance(subject, CodeType) and subject.co_filename.endswith(".py"):
             file = absolute(subject.co_filename)
             if not is_installed(file):
-                _watches[-1].executed.setdefault(file, file.read_bytes())
+                watch.executed.setdefault(file, file.read_bytes())
         elif isinstance(subject, str | os.PathLike) and arguments[2] & (os.O_WRONLY | os.O_RDWR):
-            _watches[-1].written.add(absolute(os.fsdecode(subject)))
+            watch.written.add(absolute(os.fsdecode(subject)))
 
 
 def absolute(path: str | Path) -> Path:
@@ -79,7 +80,7 @@ def absolute(path: str | Path) -> Path:
 @cache
 def _library_folders() -> tuple[str, ...]:
     standard = sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib")
-    folders = *standard, *site.getsitepackages(), site.getusersitepackages(), PACKAGE
+    folders = [*standard, *site.getsitepackages(), site.getusersitepackages(), str(PACKAGE)]
     return tuple(f"{absolute(folder)}{os.sep}" for folder in folders)
 
 

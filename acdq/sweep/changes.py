@@ -44,7 +44,9 @@ class FileChanges:
             for folder in set(find_runs(out)) - set(planned):
                 with suppress(AcdqError):
                     record = folder.read()
-                    if ours & record.user_files.keys() and (names := self.since(record)):
+                    # A file that is gone is one that the new runs don't use.
+                    names = [name for name in self.since(record) if self._digests[name]]
+                    if names and ours & record.user_files.keys():
                         changed[folder] = names
         if changed:
             others = "1 other run" if len(changed) == 1 else f"{len(changed)} other runs"

@@ -15,6 +15,7 @@ from acdq.errors import AcdqError
 from acdq.runs.archive import store_launch
 from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import planning, this_process
+from acdq.runs.secrets import conceal
 from acdq.sweep.callbacks import launching
 from acdq.sweep.checks import cautions, check
 from acdq.sweep.conclusion import conclude
@@ -34,6 +35,11 @@ def launch(sweep: Sweep) -> int:
     memory = check(sweep.runs.values(), settings)
     for note in [*sweep.notes, *cautions(sweep, settings)]:
         print(f"Note: {note}")
+    if settings.backend == "slurm" and conceal(settings.slurm) != settings.slurm:
+        print(
+            "Note: cluster holds a secret from your environment, which the job scripts in "
+            f"{settings.out}/.sweeps will store. Jobs inherit your environment without that."
+        )
     if settings.dry_run:
         _dry_run(make_plan(sweep.runs, settings.out, settings.redo), settings, memory)
         return 0

@@ -116,6 +116,13 @@ def test_a_setting_that_stores_another_variable_gets_a_note(monkeypatch):
     assert "stores the value of $LEVEL" in note
 
 
+def test_a_secret_in_a_job_script_gets_a_note(monkeypatch, capsys):
+    monkeypatch.setenv("LAB_TOKEN", "hush-hush")
+    monkeypatch.setattr("shutil.which", lambda name: name)  # a dry run calls no sbatch
+    assert launch("algo=q cluster=slurm cluster.setup=[T${oc.env:LAB_TOKEN}] dry_run=list") == 0
+    assert "cluster holds a secret" in capsys.readouterr().out
+
+
 TINY = "env=gym env.max_episode_steps=4 algo.hidden=[8] algo.batch_size=4 algo.warmup=4 "
 TINY += "algo.gamma=0.1 algo.lr=0.3 eval.episodes=1 kernels=false"
 PENDULUM = f"{TINY} env.id=Pendulum-v1"
