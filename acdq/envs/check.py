@@ -46,7 +46,8 @@ def try_out(settings: Gym, copies: bool = True) -> Env:
 
 def compare_with_a_plain_loop(settings: Gym) -> Iterator[str]:
     """Play a few short episodes, in our way and in a plain loop. Yield whatever needs saying."""
-    with Env(settings, traits=rehearse(settings)) as env:
+    traits = rehearse(settings)
+    with Env(settings, traits=traits) as env:
         if env.continuous and (bound := env.action_form.largest) >= _WIDE_BOUND:
             yield f"{env.id} has action bounds of {bound:g}, and agents explore the whole range."
         try:
@@ -63,7 +64,7 @@ def compare_with_a_plain_loop(settings: Gym) -> Iterator[str]:
                 )
         if env.stock:
             return
-    with Env(settings) as env:
+    with Env(settings, traits=traits) as env:
         try:
             theirs = [_plain_loop(env, seed, ours[seed]) for seed in _SEEDS]
         except FAILURES as error:

@@ -79,8 +79,9 @@ def carried_in(env: Env, saved: dict[str, Any]) -> list[State]:
 
 def lost_state(env: Env, saved: dict[str, Any]) -> list[str]:
     """Return the names of what is not as it was, once a saved episode has been restored."""
-    if "unsaved" not in saved:  # acdq 0.2 didn't save the bare task's state
-        return [type(env.layers[0]).__name__] if env.traits.remembers else []
+    if "unsaved" not in saved:  # of the bare task, acdq 0.2 saved only a normaliser's state
+        normalises = any(place[0] == 0 for place in env.traits.statistics)
+        return [type(env.layers[0]).__name__] if env.traits.remembers and not normalises else []
     now = env.memory.fingerprints()
     return [
         name for name, was in saved["unsaved"].items() if was == UNKNOWN or was != now.get(name)

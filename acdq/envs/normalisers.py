@@ -41,7 +41,7 @@ class MadeUp(Transparent):
     def start(self, channel: Channel, size: float, seed: int) -> None:
         """Begin a stream of values whose mean and spread are `size`."""
         self._channel, self._size = channel, size
-        self.steps_given = 0
+        self.steps_given = self._time = 0
         self._rng = np.random.default_rng(seed)
         self.np_random = np.random.default_rng(seed)
 
@@ -133,11 +133,11 @@ class WrapperTest:
     def _adapts(self, states: list[State], channel: Channel, size: float) -> bool:
         """Return whether having seen larger values brings its output for them back to the usual."""
         usual = self._play(states[0], channel, size, 1)
+        larger = [self._play(state, channel, size * _LARGER, 1) for state in states]
+        if any(output.shape != usual.shape for output in larger):
+            return False  # its state decides when an episode ends
         late = slice(min(_SETTLED, len(usual) - 1), None)
-        surprised, used_to_it = (
-            np.abs(self._play(state, channel, size * _LARGER, 1) - usual)[late].sum(0)
-            for state in states
-        )
+        surprised, used_to_it = (np.abs(output - usual)[late].sum(0) for output in larger)
         return bool((used_to_it < 0.999 * surprised).any())
 
 

@@ -14,20 +14,25 @@ from acdq.envs.memory import Place, State
 def converted(env: Env, saved: dict[str, Any]) -> State:
     """Return the state in today's form. That overwrites the state of `env`."""
     env.use_once()
-    env.restore({})
+    values: dict[Place, Any] = {}
     for path, value in saved.items():
         index, *keys = path.split(".")
-        place: Place = (int(index), *keys)
-        now: Any = None
+        place = int(index), *keys
+        values[place] = np.array(*value)[()] if isinstance(value, list) else value
         with suppress(KeyError):
-            now = env.memory.at(place)
-        if isinstance(value, list):
-            value = np.array(*value)[()]
-        if isinstance(now, list | deque) and np.ndim(value):
-            items = value.tolist() if value.ndim == 1 else list(value)
-            value = deque(items, now.maxlen) if isinstance(now, deque) else items
-        elif hasattr(now, "new_tensor") and value is not None:
-            value = now.new_tensor(value)
+            values[place] = _like(env.memory.at(place), values[place])
+    env.restore({})
+    for place, value in values.items():
         with suppress(KeyError):  # the wrapper has been edited since
             assign(env.layers, place, value)
     return env.memory.changes()
+
+
+def _like(example: Any, value: Any) -> Any:
+    """Return a saved array as the list, deque or tensor that its wrapper keeps."""
+    if isinstance(example, list | deque) and np.ndim(value):
+        items = value.tolist() if value.ndim == 1 else list(value)
+        return deque(items, example.maxlen) if isinstance(example, deque) else items
+    if hasattr(example, "new_tensor") and value is not None:
+        return example.new_tensor(value)
+    return value

@@ -17,6 +17,7 @@ from launching import ROOT, config_of, finished, launch, timeless
 
 import acdq
 from acdq.envs.attributes import decode
+from acdq.envs.check import compare_with_a_plain_loop
 from acdq.envs.gym import Env
 from acdq.envs.rehearsal import rehearse
 from acdq.evaluation.bias import evaluate
@@ -262,6 +263,7 @@ def test_evaluation_takes_no_curriculum_from_training_or_from_itself(task, wrapp
         ("Walk-v0", ["Smoothed", "Delayed", "Promoted", "Lives", "Curious", "Jitter"], set()),
         ("SelfScaling-v0", ["Settle"], {"centre", "k"}),
         ("Walk-v0", ["Unending"], set()),
+        ("Walk-v0", ["Rounds"], set()),
         ("Walk-v0", [("Patient", {"wait": 20_000})], {"k", "mu"}),
         ("Walk-v0", ["Calibrated"], {"k", "mu"}),
         ("Walk-v0", ["MinMax"], {"lo", "hi"}),
@@ -269,7 +271,8 @@ def test_evaluation_takes_no_curriculum_from_training_or_from_itself(task, wrapp
     ],
 )
 def test_only_a_normalisers_statistics_count_as_statistics(task, wrappers, names):
-    assert {place[-1] for place in rehearse(config(task, *wrappers).env).statistics} == names
+    traits = rehearse(config(task, *wrappers).env)
+    assert ({place[-1] for place in traits.statistics}, traits.untested) == (names, ())
 
 
 @pytest.mark.parametrize(
@@ -364,6 +367,11 @@ def test_values_survive_a_declared_dtype_that_can_not_hold_them():
 def test_the_check_before_launch_says_what_is_amiss(line, code, words, capsys):
     assert launch(f"{TINY} {line} dry_run=list") == code
     assert words in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize("wrappers", [["RandomSkip", "Slotted"], ["Settle", "Lives"], ["Over255"]])
+def test_the_check_before_launch_finds_nothing_in_a_sound_stack(wrappers):
+    assert not list(compare_with_a_plain_loop(config("Walk-v0", *wrappers, limit=3, life=2).env))
 
 
 @pytest.mark.slow

@@ -561,3 +561,14 @@ class Unending(gymnasium.Wrapper):
     def step(self, action):
         self.last, _, *rest = self.env.step(action)
         return self.last, 1.0, *rest
+
+
+class Rounds(Unending):
+    """Calls every seventh step the end of an episode."""
+
+    steps = 0
+
+    def step(self, action):
+        self.steps += 1
+        observation, reward, terminated, *rest = super().step(action)
+        return observation, reward, terminated or self.steps % 7 == 0, *rest
