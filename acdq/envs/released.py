@@ -17,7 +17,7 @@ def converted(env: Env, saved: dict[str, Any]) -> State:
     values: dict[Place, Any] = {}
     for path, value in saved.items():
         index, *keys = path.split(".")
-        place = int(index), *keys
+        place: Place = (int(index), *keys)
         values[place] = np.array(*value)[()] if isinstance(value, list) else value
         with suppress(KeyError):
             values[place] = _like(env.memory.at(place), values[place])
