@@ -11,6 +11,7 @@ from acdq.errors import AcdqError
 from acdq.runs import kept
 from acdq.runs.files import replacing
 from acdq.runs.folder import FORMAT, Data, RunFolder
+from acdq.schema import whole_number
 
 log = logging.getLogger(__name__)
 
@@ -128,7 +129,6 @@ def at(folder: RunFolder, step: int | str | None) -> Data:
 
 
 def _as_step(given: int | str) -> int:
-    with suppress(ValueError, TypeError):
-        if not isinstance(given, bool) and float(given).is_integer():
-            return int(float(given))
-    raise AcdqError(f"step {given}: give a whole number, such as 50000 or 5e4.")
+    if (step := whole_number(given)) is not None:
+        return step
+    raise AcdqError(f"step {given}: give a whole number, such as 50000, 5e4 or 50k.")
