@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from acdq.agents.base import Batch
-from acdq.estimators import ClippedDouble, Estimator
+from acdq.estimators import ClippedDouble, Clock, Estimator
 from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
 from acdq.estimators.rehearsal import rehearsal
 
@@ -40,6 +40,7 @@ def measure(estimator: Estimator, after: NextState) -> Lift:
 
     Every estimate is made with the same noise, and nothing that training reads is changed.
     """
+    after = _as_in_training(estimator, after)
     for_clipped_double: NextState
     unselected: NextState
     unclipped: NextState
@@ -48,8 +49,7 @@ def measure(estimator: Estimator, after: NextState) -> Lift:
         unselected = replace(after, k=after.values.shape[-1])
         unclipped = replace(after, ceiling=after.ceiling + math.inf)
     else:
-        actions = after.actions if estimator.takes_k else after.actions[:1]  # as it would train
-        after = replace(after, actions=actions, drawn=max(after.k, after.drawn))
+        after = replace(after, drawn=max(after.k, after.drawn))
         for_clipped_double = replace(after, actions=after.actions[:1])
         unselected = replace(after, k=1)
         unclipped = replace(after, clips=False)
@@ -67,18 +67,45 @@ def measure(estimator: Estimator, after: NextState) -> Lift:
     )
 
 
+def keeps_state(estimator: Estimator, after: NextState) -> bool:
+    """Return whether the estimator has a state, or would have one after a single update."""
+    with rehearsal(estimator) as twin:
+        _call(twin, _as_in_training(estimator, after))
+        return bool(twin.state_dict())
+
+
+def follows_schedule(estimator: Estimator, after: NextState) -> bool:
+    """Return whether the estimator would value the same states otherwise at a run's first step."""
+    now = _as_in_training(estimator, after)
+    at_first = replace(now, clock=Clock())
+    return not torch.equal(_estimate(estimator, now), _estimate(estimator, at_first))
+
+
 def forked_generators(device: torch.device) -> AbstractContextManager[None]:
     """Return a block after which torch's generators, on the CPU and on `device`, are as before."""
     return torch.random.fork_rng(devices=[device] if device.type == "cuda" else [])
 
 
+def _as_in_training(estimator: Estimator, after: NextState) -> NextState:
+    """Leave an estimator that takes no K only the first actor, as it would train with one."""
+    if isinstance(after, DiscreteNextState) or estimator.takes_k:
+        return after
+    return replace(after, actions=after.actions[:1])
+
+
 def _estimate(estimator: Estimator, after: NextState) -> Tensor:
     """Return the estimator's value of each next state, leaving it and all generators unchanged."""
+    with rehearsal(estimator) as twin:
+        return _call(twin, after)
+
+
+def _call(estimator: Estimator, after: NextState) -> Tensor:
+    """Return the estimator's value of each next state, leaving all generators unchanged."""
     functions = estimator.functions
     after = replace(after, rng=copy.deepcopy(after.rng))
     device = (after.values if isinstance(after, DiscreteNextState) else after.state).device
-    with rehearsal(estimator) as twin, forked_generators(device):
+    with forked_generators(device):
         if isinstance(after, DiscreteNextState):
-            return twin.discrete_value(replace(after, values=after.values[:functions]))
-        estimate = twin.continuous_value(replace(after, critics=after.critics[:functions]))
+            return estimator.discrete_value(replace(after, values=after.values[:functions]))
+        estimate = estimator.continuous_value(replace(after, critics=after.critics[:functions]))
         return estimate.mean(0) if estimate.ndim == 2 else estimate

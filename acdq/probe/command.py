@@ -36,6 +36,15 @@ def probe(
 
     for warning in snapshot.warnings:
         print(f"Warning: {warning}.", file=sys.stderr)
+    stateless = [
+        each.variant.config.names["estimator"] for each in measurements if each.lacks_state
+    ]
+    for name in dict.fromkeys(stateless):
+        print(
+            f"Warning: estimator={name} keeps a state, which this run didn't build up. Its figures "
+            "are those of its first update.",
+            file=sys.stderr,
+        )
     if not snapshot.from_replay and (comparison := _against_the_log(run, snapshot)):
         print(comparison, file=sys.stderr)
     if as_json:

@@ -21,6 +21,9 @@ class Measurement:
 
     variant: Variant
     batch_means: dict[str, np.ndarray]  # for each field of `Lift`
+    keeps_state: bool = False  # whether its estimator carries anything from update to update
+    lacks_state: bool = False  # whether it does, but the run trained with another estimator
+    follows_schedule: bool = False  # whether its estimate depends on the run's step
 
     def mean(self, name: str) -> float:
         return float(self.batch_means[name].mean())
@@ -48,7 +51,8 @@ def _measure(
 ) -> Measurement:
     config = variant.config
     estimator = copy.deepcopy(config.estimator)
-    if config.names["estimator"] == trained.names["estimator"]:
+    is_the_runs_own = config.names["estimator"] == trained.names["estimator"]
+    if is_the_runs_own:
         estimator.load_state_dict(snapshot.agent.estimator.state_dict())
     agent: Any = copy.copy(snapshot.agent)
     agent.settings = config.algo
@@ -61,4 +65,12 @@ def _measure(
         if isinstance(after, ContinuousNextState):
             after = replace(after, drawn=most_candidates)  # a smaller K takes the first of these
         means.append([values.mean().item() for values in lift.measure(estimator, after)])
-    return Measurement(variant, dict(zip(lift.Lift._fields, np.transpose(means), strict=True)))
+    batch_means = dict(zip(lift.Lift._fields, np.transpose(means), strict=True))
+    keeps_state = lift.keeps_state(estimator, after)
+    return Measurement(
+        variant,
+        batch_means,
+        keeps_state,
+        lacks_state=keeps_state and not is_the_runs_own,
+        follows_schedule=lift.follows_schedule(estimator, after),
+    )

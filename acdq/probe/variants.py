@@ -51,7 +51,7 @@ def read_variants(stored: Data, overrides: Sequence[str], actions: int) -> list[
     for values in product(*axes.values()):
         given = dict(zip(axes, values, strict=True))
         config = _with_values(bases[given.get("estimator", names[0])], given)
-        _check(config, trained, actions)
+        _check(config, given, trained, actions)
         used = {"estimator", *config.settings}
         shown = {key: value if key in used else None for key, value in given.items()}
         variants.setdefault(config.name, Variant(shown, config))
@@ -97,7 +97,7 @@ def _with_values(base: Data, given: dict[str, Any]) -> Config:
     return Config.parse(data)
 
 
-def _check(config: Config, trained: Config, actions: int) -> None:
+def _check(config: Config, given: dict[str, Any], trained: Config, actions: int) -> None:
     """Refuse a variant that the run's networks can't serve."""
     estimator = config.estimator
     name = config.names["estimator"]
@@ -105,7 +105,9 @@ def _check(config: Config, trained: Config, actions: int) -> None:
     reads_means = estimator.critic_outputs == 1 and not estimator.takes_k
     critics_fit = reads_means or estimator.critic_outputs == trained.estimator.critic_outputs
     if not (config.algo.accepts(estimator) and critics_fit):
-        raise AcdqError(f"estimator={name} has no meaning on this {trained.names['algo']} run.")
+        own = "".join(f" {key}={value}" for key, value in given.items() if "estimator." in key)
+        algo = trained.names["algo"]
+        raise AcdqError(f"estimator={name}{own} has no meaning on this {algo} run.")
     available = trained.estimator.functions
     if estimator.functions > available:
         raise AcdqError(

@@ -21,15 +21,28 @@ class _Shift:
 
 def verdicts(snapshot: Snapshot, measurements: Sequence[Measurement]) -> Iterator[str]:
     """Yield a sentence on K and on each other key, but only where a comparison measures it."""
-    gamma = measurements[0].variant.config.settings["algo.gamma"]
+    gamma = rules.discount(measurements[0].variant.config.settings)
+    keys = measurements[0].variant.given
+    measurements = [each for each in measurements if not each.lacks_state]
     if shifts := list(_shifts_by_k(measurements, snapshot.agent.actions)):
         yield _sentence("K", shifts, gamma)
-    has_state = bool(snapshot.agent.estimator.state_dict())
-    for key in measurements[0].variant.given:
-        # A key may act through the estimator's state, which all the variants share.
-        unmeasured = has_state and key.startswith("estimator.")
-        if key != "k" and not unmeasured and (shifts := list(_shifts_by(key, measurements))):
+    for key in keys:
+        readers = [each for each in measurements if each.variant.given[key] is not None]
+        if key == "k" or not (shifts := list(_shifts_by(key, measurements))):
+            continue
+        is_estimators = key.startswith("estimator.")
+        if is_estimators and any(each.keeps_state for each in readers):
+            yield f"The probe can't judge {key}, which may act through the estimator's state."
+        elif is_estimators and not any(s.amount.value or s.amount.error for s in shifts):
+            yield (
+                f"At this step, {key} doesn't change the estimate at all. It may still act at "
+                "another step, as a schedule does, or on something other than the target."
+            )
+        else:
             yield _sentence("the estimator" if key == "estimator" else key, shifts, gamma)
+    scheduled = [m.variant.config.names["estimator"] for m in measurements if m.follows_schedule]
+    for name in dict.fromkeys(scheduled):
+        yield f"estimator={name} follows a schedule, so its figures hold only at this step."
 
 
 def _shifts_by_k(measurements: Sequence[Measurement], actions: int) -> Iterator[_Shift]:

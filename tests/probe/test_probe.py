@@ -141,6 +141,48 @@ def test_a_released_double_dqn_without_its_targets_is_refused(probe, capsys):
     assert "one and the same network" in capsys.readouterr().err
 
 
+OWN_RULES = """
+from dataclasses import dataclass
+import acdq
+
+@acdq.register_estimator("trailing")
+@dataclass(frozen=True, kw_only=True)
+class Trailing(acdq.Estimator):
+    rate: float
+
+    def __call__(self, values, ceiling, k, rng):
+        penalty = self.run_state.get("penalty", 0.0)
+        self.run_state["penalty"] = penalty + self.rate
+        return ceiling - penalty
+
+@acdq.register_estimator("fading")
+@dataclass(frozen=True, kw_only=True)
+class Fading(acdq.Estimator):
+    rate: float
+
+    def discrete_value(self, after):
+        return after.ceiling - self.rate * (1 - after.progress)
+"""
+
+
+def test_a_key_that_acts_through_a_state_or_a_schedule_is_not_called_negligible(
+    capsys, monkeypatch
+):
+    Path("probed_rules.py").write_text(OWN_RULES)
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setattr("acdq.probe.show.figures.save", lambda chart, to: ["none"])
+    Path("conf/estimator").mkdir(parents=True)
+    run = released("ddqn-*", RELEASE_0_2)
+    for name, words in (("trailing", "keeps a state"), ("fading", "follows a schedule")):
+        Path(f"conf/estimator/{name}.yaml").write_text(
+            f"plugin: probed_rules\nname: {name}\nrate: 1"
+        )
+        assert cli.main(["probe", run, f"estimator={name}", "estimator.rate=1,100"]) == 0
+        printed = "".join(capsys.readouterr())
+        assert f"estimator={name} {words}" in printed
+        assert "next to nothing" not in printed
+
+
 def test_a_folder_that_is_not_ours_is_explained(capsys, monkeypatch):
     def refuse(*args, **kwargs):
         raise PermissionError(13, "Permission denied")

@@ -13,23 +13,23 @@ STATES = np.array([-5.0, 0, 5])  # what the batches add to every variant's estim
 WOBBLE = np.array([0.99, 1, 1.01])
 
 
-def measured(given, estimate=0.0, candidate_lift=0.0, continuous=True):
+def measured(given, estimate=0.0, candidate_lift=0.0, continuous=True, n_step=1, **state):
     k = given.get("k")
     config = SimpleNamespace(
         k=k,
         candidates=lambda actions: actions if k == "all" else k,
         algo=SimpleNamespace(continuous=continuous),
-        settings={"algo.gamma": 0.99},
+        settings={"algo.gamma": 0.99, "algo.n_step": n_step},
     )
     means = {
         "estimate": 100 + STATES + estimate * WOBBLE,
         "candidate_lift": candidate_lift * WOBBLE,
     }
-    return Measurement(Variant(given, config), means)
+    return Measurement(Variant(given, config), means, **state)
 
 
-def said(*measurements, state=None):
-    agent = SimpleNamespace(actions=ACTIONS, estimator=SimpleNamespace(state_dict=lambda: state))
+def said(*measurements):
+    agent = SimpleNamespace(actions=ACTIONS)
     return " ".join(verdicts(SimpleNamespace(agent=agent), measurements))
 
 
@@ -55,8 +55,23 @@ def test_a_key_that_the_lifts_cannot_see_is_judged_by_the_estimate():
 
 def test_a_key_is_not_given_the_effect_of_another():
     rows = [
-        measured({"estimator.a": a, "estimator.b": b}, estimate=a) for a in (0, 1) for b in (0, 1)
+        measured({"estimator.a": a, "estimator.b": b}, estimate=a + b / 1000)
+        for a in (0, 1)
+        for b in (0, 1)
     ]
     assert "estimator.a moves the target." in said(*rows)
     assert "estimator.b moves the target by next to nothing" in said(*rows)
-    assert not said(*rows, state={"mean": 1.0})  # they may act through the state
+
+
+def test_a_key_that_may_act_out_of_the_probes_sight_is_not_called_negligible():
+    def of_key(**state):
+        return said(*(measured({"estimator.rate": rate}, **state) for rate in (0.1, 0.9)))
+
+    assert of_key().startswith("At this step, estimator.rate doesn't change the estimate at all.")
+    assert of_key(keeps_state=True).startswith("The probe can't judge estimator.rate")
+    assert not of_key(keeps_state=True, lacks_state=True)
+
+
+def test_an_n_step_target_compounds_a_lift_less():
+    text = said(measured({"k": 32}, candidate_lift=1 - 0.99**5, n_step=5))
+    assert "can move a value by up to 1," in text

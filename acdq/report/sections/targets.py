@@ -95,11 +95,6 @@ def _is_informative(setting: Setting, lift: Quantity) -> bool:
     return any(setting.by_seed(lift.key).values())
 
 
-def _discount(setting: Setting) -> float:
-    """Return the factor by which a target discounts the value that it bootstraps from."""
-    return setting.values["algo.gamma"] ** setting.values.get("algo.n_step", 1)
-
-
 def _start_value(setting: Setting, seeds: Seeds) -> float | None:
     """Return the last estimate of the start state's value, as a mean over these seeds."""
     curves = [r.curves.get("eval/value_estimate") for r in setting.results if r.run.seed in seeds]
@@ -113,12 +108,12 @@ def _is_negligible(change: Estimate, setting: Setting, seeds: Seeds) -> bool:
     if value is None or not change.freedom:
         return False
     far_end = abs(change.value) + change.reach
-    return rules.is_negligible(far_end, value, _discount(setting))
+    return rules.is_negligible(far_end, value, rules.discount(setting.values))
 
 
 def _reach(change: Estimate, setting: Setting, seeds: Seeds) -> str:
     """Return a clause such as "can move a value by 7.90 (7.9% of the start state's)"."""
-    shift = rules.value_shift(change.value, _discount(setting))
+    shift = rules.value_shift(change.value, rules.discount(setting.values))
     text = f"can move a value by {texts([shift])[0]}"
     if value := _start_value(setting, seeds):
         return f"{text} ({shift / abs(value):.1%} of the start state's)"

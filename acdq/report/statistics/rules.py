@@ -1,10 +1,18 @@
 """The rules of thumb behind the report's sentences."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 _SHARE_OF_VALUE = 0.01
 _SHORT_BY = 0.2
 _GREW_BY = 0.1
+
+
+def discount(settings: Mapping[str, Any]) -> float:
+    """Return the factor by which a run's target discounts the value that it bootstraps from."""
+    return settings["algo.gamma"] ** settings.get("algo.n_step", 1)
 
 
 def value_shift(lift: float, gamma: float) -> float:
