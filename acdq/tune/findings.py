@@ -8,7 +8,7 @@ import numpy as np
 
 from acdq.errors import AcdqError
 from acdq.report.render import figures
-from acdq.report.render.tables import Table, texts
+from acdq.report.render.tables import Table, told_apart
 from acdq.report.render.terminal import print_table
 from acdq.report.statistics import comparison, estimates
 from acdq.report.statistics.comparison import ENOUGH_SEEDS, Sample
@@ -66,7 +66,7 @@ def against_the_defaults(space: Space, ledger: Ledger, winner: TuningTrial) -> s
         return "It has the defaults: no other trial did better than they do."
 
     objective = space.objective
-    ours, theirs = texts([objective.score(trial.figures[-1]) for trial in (winner, defaults)])
+    ours, theirs = told_apart(*(objective.score(t.figures[-1]) for t in (winner, defaults)))
     scores = f"it scores {ours} against their {theirs}"
     if objective.loss(winner.figures[-1]) > objective.loss(defaults.figures[-1]):
         return f"It is not better than the defaults, which lie outside the ranges: {scores}."
@@ -130,9 +130,11 @@ def _notes(space: Space, ledger: Ledger) -> list[str]:
     trials = ledger.trials
     seeds = ", ".join(map(str, space.seeds))
     better = "higher" if space.objective.goal == "max" else "lower"
+    source = f"as a mean ± its standard error over the tuning seeds ({seeds})"
+    if len(space.seeds) == 1:
+        source = f"on the one tuning seed ({seeds})"
     notes = [
-        f"{space.objective.name} is the mean ± its standard error over the tuning seeds ({seeds}); "
-        f"{better} is better.",
+        f"The score is {space.objective.name}, {source}; {better} is better.",
         f"The search had {counted(len(trials), 'trial')}.",
     ]
     if ledger.exhausted:

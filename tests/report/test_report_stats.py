@@ -230,7 +230,10 @@ def test_a_pilot_is_named_and_takes_no_verdict_away():
     samples = {"a": seeds(X + 500), "b": seeds(X[::-1]), "pilot": seeds([9999])}
     verdict = verdicts.best(samples, unscored=["queued"])
     assert verdict.claim == "a is best: it beats b (p < 0.05)"
-    assert verdict.unjudged == "Not judged, with fewer than 5 seeds: pilot (1) and queued (0)."
+    assert verdict.unjudged == (
+        "Not judged, with fewer than 5 seeds: pilot (1) and queued (0). "
+        "So far, pilot is ahead of a."
+    )
 
 
 def test_pairing_finds_a_small_steady_lead():
@@ -251,12 +254,12 @@ def test_without_a_winner_the_verdict_bounds_the_difference_and_counts_the_seeds
     # The differences have a mean of 1 and a standard deviation of 2: 34 pairs, by Cohen's tables.
     gaps = 1 + 2 * np.array([-1.0, -1, 0, 1, 1])
     assert doubt(gaps, np.zeros(5)) == (
-        "A difference of more than 3.48 is ruled out. "
+        "Between a and b, a difference of more than 3.48 is ruled out. "
         "If the gap is real, about 34 seeds each would settle it."
     )
     level = doubt(gaps - 1, np.zeros(5))
     assert "2.48 is ruled out. About 23 seeds each would find one of half that size" in level
-    assert doubt(gaps, gaps) == "Their scores are identical."
+    assert doubt(gaps, gaps) == "There is no difference at all between a and b."
 
 
 def test_the_least_biased_is_judged_by_each_seeds_distance_from_zero():

@@ -6,17 +6,14 @@ so that no filter changes them.
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from acdq.errors import AcdqError
 from acdq.report.load import labels
 from acdq.report.load.grouping import RunGroup, group_by_setting
 from acdq.report.load.records import LoadedRun
 from acdq.report.text import show
 from acdq.runs.folder import Data
-from acdq.schema import flat
 
 # The keys whose default depends on the environment.
 SET_BY_ENV = ("algo.candidate_noise", "algo.target_entropy", "estimator.beta")
@@ -179,7 +176,7 @@ def _set_by_env(groups: Sequence[RunGroup]) -> dict[Kind, Data]:
 
 
 def _fill_in_defaults(items: dict[str, Data], runs: dict[str, list[LoadedRun]]) -> None:
-    """Read from config.yaml the swept keys that run.json omits, as it does newer defaults."""
+    """Give each task or method the keys that its peers have, and that its own run.json omits."""
 
     def peers(item: Data) -> tuple[Any, ...]:
         return tuple(item.get(f"{section}.name") for section in ("algo", "estimator", "env"))
@@ -188,7 +185,6 @@ def _fill_in_defaults(items: dict[str, Data], runs: dict[str, list[LoadedRun]]) 
     for item in items.values():
         given[peers(item)] |= {key for key in item if not is_shared(key)}
     for which, item in items.items():
-        if missing := given[peers(item)] - item.keys():
-            with suppress(AcdqError):
-                config = flat(runs[which][-1].folder.config())
-                item |= {key: config[key] for key in missing if config.get(key) is not None}
+        missing = given[peers(item)] - item.keys()
+        for run in runs[which]:
+            item |= {key: value for key, value in run.omitted.items() if key in missing}

@@ -1,5 +1,8 @@
 """Reading run folders, so that one damaged run spoils no other."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -9,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder, find_runs
 from acdq.runs.record import failure_in, warnings_in
+from acdq.runs.setting import digest
 from acdq.runs.warnings import RunWarning, spoiled_figures
 from acdq.schema import flat
 
@@ -37,6 +41,7 @@ class LoadedRun(BaseModel):
     group: str | None = None
     settings: Data
     ignored: list[str] = []  # the keys of `settings` that decided nothing
+    omitted: Data = {}  # the values of keys that similar runs have in `settings`, but it hasn't
     summary: dict[str, float | None] = {}
     error: str | None = None
     failure: str | None = None  # the kind of error, if the run has failed
@@ -50,7 +55,7 @@ class LoadedRun(BaseModel):
     def fields(self) -> Data:
         """The values that a filter can name, and that a DataFrame has a column for."""
         names = ("status", "family", "algo", "env", "estimator", "k", "seed", "group")
-        return {name: getattr(self, name) for name in names} | self.settings
+        return {name: getattr(self, name) for name in names} | self.omitted | self.settings
 
     @property
     def spoiled(self) -> set[str]:
@@ -76,6 +81,7 @@ def read_runs(directory: Path) -> tuple[list[LoadedRun], list[LeftOut]]:
             runs.append(_read(folder))
         except AcdqError as error:
             unreadable.append(LeftOut(folder, str(error)))
+    _fill_in_omitted(runs)
     return runs, unreadable
 
 
@@ -110,6 +116,30 @@ def _read(folder: RunFolder) -> LoadedRun:
         if not isinstance(run.settings.get(key), int | float):
             raise AcdqError(f"can't read {folder.record_file}: it has no {key}")
     return run
+
+
+def _fill_in_omitted(runs: Sequence[LoadedRun]) -> None:
+    """Read from config.yaml the swept keys that a run.json omits.
+
+    It omits a newer key that is at its default, so in a sweep over n_step=1,3 only the 3 is there.
+    """
+    env_keys: dict[str, set[str]] = defaultdict(set)
+    other_keys: dict[tuple[str, str], set[str]] = defaultdict(set)
+    groups = defaultdict(list)
+    for run in runs:
+        of_env = {key for key in run.settings if key.startswith("env.")}
+        env_keys[run.env] |= of_env
+        other_keys[run.algo, run.estimator] |= run.settings.keys() - of_env
+        groups[digest(run.settings)].append(run)
+    for seeds in groups.values():
+        first = seeds[0]
+        keys = env_keys[first.env] | other_keys[first.algo, first.estimator]
+        if missing := keys - first.settings.keys():
+            newest = max(seeds, key=lambda run: "user_files" in run.model_fields_set)
+            with suppress(AcdqError):
+                config = flat(newest.folder.config())
+                for run in seeds:
+                    run.omitted = {k: config[k] for k in missing if config.get(k) not in (None, {})}
 
 
 def _has_lifts_at_sync(record: Data) -> bool:

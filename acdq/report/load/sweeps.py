@@ -19,6 +19,8 @@ class SweptKey:
 
     key: str
     lines: list[list[Setting]]  # along each, only the key changes, and it rises
+    # The settings that belong on a line but have no score, as when all their runs diverged.
+    unscored: list[Setting]
 
     @property
     def name(self) -> str:
@@ -45,6 +47,17 @@ class SweptKey:
         numbers = [value for value in self.values if isinstance(value, int | float)]
         return self.key != "k" or len({k < 1 for k in numbers}) < 2
 
+    @property
+    def is_ordered(self) -> bool:
+        """Whether its values have an order, so that one can be said to lie between two others."""
+        return self.has_one_unit and all(
+            value == "all" or isinstance(value, int | float | list) for value in self.values
+        )
+
+    def unscored_on(self, line: Sequence[Setting]) -> list[Setting]:
+        """Return the settings without a score that belong on this line."""
+        return [s for s in self.unscored if _others(s, self.key) == _others(line[0], self.key)]
+
     def tick(self, setting: Setting) -> str:
         return labels.value_text(self.value(setting))
 
@@ -62,14 +75,16 @@ class SweptKey:
 def method_sweeps(task: TaskResults) -> dict[str, SweptKey]:
     """Return the sweeps on one task, K first, by the start of their file names."""
     found = []
-    for sweep in _sweeps(task.scored, {key for s in task.scored for key in s.method.settings}):
+    for sweep in _sweeps(task.compared, {key for s in task.scored for key in s.method.settings}):
         # Two estimators may mean different things by one key, as convex and softmax do by beta.
         owners = defaultdict(list)
         for line in sweep.lines:
             _, estimator = line[0].method.kind
             owners[estimator if sweep.key.startswith("estimator.") else ""].append(line)
         for owner, lines in owners.items():
-            found.append((f"{owner}-" if len(owners) > 1 else "", SweptKey(sweep.key, lines)))
+            unscored = [setting for line in lines for setting in sweep.unscored_on(line)]
+            prefix = f"{owner}-" if len(owners) > 1 else ""
+            found.append((prefix, SweptKey(sweep.key, lines, unscored)))
     names = [slug("k" if s.key == "k" else f"by-{owner}{s.name}") for owner, s in found]
     names = labels.unique(names, [{sweep.key: owner} for owner, sweep in found], "-")
     return {name: sweep for name, (_, sweep) in zip(names, found, strict=True)}
@@ -79,7 +94,7 @@ def task_sweeps(tasks: Sequence[TaskResults]) -> dict[str, SweptKey]:
     """Return the sweeps over a key of the environment, such as env.size, by their file names."""
     by_env: dict[str, list[Setting]] = defaultdict(list)
     for task in tasks:
-        by_env[labels.env_name(task.settings)] += task.scored
+        by_env[labels.env_name(task.settings)] += task.compared
     return {
         slug(f"by-{sweep.name}-{env}"): sweep
         for env, settings in by_env.items()
@@ -97,17 +112,29 @@ def _without_pilots(line: list[Setting]) -> list[Setting]:
 
 
 def _sweeps(settings: Sequence[Setting], keys: Iterable[str]) -> Iterator[SweptKey]:
-    """Yield each of the keys in which some settings differ, while they agree in all others."""
-    # An empty section, such as env.kwargs, says no more than the absence of its keys.
-    shown = {s: {k: show(v) for k, v in s.values.items() if v != {}} for s in settings}
+    """Yield each key in which some scored settings differ, while they agree in all others."""
+    unscored = [setting for setting in settings if not setting.results]
+    shown = {setting: _as_text(setting) for setting in settings if setting.results}
     for key in sorted(set(keys) - set(_NAMES), key=labels.key_order):
         if len({values.get(key) for values in shown.values()}) < 2:
             continue
         lines: dict[Any, list[Setting]] = defaultdict(list)
-        for setting in sorted(settings, key=lambda s: labels.value_order(s.values.get(key, ...))):
-            lines[frozenset((shown[setting] | {key: ""}).items())].append(setting)
+        for setting in sorted(shown, key=lambda s: labels.value_order(s.values.get(key, ...))):
+            lines[_others(setting, key)].append(setting)
         if is_shared(key):  # one short pilot run makes no sweep over `steps`
             lines = {k: _without_pilots(line) for k, line in lines.items()}
         swept = [line for line in lines.values() if len({shown[s].get(key) for s in line}) > 1]
         if swept:
-            yield SweptKey(key, sorted(swept, key=lambda line: line[0].method.place))
+            swept.sort(key=lambda line: line[0].method.place)
+            shared = {_others(line[0], key) for line in swept}
+            yield SweptKey(key, swept, [s for s in unscored if _others(s, key) in shared])
+
+
+def _as_text(setting: Setting) -> dict[str, str]:
+    """Return a setting's values as text, without an empty section such as env.kwargs."""
+    return {key: show(value) for key, value in setting.values.items() if value != {}}
+
+
+def _others(setting: Setting, key: str) -> frozenset[tuple[str, str]]:
+    """Return a setting's values other than that of `key`. The settings of one line share them."""
+    return frozenset(item for item in _as_text(setting).items() if item[0] != key)

@@ -126,6 +126,15 @@ def texts(cells: Sequence[Cell]) -> list[str]:
     return list(map(text, cells))
 
 
+def told_apart(first: float, second: float) -> list[str]:
+    """Format two numbers of a sentence, with more digits if they would otherwise look equal."""
+    pair = texts([first, second])
+    if pair[0] != pair[1] or math.isclose(first, second):
+        return pair
+    decimals = 1 - math.floor(math.log10(abs(first - second)))
+    return [f"{value:z.{max(1, decimals)}f}".replace("-", "−") for value in (first, second)]
+
+
 def _format(cells: Sequence[float | Interval | Measured]) -> str:
     """Return a format that gives the smallest number three digits, or the largest at most five."""
     sizes = []

@@ -100,6 +100,8 @@ def score_notes(settings: Sequence[Setting], quantities: Sequence[Quantity]) -> 
     )
     return sentences(
         "" if comparison.have_same_seeds(samples) else unequal,
+        caveats.failures_left_out(settings),
+        caveats.changed_files(settings),
         caveats.withheld(settings, [quantity.key for quantity in quantities]),
         entropy_caution(settings) if START_BIAS in quantities else "",
     )
@@ -146,7 +148,7 @@ def _draw_line(
             axes.plot([x, x], [mean.low, mean.high], color=colour, linewidth=1, zorder=3)
         point: Look = look | {"color": colour, "markersize": 4.5, "zorder": 4}
         axes.plot(x, mean.value, **point)
-        if scale.joins(value):
+        if scale.joins(value) and sweep.has_one_unit:
             joined[x] = mean.value
     unmarked: Look = look | {"marker": ""}
     axes.plot(list(joined), list(joined.values()), **unmarked)
@@ -173,10 +175,14 @@ def _caption(
     parts = [f"Final scores against {against}: means with 95% intervals {spread}."]
     if len(sweep.lines) == 1 and not over_trials:
         parts.append("Small points are single seeds.")
+    if not sweep.has_one_unit:
+        parts.append("A K below 1 is a share of the actions, so the values are not in order.")
     if baselines:
         parts.append("Dashed lines are the other algorithms, with their intervals on the right.")
     if TARGET_LIFT in quantities:
         parts.append("The target lift is how far the target lies above the clipped double one.")
         if sweep.key == "k":
             parts.append("The candidate lift is the part of it that is due to K.")
-    return sentences(*parts, score_notes([*sweep.settings, *baselines], quantities))
+    return sentences(
+        *parts, score_notes([*sweep.settings, *sweep.unscored, *baselines], quantities)
+    )

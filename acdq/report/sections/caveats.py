@@ -43,6 +43,22 @@ def with_failures(claim: str, settings: Sequence[Setting]) -> str:
     return f"{claim}; however, {failed}." if failed else f"{claim}."
 
 
+def failures_left_out(settings: Sequence[Setting]) -> str:
+    """Return a sentence to go beside these settings' scores if any run failed, or else ""."""
+    failed = failures(settings)
+    return f"These figures leave out the failed runs: {failed}." if failed else ""
+
+
+def partly_measured(settings: Sequence[Setting], key: str, noun: str) -> str:
+    """Return a sentence on the settings in which only some scored runs have a score, or ""."""
+    counts = [
+        f"{have} of the {len(setting.results)} scored runs of {setting.label}"
+        for setting in settings
+        if 0 < (have := len(setting.by_seed(key))) < len(setting.results)
+    ]
+    return f"The {noun} is known for only {listed(counts, most=_MOST_NAMED)}." if counts else ""
+
+
 def unfinished(settings: Sequence[Setting]) -> str:
     """Return a sentence on the runs that have no score although they haven't failed, or ""."""
     runs = sum(not each.failure for setting in settings for each in setting.left_out)

@@ -182,6 +182,7 @@ def _chart(
         layout.caption,
         _explanation(shown, drawn),
         "The untrained start runs off the axis." if is_cut else "",
+        caveats.failures_left_out(task.compared),
         caveats.withheld(task.compared, metrics),
         entropy_caution(shown) if layout.name in ("value", "bias") else "",
     )

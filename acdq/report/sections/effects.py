@@ -6,7 +6,7 @@ from acdq.report.load.catalogue import is_shared
 from acdq.report.load.study import Setting, TaskResults
 from acdq.report.load.sweeps import SweptKey, method_sweeps
 from acdq.report.render.section import BULLET
-from acdq.report.render.tables import texts
+from acdq.report.render.tables import texts, told_apart
 from acdq.report.sections import caveats, quantities, targets
 from acdq.report.sections.quantities import CRITERIA, START_VALUE, SUCCESS, TARGET_LIFT, Quantity
 from acdq.report.statistics import comparison
@@ -32,20 +32,21 @@ def effects(task: TaskResults) -> Iterator[str]:
 
 def _paragraph(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> str:
     score = CRITERIA[task.family].performance
-    failed = caveats.failures(line)
+    failed = caveats.failures_left_out([*line, *sweep.unscored_on(line)])
     judged = [s for s in line if len(s.results) * s.trials >= ENOUGH_SEEDS]
     line = judged if len(judged) > 1 else line
     span = f"from {sweep.pair(line[0])} to {sweep.pair(line[-1])}"
     bias = quantities.bias(task.family, line)
     points = [
         _on_target(task, sweep, line),
-        _change(sweep, line, bias) if bias.is_comparable(line[0]) else "",
+        _on_bias(sweep, line, bias),
         _change(sweep, line, score),
         _change(sweep, line, SUCCESS),
-        f"These figures leave out the failed runs: {failed}." if failed else "",
     ]
+    points = list(filter(None, points)) or ["Its figures are withheld."]
+    points += filter(None, [failed, caveats.changed_files(line)])
     heading = f"What {sweep.name} did to {sweep.label(line)}, {span}:"
-    return BULLET.join([heading, *(list(filter(None, points)) or ["Its figures are withheld."])])
+    return BULLET.join([heading, *points])
 
 
 def _on_target(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> str:
@@ -61,29 +62,41 @@ def _on_target(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> s
     return ""
 
 
+def _on_bias(sweep: SweptKey, line: Sequence[Setting], bias: Quantity) -> str:
+    text = _change(sweep, line, bias)
+    if text and sweep.key == "algo.gamma":
+        return f"{text} The values themselves grow with the discount, and so does their bias."
+    return text
+
+
 def _change(sweep: SweptKey, line: Sequence[Setting], quantity: Quantity) -> str:
-    """Say how a score changed from a line's first setting to its last, or "" if either lacks it."""
-    first, last = line[0].sample(quantity.key), line[-1].sample(quantity.key)
-    if not (first and last):
+    """Say how a score changed from the first setting that has it to the last, or "" if few do."""
+    samples = {sweep.pair(s): s.sample(quantity.key) for s in line if quantity.is_comparable(s)}
+    known = [(pair, sample) for pair, sample in samples.items() if sample]
+    if len(known) < 2:
         return ""
+    (first_pair, first), *between, (last_pair, last) = known
     start, end = comparison.matched(first, last)
     gap = comparison.difference(end, start)
-    a, b = texts([comparison.mean(start).value, comparison.mean(end).value])
+    a, b = told_apart(comparison.mean(start).value, comparison.mean(end).value)
     (by,) = texts([gap.interval])
-    subject = f"The {quantity.noun}"
+    limits = []
+    if (first_pair, last_pair) != (sweep.pair(line[0]), sweep.pair(line[-1])):
+        limits.append(f"from {first_pair} to {last_pair}")
     if (start, end) != (first, last):
-        subject = f"On the {counted(gap.units, 'seed')} that both have, the {quantity.noun}"
+        limits.append(f"on the {counted(gap.units, 'seed')} that both have")
+    subject = ", ".join([*limits, f"the {quantity.noun}"])
+    subject = subject[0].upper() + subject[1:]
     if gap.units < ENOUGH_SEEDS:
         return f"{subject} went from {a} to {b}, on too few seeds to tell."
     if comparison.is_clear(gap):
         text = f"{subject} {'rose' if gap.value > 0 else 'fell'} from {a} to {b}, a change of {by}."
     else:
         text = f"{subject} did not clearly change: from {a} to {b}, a change of {by}."
-    between = {sweep.pair(s): sample for s in line[1:-1] if (sample := s.sample(quantity.key))}
-    return sentences(text, *_turns(between, first, last))
+    return sentences(text, *_turns(dict(between), first, last, sweep.is_ordered))
 
 
-def _turns(between: dict[str, Sample], first: Sample, last: Sample) -> Iterator[str]:
+def _turns(between: dict[str, Sample], first: Sample, last: Sample, ordered: bool) -> Iterator[str]:
     """Name a value between the ends whose score is clearly above both, or clearly below."""
     if not between:
         return
@@ -92,8 +105,7 @@ def _turns(between: dict[str, Sample], first: Sample, last: Sample) -> Iterator[
         gaps = [comparison.difference(between[turn], end) for end in (first, last)]
         if not all(sign * gap.value > 0 and comparison.is_clear(gap) for gap in gaps):
             continue
+        text = f"It is {word} in between, at {turn}" if ordered else f"It is {word} at {turn}"
         if comparison.have_same_seeds([first, between[turn], last]):
-            (mean,) = texts([comparison.mean(between[turn]).value])
-            yield f"It is {word} in between, at {turn} ({mean})."
-        else:
-            yield f"It is {word} in between, at {turn}."
+            text += f" ({texts([comparison.mean(between[turn]).value])[0]})"
+        yield f"{text}."

@@ -1,5 +1,6 @@
 """All that the report says of one task, and the tables that bear it out. Nothing is drawn here."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,15 +27,21 @@ def task_findings(task: TaskResults) -> Section:
         section.details += effects(task)
         section.details += filter(None, [caveats.unchecked_files(task.scored)])
     else:
-        section.verdict = [caveats.with_failures("No run has finished", task.compared)]
+        failed = caveats.failures(task.compared)
+        section.verdict = [f"No run has finished: {failed}." if failed else "No run has finished."]
     section.cautions += caveats.run_warnings(task.compared)
     return section
 
 
-def with_caveats(verdict: Verdict, settings: Sequence[Setting], *more: str) -> str:
-    """Return a verdict on these settings as a paragraph, with all that qualifies it."""
+def with_caveats(
+    verdict: Verdict, settings: Sequence[Setting], *more: str, elsewhere: Sequence[Setting] = ()
+) -> str:
+    """Return a verdict on these settings as a paragraph, with all that qualifies it.
+
+    `elsewhere` has the same methods on tasks that the verdict leaves out. Their failures count.
+    """
     return sentences(
-        caveats.with_failures(verdict.claim, settings),
+        caveats.with_failures(verdict.claim, [*settings, *elsewhere]),
         caveats.changed_files(settings),
         *more,
         verdict.unjudged,
@@ -80,7 +87,9 @@ def _judge_bias(task: TaskResults, section: Section) -> None:
     climbing = [setting for setting in task.scored if _is_climbing(setting)]
     if CRITERIA[task.family].lag_is_bias and len(climbing) < len(task.scored):
         climbing = []
-    ranked = [setting for setting in comparable if setting not in climbing]
+    settled = [setting for setting in comparable if setting not in climbing]
+    ranked = _of_one_discount(settled)
+    other_discount = _discount_note(settled, ranked)
     spoiled = not_ranked(task.scored, bias)
     if len(samples := bias.samples(comparable)) > 1:
         name = f"comparisons-of-bias-{task.slug}"
@@ -89,10 +98,14 @@ def _judge_bias(task: TaskResults, section: Section) -> None:
     measures = (bias, *CRITERIA[task.family].biases)
     biases = {each.noun: each.samples(filter(each.is_comparable, ranked)) for each in measures}
     if verdict := verdicts.least_biased(biases, algorithms_of(ranked)):
-        aside = [s.label for s in task.scored if s not in ranked and bias.key not in s.spoiled]
+        aside = [s.label for s in task.scored if s not in settled and bias.key not in s.spoiled]
         paragraph = sentences(
             caveats.with_failures(verdict.claim, task.compared),
+            caveats.changed_files(ranked),
             spoiled,
+            other_discount,
+            verdict.unjudged,
+            caveats.partly_measured(ranked, bias.key, bias.noun),
             f"This sets aside {listed(aside, most=_MOST_NAMED)}." if aside else "",
             quantities.entropy_caution(task.scored) if bias is START_BIAS else "",
         )
@@ -102,10 +115,32 @@ def _judge_bias(task: TaskResults, section: Section) -> None:
         for noun, compared in verdict.evidence.items():
             table = compare.bias_comparisons(f"settled-of-bias-{task.slug}", compared, noun)
             section.tables.append(compare.as_evidence(table))
-    elif spoiled:
-        section.verdict.append(spoiled)
+    elif spoiled or other_discount:
+        section.verdict.append(sentences(spoiled, other_discount))
     if climbing:
         section.cautions.append(_climbing_caution(climbing, task))
+
+
+def _of_one_discount(settings: Sequence[Setting]) -> list[Setting]:
+    """Return the largest group of these settings that share a discount, by their runs."""
+    by_discount = defaultdict(list)
+    for setting in settings:
+        by_discount[setting.values.get("algo.gamma", 0)].append(setting)
+
+    def size(gamma: float) -> tuple[int, float]:
+        return sum(len(setting.results) for setting in by_discount[gamma]), gamma
+
+    return by_discount[max(by_discount, key=size, default=0)]
+
+
+def _discount_note(settings: Sequence[Setting], ranked: Sequence[Setting]) -> str:
+    """Return a sentence on the settings whose discount is not that of the `ranked` ones, or ""."""
+    if not (others := [setting.label for setting in settings if setting not in ranked]):
+        return ""
+    reason = "Values and their bias grow with the discount, so"
+    if len(ranked) < 2:
+        return f"{reason} biases under different discounts are not ranked."
+    return f"{reason} this sets aside {listed(others, most=_MOST_NAMED)}."
 
 
 def _is_climbing(setting: Setting) -> bool:

@@ -50,7 +50,7 @@ def heat_maps(
     caption = sentences(
         f"Mean final scores of {settings[0].method.head} by {across.name} and {down.name}, with a "
         "cell for each setting. The figures against each key are to scale, and have intervals.",
-        score_notes(settings, shown),
+        score_notes(list(dict.fromkeys(settings + across.unscored + down.unscored)), shown),
     )
     yield Chart(f"{slug(f'map-{across.name}-{down.name}')}-{stem}", figure, data, caption)
 

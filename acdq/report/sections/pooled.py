@@ -15,11 +15,14 @@ from acdq.report.statistics import comparison, estimates
 from acdq.report.statistics.comparison import Seeds
 from acdq.report.text import listed
 
+_MOST_NAMED = 4
+
 
 def pooled_sections(tasks: Sequence[TaskResults]) -> Iterator[Section]:
     """Yield a section for each block of methods that were all run on the same tasks."""
     for number, (pool, methods) in enumerate(_pools(tasks), start=1):
-        yield _section("pooled" if number == 1 else f"pooled-{number}", pool, methods)
+        others = [task for task in tasks if task not in pool]
+        yield _section("pooled" if number == 1 else f"pooled-{number}", pool, methods, others)
 
 
 def _pools(tasks: Sequence[TaskResults]) -> Iterator[tuple[list[TaskResults], list[Method]]]:
@@ -45,7 +48,12 @@ def _pools(tasks: Sequence[TaskResults]) -> Iterator[tuple[list[TaskResults], li
             yield [tasks[index] for index in indices], members
 
 
-def _section(name: str, tasks: Sequence[TaskResults], methods: Sequence[Method]) -> Section:
+def _section(
+    name: str,
+    tasks: Sequence[TaskResults],
+    methods: Sequence[Method],
+    other_tasks: Sequence[TaskResults],
+) -> Section:
     scores: dict[str, list[Seeds]] = {method.label: [] for method in methods}
     for task in tasks:
         settings = [setting for setting in task.scored if setting.method in methods]
@@ -69,10 +77,14 @@ def _section(name: str, tasks: Sequence[TaskResults], methods: Sequence[Method])
     columns = ["Setting", "Runs", "Mean", "IQM"]
     settings = [setting for task in tasks for setting in task.compared]
     verdict = verdicts.best(scores, algorithms=algorithms_of(settings))
+    elsewhere = [s for task in other_tasks for s in task.compared if s.method in methods]
+    unpooled = [s.label for s in settings if s.method not in methods]
+    unpooled += [t.title for t in other_tasks if any(s in elsewhere for s in t.compared)]
+    more = not_ranked(settings, RETURN), _not_pooled(list(dict.fromkeys(unpooled)))
     return Section(
         name,
         f"Across {len(tasks)} environments",
-        verdict=[with_caveats(verdict, settings, not_ranked(settings, RETURN))],
+        verdict=[with_caveats(verdict, settings, *more, elsewhere=elsewhere)],
         details=[*filter(None, [verdict.doubt]), *_varying_by_task(methods)],
         charts=[side_by_side(name, "", note, methods, panels, sharex=True)],
         tables=[
@@ -86,8 +98,19 @@ def _section(name: str, tasks: Sequence[TaskResults], methods: Sequence[Method])
     )
 
 
+def _not_pooled(names: Sequence[str]) -> str:
+    """Return a sentence on the settings and tasks that lie outside a block, or ""."""
+    if not names:
+        return ""
+    return (
+        "Only settings with a return on each environment are pooled, which leaves out "
+        f"{listed(names, most=_MOST_NAMED)}."
+    )
+
+
 def _varying_by_task(methods: Sequence[Method]) -> Iterator[str]:
     """Own up to each key in which a pooled method differs from one environment to another."""
     for key in SET_BY_ENV:
         if labels := [m.label for m in methods if isinstance(m.settings.get(key), dict)]:
-            yield f"For {listed(labels, most=4)}, {key} has its own value on each environment."
+            whose = listed(labels, most=_MOST_NAMED)
+            yield f"For {whose}, {key} has its own value on each environment."

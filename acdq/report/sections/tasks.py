@@ -57,7 +57,7 @@ def _final_figures(task: TaskResults) -> Iterator[Chart]:
         yield side_by_side(
             f"final-{task.slug}",
             task.title,
-            sentences(caption, score_notes(task.scored, shown)),
+            sentences(caption, score_notes(task.compared, shown)),
             [setting.method for setting in task.scored],
             {each.axis: [each.interval(setting) for setting in task.scored] for each in shown},
             signed=[each.axis for each in shown if each.signed],

@@ -8,7 +8,7 @@ from acdq.report.sections.settled import Algorithms, what_is_settled
 from acdq.report.statistics import comparison
 from acdq.report.statistics.comparison import ENOUGH_SEEDS, Samples, Standings
 from acdq.report.statistics.estimates import SIGNIFICANCE, Estimate
-from acdq.report.text import listed, sentences
+from acdq.report.text import listed
 
 _MOST_RIVALS_NAMED = 2
 _MOST_UNJUDGED_NAMED = 8
@@ -43,15 +43,15 @@ def best(
         return Verdict(f"{too_few}, and none has more than {most}")
     if len(found.judged) < 2:
         return Verdict(f"{too_few}, and these have fewer: {few}")
-    unjudged = f"Not judged, with fewer than {ENOUGH_SEEDS} {unit}: {few}." if few else ""
+    unjudged = _unjudged(samples, found, unscored)
     if found.winner:
         claim = f"{found.winner} is best: it beats {_rivals(found)} (p < {SIGNIFICANCE})"
         return Verdict(claim, unjudged)
     if settled := what_is_settled(samples, algorithms or {}):
         claim = f"No clear winner, but {settled.clause('beats', 'each beat')}"
-        doubt = sentences(_still_open(found, unit), _doubt(found, unit))
         is_in_table = settled.samples.keys() <= samples.keys()
-        return Verdict(claim, unjudged, doubt, {} if is_in_table else {noun: settled.samples})
+        evidence = {} if is_in_table else {noun: settled.samples}
+        return Verdict(claim, unjudged, _still_open(found, unit), evidence)
     lead = _lead(samples, found, "has the highest mean")
     claim = f"No clear winner: {lead}, but these {unit} don't show that it beats {_close(found)}"
     return Verdict(claim, unjudged, _doubt(found, unit))
@@ -74,11 +74,13 @@ def least_biased(
     unit = _unit(sizes[noun])
     if len(found.judged) < 2:
         return None
+    unjudged = _unjudged(sizes[noun], found, ())
     if found.winner:
-        return Verdict(
+        claim = (
             f"{found.winner} is the least biased: its {noun} is {_how_near(sizes[noun], found)} "
             f"than that of {_rivals(found)} (p < {SIGNIFICANCE})"
         )
+        return Verdict(claim, unjudged)
     no_winner = "No setting is clearly the least biased"
     for attempt, (measure, samples) in enumerate(sizes.items(), start=1):
         if settled := what_is_settled(samples, algorithms or {}, SIGNIFICANCE / attempt):
@@ -86,12 +88,13 @@ def least_biased(
             is_in_table = measure == noun and settled.samples.keys() <= samples.keys()
             return Verdict(
                 f"{no_winner}, but by the {measure}, {clause}",
-                doubt=sentences(_still_open(found, unit), _doubt(found, unit)),
+                unjudged,
+                doubt=_still_open(found, unit),
                 evidence={} if is_in_table else {measure: settled.samples},
             )
     lead = _lead(sizes[noun], found, f"has the {noun} nearest zero")
     claim = f"{no_winner}: {lead}, but these {unit} don't tell it from {_close(found)}"
-    return Verdict(claim, doubt=_doubt(found, unit))
+    return Verdict(claim, unjudged, _doubt(found, unit))
 
 
 def _unit(samples: Samples) -> str:
@@ -103,6 +106,19 @@ def _too_few(samples: Samples, found: Standings, unscored: Sequence[str]) -> str
     names = [f"{name} ({comparison.units(samples[name])})" for name in found.too_few]
     names += [f"{name} (0)" for name in unscored]
     return listed(names, most=_MOST_UNJUDGED_NAMED) if names else ""
+
+
+def _unjudged(samples: Samples, found: Standings, unscored: Sequence[str]) -> str:
+    """Return a sentence on the settings with too few seeds, and on any that may yet lead."""
+    if not (few := _too_few(samples, found, unscored)):
+        return ""
+    text = f"Not judged, with fewer than {ENOUGH_SEEDS} {_unit(samples)}: {few}."
+    leader = found.judged[0]
+    ahead = [name for name in found.too_few if comparison.is_ahead(samples[name], samples[leader])]
+    if ahead:
+        verb = "are" if len(ahead) > 1 else "is"
+        text += f" So far, {listed(ahead, most=_MOST_UNJUDGED_NAMED)} {verb} ahead of {leader}."
+    return text
 
 
 def _rivals(found: Standings) -> str:
@@ -119,12 +135,16 @@ def _close(found: Standings) -> str:
 
 
 def _still_open(found: Standings, unit: str) -> str:
-    return f"These {unit} don't tell {found.judged[0]} from {_close(found)}."
+    """Name the settings that the leader doesn't clearly beat, and then say what `_doubt` does."""
+    rivals = f"These {unit} don't tell {found.judged[0]} from {_close(found)}."
+    return f"{rivals} {_doubt(found, unit, 'them')}"
 
 
 def _lead(samples: Samples, found: Standings, plainly: str) -> str:
     """Say how the leader leads: `plainly`, if all of every setting's seeds were compared."""
     leader = found.judged[0]
+    if found.too_few:
+        leader = f"of the settings that are judged, {leader}"
     if comparison.have_same_seeds([samples[name] for name in found.judged]):
         return f"{leader} {plainly}"
     ahead_of_all = all(lead.value > 0 for lead in found.close.values())
@@ -143,14 +163,18 @@ def _how_near(sizes: Samples, found: Standings) -> str:
     return f"{size} from zero {where}, nearer"
 
 
-def _doubt(found: Standings, unit: str) -> str:
-    """Say how large a difference the data still allow, and what would settle the rest."""
+def _doubt(found: Standings, unit: str, pair: str = "") -> str:
+    """Say how large a difference the data still allow, and what would settle the rest.
+
+    `pair` stands for the leader and its close rivals, if they were named just before.
+    """
     leads = list(found.close.values())
+    pair = pair or f"{found.judged[0]} and {_close(found)}"
     if not any(lead.value or lead.error for lead in leads):
-        return "Their scores are identical."
+        return f"There is no difference at all between {pair}."
     widest = max(leads, key=lambda lead: abs(lead.value) + lead.reach)
     bound = abs(widest.value) + widest.reach
-    text = f"A difference of more than {texts([bound])[0]} is ruled out."
+    text = f"Between {pair}, a difference of more than {texts([bound])[0]} is ruled out."
     needs = [need for lead in leads if (need := comparison.units_to_settle(lead))]
     if len(needs) == len(leads):
         gaps = "gaps are" if len(leads) > 1 else "gap is"
