@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import pickle
+import re
 import selectors
 import subprocess
 import sys
@@ -26,6 +27,8 @@ from acdq.errors import AcdqError
 from acdq.report.load.frames import load_runs
 
 _POLL_SECONDS = 0.2
+# An empty string, one that no command line can carry, or a second key outside any quotes.
+_NOT_ONE_OVERRIDE = re.compile(r"""^\s*$|\x00|^[^'"]*\S\s+[+~]*[\w./@]+=""")
 
 
 def launch(*overrides: str) -> pd.DataFrame:
@@ -65,9 +68,9 @@ def launch(*overrides: str) -> pd.DataFrame:
 
 def _check_call(overrides: Sequence[object]) -> None:
     for override in overrides:
-        if not isinstance(override, str) or "\0" in override:
+        if not isinstance(override, str) or _NOT_ONE_OVERRIDE.search(override):
             raise AcdqError(
-                f"{override!r} is not an override. Give each as a text of its own, as in "
+                f"{override!r} is not an override. Give each as a string of its own, as in "
                 'acdq.launch("algo=td3", "seed=0-4").'
             )
         if "__main__:" in override or "__main__." in override:

@@ -31,7 +31,14 @@ _BOOKKEEPING = {
 
 def fingerprint(value: object) -> str:
     """Return a digest of `value`, with all the code and variables of the script that it uses."""
-    return hashlib.sha256(repr(_Describer().describe(value)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(_Describer(set()).describe(value)).encode()).hexdigest()[:16]
+
+
+def texts_in(value: object) -> set[str]:
+    """Return every text in `value`, and in the code and variables of the script that it uses."""
+    texts: set[str] = set()
+    _Describer(texts).describe(value)
+    return texts
 
 
 def is_importable(value: Any) -> bool:
@@ -43,13 +50,16 @@ def is_importable(value: Any) -> bool:
 
 
 class _Describer:
-    """Turns objects into nested lists of plain values."""
+    """Turns objects into nested lists of plain values, and adds the texts in them to `texts`."""
 
-    def __init__(self) -> None:
+    def __init__(self, texts: set[str]) -> None:
+        self._texts = texts
         self._ancestors: list[int] = []  # the ids of the objects that are being described
         self._definitions: set[int] = set()  # and of the classes and functions described so far
 
     def describe(self, value: Any) -> Any:
+        if isinstance(value, str | bytes):
+            self._texts.add(os.fsdecode(value))
         if value is None or type(value) in (bool, int, float, complex, str, bytes):
             return value
         if isinstance(value, ModuleType):
@@ -86,7 +96,7 @@ class _Describer:
         if type(value) in (list, tuple):
             return value
         if isinstance(value, set | frozenset):  # whose order differs between processes
-            return sorted(repr(_Describer().describe(item)) for item in value)
+            return sorted(repr(_Describer(self._texts).describe(item)) for item in value)
         if isinstance(value, Mapping):
             return [*value.items(), type(value)]
         if isinstance(value, CodeType):

@@ -21,9 +21,9 @@ from typing import Any
 import cloudpickle
 
 from acdq import registry
-from acdq.api.fingerprint import fingerprint, is_importable
+from acdq.api.fingerprint import fingerprint, is_importable, texts_in
 from acdq.errors import AcdqError, describe
-from acdq.runs.secrets import secret_variables
+from acdq.runs.secrets import possible_secrets, secret_variables
 from acdq.runs.versions import DIGEST_LINE
 
 _CachedFunction = type(functools.cache(len))
@@ -62,6 +62,10 @@ _REGISTER = {
 _REFUSING_MODULE = "import acdq\n\nraise acdq.AcdqError({message!r})\n"
 
 
+class _SecretError(Exception):
+    """A class uses the value of the environment variable that this names."""
+
+
 def write_script_modules(folder: Path, tasks: Sequence[Any]) -> dict[tuple[str, str], str]:
     """Return the plugin of all that is registered here, writing modules into `folder` as needed."""
     folder.mkdir()
@@ -76,7 +80,13 @@ def write_script_modules(folder: Path, tasks: Sequence[Any]) -> dict[tuple[str, 
         plugins[section, name] = module = registry.script_module(section, name)
         try:
             text = _module_text(section, name, registered)
-        except Exception as error:  # it is raised only if a run uses this class
+        except _SecretError as variable:  # either refusal is raised only if a run uses this class
+            message = (
+                f"the {section} '{name}' uses the value of ${variable}, which the sweep would "
+                "store with the class. Read os.environ inside a method instead."
+            )
+            text = _REFUSING_MODULE.format(message=message)
+        except Exception as error:
             text = _REFUSING_MODULE.format(message=_refusal(section, name) % describe(error))
         (folder / f"{module}.py").write_text(text, encoding="utf-8")
     return plugins
@@ -109,19 +119,35 @@ def _module_text(section: str, name: str, registered: Any) -> str:
     payload = _pickle(contents)
     if len(payload) > _MAX_BYTES:
         raise AcdqError(f"it uses {len(payload) / 2**20:.0f} MB of the script's variables")
-    for variable in secret_variables():
-        if os.fsencode(os.environ[variable]) in payload:
-            raise AcdqError(f"it uses the value of ${variable}, which would be stored on disk")
+    source = _commented_source(classes)
+    _refuse_secrets(payload, texts_in(contents), known=name + source)
     return _MODULE.format(
         digest_line=DIGEST_LINE + fingerprint(contents),
         section=section,
         name=re.sub(r'["\\]', "", name),
-        source=_commented_source(classes),
+        source=source,
         python=tuple(sys.version_info[:2]),
         payload=base64.encodebytes(payload).decode().strip(),
         refusal=_refusal(section, name),
         register=_REGISTER[section].format(name=name),
     )
+
+
+def _refuse_secrets(payload: bytes, texts: set[str], known: str) -> None:
+    """Refuse a pickle that holds a value from the environment, since the sweep would store it.
+
+    Under an ordinary name, a value doesn't count if it is `known` from the class's name or source,
+    or if it is only in a file's or module's name.
+    """
+    named_like_secrets = secret_variables()
+    for variable in possible_secrets():
+        value = os.environ[variable]
+        if variable in named_like_secrets:
+            is_held = os.fsencode(value) in payload
+        else:
+            is_held = value not in known and any(value in text for text in texts)
+        if is_held:
+            raise _SecretError(variable)
 
 
 def _annotation_names(classes: list[type]) -> dict[str, Any]:

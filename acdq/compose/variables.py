@@ -7,7 +7,7 @@ from typing import Any
 
 from acdq.config import SECTIONS
 from acdq.runs.folder import Data
-from acdq.runs.secrets import conceal, secret_variables
+from acdq.runs.secrets import conceal, possible_secrets, secret_variables
 from acdq.schema import flat
 
 
@@ -31,13 +31,40 @@ def with_references(written: Data, early: dict[str, str], late: dict[str, str]) 
     return stored
 
 
-def notes_on_stored_values(data: Data) -> Iterator[str]:
-    """Yield a note for each setting that puts a text from the environment in the run's files."""
-    for key, value in flat({section: data.get(section) for section in SECTIONS}).items():
-        for name in sorted(variables_read(value)):
-            is_number = re.fullmatch(r"[-+.\de]*", os.environ.get(name, ""))
-            if not is_number and name not in secret_variables():
-                yield (
-                    f"{key} stores the value of ${name} with the run. If that is a secret, let "
-                    "your code read it from the environment."
-                )
+def callbacks_with_references(written: Data, resolved: Data) -> Data:
+    """Return the `hydra.callbacks` to store, without the possible secrets that they read."""
+    return conceal(resolved, variables_read(written) & {*possible_secrets()})
+
+
+def notes_on_stored_values(data: Data, env_set: Data) -> Iterator[str]:
+    """Yield a note for each key that puts a text from the environment in the run's files.
+
+    It may be read with `${oc.env:…}`, or have been filled in by the user's shell.
+    """
+    concealed = set(secret_variables())
+    suspects = set(possible_secrets()) - concealed
+    for key, value in flat(data).items():
+        if key.partition(".")[0] not in SECTIONS and key != "cluster.setup":
+            continue
+        read = {name for name in variables_read(value) - concealed if not _is_number(name)}
+        for name in sorted(read | _held_by(value, suspects)):
+            yield (
+                f"{key} stores the value of ${name} with the run. If that is a secret, let "
+                "your code read it from the environment."
+            )
+    for key, value in env_set.items():
+        for name in sorted(_held_by(value, suspects)):
+            yield (
+                f"hydra.job.env_set.{key} stores the value of ${name} with the run. If that is a "
+                f"secret, write '${{oc.env:{name}}}' in its place."
+            )
+
+
+def _is_number(variable: str) -> bool:
+    return bool(re.fullmatch(r"[-+.\de]*", os.environ.get(variable, "")))
+
+
+def _held_by(value: Any, variables: set[str]) -> set[str]:
+    """Return the variables whose values occur in a config's value."""
+    text = str(value)
+    return {name for name in variables if os.environ[name] in text}

@@ -5,18 +5,21 @@ modules/<digest>/<name>    each version of each of the user's modules, once for 
 """
 
 import json
+import os
+import shlex
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from acdq.errors import AcdqError
 from acdq.runs.files import write_text
 from acdq.runs.folder import RunFolder
-from acdq.runs.secrets import conceal
+from acdq.runs.secrets import conceal, possible_secrets
 from acdq.runs.setting import digest
-from acdq.runs.user_files import source_digest
+from acdq.runs.user_files import locate, source_digest
 from acdq.runs.versions import versions
 
 REPLACED = ".replaced"  # under `out`, for the old results of runs that were redone
@@ -48,7 +51,7 @@ def as_command(words: Sequence[str]) -> Iterator[None]:
 def store_launch(out: Path, runs: Iterable[str]) -> None:
     """Store the current command with the names of its runs. A repeated command keeps one file."""
     facts = {
-        "command": conceal(list(_command.get())),
+        "command": conceal(list(_command.get()), possible_secrets()),
         "folder": str(Path.cwd()),
         "versions": versions(()),
     }
@@ -62,9 +65,14 @@ def store_launch(out: Path, runs: Iterable[str]) -> None:
 
 def stored_launch(folder: RunFolder) -> StoredLaunch | None:
     """Return the last command that started this run, or None if its sweep has stored none."""
-    launches = filter(None, map(_read_launch, _archive_of(folder).glob("launch-*.json")))
+    launches = stored_launches(_archive_of(folder).parent)
     ours = [launch for launch in launches if folder.path.resolve().name in launch.runs]
     return max(ours, key=lambda launch: launch.time, default=None)
+
+
+def stored_launches(out: Path) -> list[StoredLaunch]:
+    """Return the commands that have started runs in `out`."""
+    return list(filter(None, map(_read_launch, (out / ".source").glob("launch-*.json"))))
 
 
 def _read_launch(file: Path) -> StoredLaunch | None:
@@ -89,6 +97,40 @@ def stored_module(folder: RunFolder, name: str, module_digest: str) -> Path | No
     """Return the stored copy of one of the run's `user_files`, if there is one."""
     file = _module_file(folder, name, module_digest)
     return file if file.is_file() else None
+
+
+def importable_copies(folder: RunFolder, user_files: Mapping[str, str]) -> dict[str, Path]:
+    """Return the stored copy of each module that the run imported by name, as in `user_files`."""
+    return {
+        name: copy
+        for name, module_digest in user_files.items()
+        if not Path(name).is_absolute() and ".." not in Path(name).parts
+        if (copy := stored_module(folder, name, module_digest))
+    }
+
+
+@contextmanager
+def offering_stored_modules(folder: RunFolder, user_files: Mapping[str, str]) -> Iterator[None]:
+    """Add to an error in the block the commands that restore the run's missing modules.
+
+    The user must give these, since only `acdq rerun` may run a sweep's stored code.
+    """
+    try:
+        yield
+    except AcdqError as error:
+        copies = importable_copies(folder, user_files)
+        missing = {name: copy for name, copy in copies.items() if not locate(name).exists()}
+        if not missing:
+            raise
+        packages = sorted({str(Path(name).parent) for name in missing} - {"."})
+        commands = [["mkdir", "-p", *packages]] if packages else []
+        commands += [["cp", os.path.relpath(copy), name] for name, copy in missing.items()]
+        lines = [
+            str(error),
+            "The sweep has stored the run's modules. If you trust them, copy them here with:",
+            *(f"  {shlex.join(command)}" for command in commands),
+        ]
+        raise AcdqError("\n".join(lines)) from None
 
 
 def _module_file(folder: RunFolder, name: str, module_digest: str) -> Path:

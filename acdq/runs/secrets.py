@@ -13,17 +13,37 @@ from acdq.errors import AcdqError
 from acdq.runs.setting import digest
 
 _REFERENCE = re.compile(r"\$\{oc\.env:(\w+)\}")
-# Nothing in a value marks it as a secret, so the variable's name has to tell.
 _SECRET_NAME = re.compile(
     r"SECRET|PASSWORD|PASSWD|CREDENTIAL|(TOKEN|APIKEY|(^|_)(KEY|PASS|PAT|AUTH))$", re.IGNORECASE
 )
 _SHORTEST_SECRET = 6  # a shorter value would be found in texts that have nothing to do with it
+_HARMLESS = re.compile(r"[A-Za-z]{1,15}|[-+.\de]{1,15}")  # a word or a number
 
 
 def secret_variables() -> list[str]:
-    """Return the names of the environment variables that look like secrets."""
+    """Return the names of the environment variables that are named like secrets."""
     names = filter(_SECRET_NAME.search, os.environ)
     return [name for name in names if len(os.environ[name]) >= _SHORTEST_SECRET]
+
+
+def possible_secrets() -> list[str]:
+    """Return those variables, and all others whose value is not short, a word, a number or a path.
+
+    Most of these are harmless. So they are never kept out of a run's settings, which say what was
+    run, but only out of what else a sweep stores.
+    """
+    others = (
+        name
+        for name, value in os.environ.items()
+        if len(value) >= _SHORTEST_SECRET and not _HARMLESS.fullmatch(value) and not _is_path(value)
+    )
+    return sorted({*secret_variables(), *others})
+
+
+def _is_path(value: str) -> bool:
+    """Return whether a value is an existing absolute path, or a list that has one, as PATH is."""
+    parts = value.split(os.pathsep)
+    return any(part.startswith(os.sep) and os.access(part, os.F_OK) for part in parts)
 
 
 def conceal(data: Any, variables: Iterable[str] | None = None) -> Any:

@@ -23,13 +23,17 @@ from acdq.compose.overrides import MAX_RUNS, Axis, read_axis, too_many
 from acdq.compose.presets import Composer
 from acdq.compose.resolve import ConfigTemplate, Resolver, known_early, variables_of
 from acdq.compose.sources import hides_built_in
-from acdq.compose.variables import notes_on_stored_values, with_references
+from acdq.compose.variables import (
+    callbacks_with_references,
+    notes_on_stored_values,
+    with_references,
+)
 from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config, added_keys
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data
 from acdq.runs.variables import extra_variables
 from acdq.schema import flat, whole_number
-from acdq.sweep.unused_overrides import keys_without_effect, no_such_key
+from acdq.sweep.unused_overrides import keys_without_effect, no_such_key, refuse_undeclared_field
 
 Choice = tuple[Axis, str, Any]  # an axis, with one of its values as typed and as parsed
 
@@ -112,7 +116,7 @@ class _Expansion:
             self.fits[axis.key].add(all(axis is not other for other, _ in lacking))
         if steps := whole_number(data.get("steps")):  # for the values that are computed from it
             data["steps"] = steps
-        for note in notes_on_stored_values(data):
+        for note in notes_on_stored_values(data, variables_of(own)):
             self.sweep.note(note)
         return data, ConfigTemplate(data, early, self._resolver)
 
@@ -128,6 +132,9 @@ class _Expansion:
         if "hydra" in data:
             job = data["hydra"]["job"]
             job["env_set"] = with_references(variables_of(own), variables, job["env_set"])
+        if own["callbacks"]:
+            section = data["hydra"]
+            section["callbacks"] = callbacks_with_references(own["callbacks"], section["callbacks"])
         self.sweep.add(RunSpec(config, data))
 
 
@@ -227,6 +234,7 @@ def _account_for(typed: Iterable[Axis], expansion: _Expansion, known: set[str]) 
     sweep = expansion.sweep
     for key, found in expansion.fits.items():
         if True not in found:
+            refuse_undeclared_field(key, (run.config for run in sweep.runs.values()))
             algos = {type(run.config.algo) for run in sweep.runs.values()}
             in_no_file = {f"algo.{name}" for algo in algos for name in added_keys(algo)}
             raise no_such_key(key, known | in_no_file)

@@ -1,11 +1,13 @@
 """Refusing an override that fits no run of a sweep, and noting one that changes no run."""
 
+import inspect
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import fields
 from itertools import product
 
 from acdq.compose.overrides import GROUPS, Axis
-from acdq.config import Config, added_keys
+from acdq.config import SECTIONS, Config, added_keys
 from acdq.errors import AcdqError
 from acdq.schema import flat, unknown_key
 
@@ -21,6 +23,21 @@ def no_such_key(key: str, known: set[str]) -> AcdqError:
     siblings = {name for name in known if name.rpartition(".")[0] == section}
     choices = siblings if section else siblings | set(GROUPS)
     return unknown_key(key, choices or known, known)
+
+
+def refuse_undeclared_field(key: str, configs: Iterable[Config]) -> None:
+    """Refuse a key that a user's class annotates, but lacks because the class is no dataclass."""
+    section, _, name = key.partition(".")
+    if section not in SECTIONS:
+        return
+    for kind in {type(getattr(config, section)) for config in configs}:
+        is_decorated = "__dataclass_fields__" in vars(kind)
+        is_field = any(field.name == name for field in fields(kind))
+        if name in inspect.get_annotations(kind) and not is_decorated and not is_field:
+            raise AcdqError(
+                f"{key} is no setting, because {kind.__name__} is not a dataclass. Put "
+                "@dataclass(frozen=True, kw_only=True) right above the class."
+            )
 
 
 def keys_without_effect(typed: Iterable[Axis], configs: Iterable[Config]) -> Iterator[str]:

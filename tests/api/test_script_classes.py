@@ -1,0 +1,64 @@
+"""What `acdq.launch` makes of a script's classes and arguments, before it starts a launcher."""
+
+import runpy
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from launching import sweep_of
+
+import acdq
+from acdq import registry
+from acdq.api.script_modules import write_script_modules
+
+
+@pytest.fixture(autouse=True)
+def _own_registrations(monkeypatch):
+    monkeypatch.setattr(registry, "ESTIMATORS", dict(registry.ESTIMATORS))
+    monkeypatch.setattr(registry, "REGISTRATIONS", {})
+
+
+def import_as_a_worker(held):
+    """Register an estimator that uses `held`, and import the module that is written for it."""
+
+    @dataclass(frozen=True, kw_only=True)
+    class Holding(acdq.Estimator):
+        def __call__(self, values, ceiling, k, rng):
+            return held, "spelt-out-1"
+
+    registry.REGISTRATIONS["estimator", "holding"] = registry.Registration(Holding, None)
+    write_script_modules(Path("modules"), [])
+    (module,) = Path("modules").iterdir()
+    runpy.run_path(str(module))
+    return registry.ESTIMATORS["holding"]()(None, None, 1, None)[0]
+
+
+@pytest.mark.parametrize(
+    "held",
+    ["x7-hush-9", "https://lab.example/?key=x7-hush-9", {"a": [b"x7-hush-9"]}, {"x7-hush-9"}],
+)
+def test_a_class_that_holds_a_variable_of_any_name_is_refused(held, monkeypatch):
+    monkeypatch.setenv("licence", "x7-hush-9")
+    with pytest.raises(acdq.AcdqError, match=r"value of \$licence.* inside a method"):
+        import_as_a_worker(held)
+
+
+@pytest.mark.parametrize("held", ["research", "100000", "spelt-out-1", str(Path(__file__).parent)])
+def test_a_word_a_number_a_literal_or_a_path_is_no_secret(held, monkeypatch):
+    monkeypatch.setenv("HARMLESS", held)
+    assert import_as_a_worker(held) == held
+
+
+@pytest.mark.parametrize("text", ["algo=q seed=0-4", "-m algo=q", "algo=q +env.kwargs.g=1", ""])
+def test_several_overrides_in_one_string_are_refused(text):
+    with pytest.raises(acdq.AcdqError, match="Give each as a string of its own"):
+        acdq.launch(text)
+
+
+def test_a_field_of_a_class_that_is_no_dataclass_gets_that_advice():
+    @acdq.register_estimator("plain")
+    class Plain(acdq.Estimator):
+        weight: float = 0.5
+
+    with pytest.raises(acdq.AcdqError, match=r"Plain is not a dataclass\. Put @dataclass"):
+        sweep_of("algo=bandit estimator=single estimator.name=plain estimator.weight=1")
