@@ -134,11 +134,11 @@ def plugin_being_imported() -> str | None:
 
 def import_plugin(module: str) -> None:
     """Import a user's module, which may be installed or lie in the working folder."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
     if module.startswith(SCRIPT_MODULE) and module not in sys.modules and not find_spec(module):
         _require_registered(module)
         return
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
     _importing.append(module)
     try:
         if module not in sys.modules:
@@ -170,7 +170,6 @@ def _require_registered(module: str) -> None:
     if module not in (script_module(*each) for each in registered):
         section, _, name = module.removeprefix(SCRIPT_MODULE).partition("_")
         raise AcdqError(
-            f"this run's {section}, '{name}', was registered in a script or notebook. Register it "
-            "again there and call acdq.load_agent, or repeat the run with `acdq rerun`. For the "
-            "other commands, define it in a module that the script imports."
+            f"this run's {section}, '{name}', was registered in a script or notebook. In "
+            "Python, register it again before you open the run."
         )

@@ -1,15 +1,17 @@
 """What a launch does when the user's code or data has changed since earlier runs were made."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from acdq.config import Config
 from acdq.errors import AcdqError
-from acdq.runs.archive import stored_module
+from acdq.runs.archive import stored_launches, stored_module
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.imports import Activity
 from acdq.runs.record import Record
+from acdq.runs.secrets import each_text
+from acdq.runs.setting import digest
 from acdq.runs.user_files import current_digest, have_changed, imported_modules, plugin_files
 
 
@@ -51,8 +53,8 @@ class FileChanges:
         if changed:
             others = "1 other run" if len(changed) == 1 else f"{len(changed)} other runs"
             yield (
-                f"{have_changed(all_names(changed))} since {others} in {out}, so the new runs may "
-                "not be comparable. Another out= keeps them apart."
+                f"{have_changed(all_names(changed))} since {others} in {out}/ began, so the new "
+                "runs may not be comparable. Another out= keeps them apart."
             )
 
 
@@ -62,6 +64,26 @@ def _files_used(configs: Iterable[Config]) -> set[str]:
     plugins = {plugin for config in settings for plugin in config.plugins}
     modules = imported_modules(plugins, Activity(), None) if plugins else {}
     return {*modules, *(name for config in settings for name in config.named_files())}
+
+
+def notes_on_a_move(out: Path, configs: Collection[Config]) -> Iterator[str]:
+    """Yield a note if some of these runs are in `out` already, under the project's earlier path."""
+    here = str(Path.cwd())
+    for earlier in sorted({launch.folder for launch in stored_launches(out)} - {here}):
+        names = (_name_in(earlier, config) for config in configs if here in str(config.settings))
+        if count := sum((out / name).is_dir() for name in names):
+            yield (
+                f"{out}/ already has {count} of these runs, launched from {earlier}. That path is "
+                "in their settings, so from here they count as other runs and start anew. To go on "
+                f"with them, make {earlier} a link to this folder, and write it in place of "
+                "${hydra:runtime.cwd}. Relative paths avoid this."
+            )
+
+
+def _name_in(project: str, config: Config) -> str:
+    """Return the name that a run would have if it were launched from another folder."""
+    settings = each_text(config.settings, lambda text: text.replace(str(Path.cwd()), project))
+    return f"{config.name.rpartition('-')[0]}-{digest(settings | {'seed': config.seed})}"
 
 
 def all_names(changed: Mapping[RunFolder, list[str]]) -> set[str]:

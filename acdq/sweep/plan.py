@@ -20,7 +20,7 @@ from acdq.runs.secrets import conceal, mask
 from acdq.runs.user_files import have_changed
 from acdq.runs.versions import code_digest, versions
 from acdq.runs.warnings import RunWarning
-from acdq.sweep.changes import FileChanges, all_names, refusal
+from acdq.sweep.changes import FileChanges, all_names, notes_on_a_move, refusal
 from acdq.sweep.cost.work import Work
 from acdq.sweep.expand import RunSpec
 from acdq.sweep.origins import Origin, Origins
@@ -132,6 +132,8 @@ def make_plan(runs: dict[str, RunSpec], out: Path, redo: Redo) -> Plan:
     configs = [run.config for run in plan.todo.values()]
     folders = [RunFolder(out / name) for name in runs]
     plan.file_notes += changes.notes_on_other_runs(out, folders, configs)
+    new = [run.config for folder, run in plan.todo.items() if not folder.record_file.exists()]
+    plan.file_notes += notes_on_a_move(out, new)
     _find_origins(plan, out, redo, changes)
     return plan
 

@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from pathlib import Path
-from typing import Any
 
 from omegaconf import OmegaConf
 
@@ -15,10 +14,11 @@ from acdq.cluster.frozen import freeze_sources, using_plugins
 from acdq.compose.callbacks import has_callbacks, stored_variables, variables_in
 from acdq.config import SECTIONS, Config
 from acdq.errors import AcdqError
-from acdq.runs.archive import StoredLaunch, as_command, stored_launch, stored_module
+from acdq.runs.archive import StoredLaunch, as_command, importable_copies, stored_launch
 from acdq.runs.files import require_writable
 from acdq.runs.folder import Data, RunFolder, find_runs
 from acdq.runs.imports import watching
+from acdq.runs.moved import found_at
 from acdq.runs.record import Record
 from acdq.runs.secrets import each_text
 from acdq.runs.user_files import source_digest
@@ -38,10 +38,9 @@ def rerun(path: Path, out: Path) -> int:
     _check_destination(original, out)
     modules = _stored_modules(original, record)
     project = _project_folder(original, record, launch)
-    stored = original.config()
-    _announce(record, stored, launch, modules, project)
+    _announce(record, original.config(), launch, modules, project)
 
-    data = _config_for_here(stored, out, launch, project)
+    data = _config_for_here(_with_paths_for_here(original, launch, project), out)
     with chdir(project), _importing(modules), watching(), extra_variables(variables_in(data)):
         run = RunSpec(Config.parse(data), data)
         repeat = RunFolder(out / run.config.name)
@@ -72,13 +71,10 @@ def _check_destination(original: RunFolder, out: Path) -> None:
 
 def _stored_modules(original: RunFolder, record: Record) -> dict[str, Path]:
     """Return the stored copy of each module that the run imported, by the module's name."""
-    modules = {}
-    for name, digest in record.user_files.items():
-        is_importable = not Path(name).is_absolute() and ".." not in Path(name).parts
-        if is_importable and (copy := stored_module(original, name, digest)):
-            if source_digest(copy.read_bytes()) != digest:
-                raise AcdqError(f"{copy} is no longer the file that the run used. Copy it again.")
-            modules[name] = copy
+    modules = importable_copies(original, record.user_files)
+    for name, copy in modules.items():
+        if source_digest(copy.read_bytes()) != record.user_files[name]:
+            raise AcdqError(f"{copy} is no longer the file that the run used. Copy it again.")
     return modules
 
 
@@ -86,8 +82,10 @@ def _project_folder(original: RunFolder, record: Record, launch: StoredLaunch | 
     """Return the folder to work in: the first that has the run's data files, which aren't stored.
 
     That is the working folder, or one that holds the run, or the one that it was launched from.
+    A file that lay outside the project may now be anywhere that `acdq play` would find it.
     """
-    names = [name for name in record.user_files if not name.endswith(".py")]
+    data_files = (name for name in record.user_files if not name.endswith(".py"))
+    names = [found_at(name, original.path) for name in data_files]
     folders = [Path.cwd(), *original.path.parents, *([Path(launch.folder)] if launch else [])]
     for folder in folders:
         if all((folder / name).is_file() for name in names):
@@ -125,13 +123,26 @@ def _announce(
     sys.stdout.flush()
 
 
-def _config_for_here(stored: Data, out: Path, launch: StoredLaunch | None, project: Path) -> Data:
-    """Return the run's config for this process, with no cluster, no W&B and no callbacks."""
+def _with_paths_for_here(original: RunFolder, launch: StoredLaunch | None, project: Path) -> Data:
+    """Return the run's config, with its absolute paths leading to where the files are now."""
+
+    def for_here(text: str) -> str:
+        if launch and Path(text).is_relative_to(launch.folder):
+            in_the_project = project / Path(text).relative_to(launch.folder)
+            if project != Path(launch.folder) and in_the_project.exists():
+                return str(in_the_project)
+        if (found := found_at(text, original.path)) != text:
+            print(f"Note: {text} is gone, so {found} is used in its place.")
+        return found
+
+    data = original.config()
+    data["hydra"] = {"job": {"env_set": stored_variables(data)}}  # without the callbacks
+    return data | {name: each_text(data.get(name), for_here) for name in (*SECTIONS, "hydra")}
+
+
+def _config_for_here(stored: Data, out: Path) -> Data:
+    """Return the run's config for this process, with no cluster and no W&B."""
     data: Data = {key: value for key, value in stored.items() if key != "accept_changes"}
-    data["hydra"] = {"job": {"env_set": stored_variables(stored)}}
-    if launch:
-        for section in *SECTIONS, "hydra":
-            data[section] = _moved(data.get(section), Path(launch.folder), project)
     if data.get("device") == "cuda" and not machine.has_gpu():
         data["device"] = "auto"
     return data | {
@@ -141,18 +152,6 @@ def _config_for_here(stored: Data, out: Path, launch: StoredLaunch | None, proje
         "cluster": data.get("cluster", {}) | {"backend": "local"},
         "wandb": data.get("wandb", {}) | {"mode": "disabled"},
     }
-
-
-def _moved(values: Any, old: Path, new: Path) -> Any:
-    """Return `values` with paths into the `old` project led into the `new`, where they exist."""
-
-    def moved(text: str) -> str:
-        if not Path(text).is_relative_to(old):
-            return text
-        path = new / Path(text).relative_to(old)
-        return str(path) if path.exists() else text
-
-    return each_text(values, moved) if old != new else values
 
 
 @contextmanager

@@ -63,6 +63,10 @@ def _values(folder: RunFolder) -> dict[tuple[int, str], Data]:
 def _differences(before: Record, now: Record) -> Iterator[str]:
     for name in differing_files([before.user_files, now.user_files]):
         yield f"the file {name} has changed"
+    digests_now = set(now.user_files.values())  # a file that has moved may have another name
+    for name, digest in before.user_files.items():
+        if name not in now.user_files and digest not in digests_now:
+            yield f"the file {name} has changed, or was not used"
     if now.user_files and not before.user_files:
         yield f"the run has no record of {', '.join(now.user_files)}, which may have changed"
     if before.hardware != now.hardware:
