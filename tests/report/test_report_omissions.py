@@ -1,7 +1,7 @@
 """Sentences that would be true of some settings, but would mislead by leaving out the others."""
 
 import pytest
-from fake_runs import deep_run, grid_run
+from fake_runs import bandit_run, deep_run, grid_run
 from reported import findings, reported, said
 
 from acdq.report.load.frames import load_runs
@@ -57,6 +57,39 @@ def test_a_pooled_winner_is_charged_with_the_task_on_which_it_always_diverged(tm
         "DDPG diverged. Only settings with a return on each environment are pooled, which leaves "
         "out SD3 and Walker-v5."
     ) in reported(tmp_path).printed
+
+
+def test_a_filter_on_status_hides_no_failure_from_the_verdict(tmp_path):
+    seeds_of(tmp_path, "td3")
+    seeds_of(tmp_path, "ddpg", score=200)
+    seeds_of(tmp_path, "ddpg", range(5, 10), **DIVERGED)
+    failed = "5 of 10 runs of DDPG diverged."
+    assert findings(tmp_path, "status=finished").verdict[0].endswith(f"; however, {failed}")
+    assert said(tmp_path, "status=failed") == f"No selected run has finished: {failed}"
+    assert "diverged" not in said(tmp_path, "status=finished", "seed=0-4")
+
+
+def test_a_winner_at_an_earlier_step_is_said_to_have_diverged_after_it(tmp_path):
+    for seed in range(5):
+        deep_run(tmp_path, "td3", seed=seed, lines=20)
+        deep_run(tmp_path, "ddpg", seed=seed, lines=20, score=9000.0, **DIVERGED)
+    assert findings(tmp_path, at=10_000).verdict[0] == (
+        "DDPG is best: it beats TD3 (p < 0.05); however, 5 of 5 runs of DDPG diverged later."
+    )
+
+
+def test_the_bandits_count_of_wins_says_who_ran_in_fewer_settings(tmp_path):
+    for estimator, sizes in (("single", (10, 20)), ("double", (10, 20)), ("clipped_double", [10])):
+        for ads in sizes:
+            bandit_run(tmp_path, estimator, ads=ads)
+    assert "ran in fewer of those settings: Clipped double in 1." in reported(tmp_path).printed
+
+
+def test_a_leader_that_shares_no_seed_is_not_said_to_lead_on_shared_ones(tmp_path):
+    seeds_of(tmp_path, "td3", range(10), spread=9)
+    seeds_of(tmp_path, "ddpg", spread=9)
+    seeds_of(tmp_path, "sd3", range(20, 25), score=101, spread=9)
+    assert "SD3 has the highest mean" in findings(tmp_path).verdict[0]
 
 
 def test_a_setting_with_too_few_seeds_is_named_where_it_leads(tmp_path):

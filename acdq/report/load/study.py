@@ -44,6 +44,8 @@ class Setting:
     under_way: list[Curves] = field(default_factory=list)  # the curves of its unfinished runs
     left_out: list[LeftOut] = field(default_factory=list)  # its unscored runs, duplicates aside
     spoiled: set[str] = field(default_factory=set)  # the metrics and scores that are withheld
+    # The runs that only a filter on `status` kept out. Their failures still count.
+    of_other_status: list[LoadedRun] = field(default_factory=list)
 
     @property
     def label(self) -> str:
@@ -53,6 +55,13 @@ class Setting:
     def trials(self) -> int:
         """How many independent trials each run holds."""
         return self.values.get("trials", 1)
+
+    @property
+    def failures(self) -> list[str]:
+        """The kind of error of each run that has no score because it failed."""
+        kinds = [each.failure for each in self.left_out]
+        kinds += [run.failure for run in self.of_other_status]
+        return [kind for kind in kinds if kind]
 
     def scores(self, key: str) -> np.ndarray:
         return np.array(list(self.by_seed(key).values()))
@@ -116,6 +125,8 @@ def arrange(
     """Score the runs that pass the filters, at their end or at the step `at`."""
     chosen = select(list(runs), filters)
     selected = {run.folder.path for run in chosen}
+    of_any_status = select(list(runs), [f for f in filters if not f.lower().startswith("status=")])
+    hidden = {run.folder.path for run in of_any_status} - selected
     study = Study(at, left_out=list(unreadable))
     for family, scoring in SCORING.items():
         members = [run for run in runs if run.family == family]
@@ -127,9 +138,11 @@ def arrange(
             if any(other.slug == task.slug for other in study.all_tasks):
                 task.slug += f"-{family}"
             study.all_tasks.append(task)
-            for method, seeds in entry.runs.items():
-                if seeds := [run for run in seeds if run.folder.path in selected]:
-                    task.compared.append(Setting(method, entry.settings | method.settings, seeds))
+            for method, own in entry.runs.items():
+                if seeds := [run for run in own if run.folder.path in selected]:
+                    setting = Setting(method, entry.settings | method.settings, seeds)
+                    setting.of_other_status = [run for run in own if run.folder.path in hidden]
+                    task.compared.append(setting)
             for setting in task.compared:
                 _score(setting, step, study)
             _count_silence_as_failure(task)

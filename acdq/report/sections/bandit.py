@@ -36,7 +36,8 @@ def bandit_sections(tasks: Sequence[TaskResults]) -> Iterator[Section]:
     if not tasks:
         return
     settings = [setting for task in tasks for setting in task.compared]
-    verdict = with_caveats(Verdict(_claim(tasks)), settings, not_ranked(settings, BANDIT_BIAS))
+    more = _absences(tasks), not_ranked(settings, BANDIT_BIAS)
+    verdict = with_caveats(Verdict(_claim(tasks)), settings, *more)
     section = Section("bandit", "Bandit", [verdict], list(caveats.run_warnings(settings)))
     if shown := [_without_withheld(task) for task in tasks if BANDIT_BIAS.among(task.scored)]:
         sweeps = find_sweeps(shown)
@@ -84,6 +85,16 @@ def _claim(tasks: Sequence[TaskResults]) -> str:
     if any(task.scored for task in tasks):
         return "No setting has a full set of estimators to compare"
     return "No run has finished"
+
+
+def _absences(tasks: Sequence[TaskResults]) -> str:
+    """Return a sentence on the estimators that took part in only some of the counted settings."""
+    compared = _comparable(tasks)
+    entries = Counter(setting.label for task in compared for setting in task.compared)
+    some = [f"{label} in {count}" for label, count in entries.items() if count < len(compared)]
+    return (
+        f"Some estimators ran in fewer of those settings: {listed(some, most=4)}." if some else ""
+    )
 
 
 def _least_bias(sweeps: Sequence[BanditSweep], tasks: Sequence[TaskResults]) -> Table:

@@ -18,17 +18,20 @@ _HOW_IT_FAILED = {
 _MOST_NAMED = 4
 
 
-def failures(settings: Sequence[Setting]) -> str:
+def failures(settings: Sequence[Setting], with_later: bool = True) -> str:
     """Return a clause such as "5 of 10 runs of DDPG diverged", or "" if no run failed.
 
-    The runs of one method on several tasks are counted together.
+    The runs of one method on several tasks are counted together. `with_later` includes the runs
+    that have a score at the step of `--at`, and failed after it.
     """
     runs: Counter[str] = Counter()
     kinds: dict[str, Counter[str]] = defaultdict(Counter)
     for setting in settings:
         runs[setting.label] += len(setting.results) + len(setting.left_out)
-        for kind in filter(None, (each.failure for each in setting.left_out)):
-            kinds[setting.label][_HOW_IT_FAILED.get(kind, "failed with an error")] += 1
+        runs[setting.label] += len(setting.of_other_status)
+        kinds[setting.label].update(map(_how_it_failed, setting.failures))
+        later = (result.run.failure for result in setting.results if with_later)
+        kinds[setting.label].update(f"{_how_it_failed(kind)} later" for kind in later if kind)
     clauses = [
         f"{count:,} of {counted(runs[label], 'run')} of {label} {how}"
         for label, counts in kinds.items()
@@ -45,7 +48,7 @@ def with_failures(claim: str, settings: Sequence[Setting]) -> str:
 
 def failures_left_out(settings: Sequence[Setting]) -> str:
     """Return a sentence to go beside these settings' scores if any run failed, or else ""."""
-    failed = failures(settings)
+    failed = failures(settings, with_later=False)
     return f"These figures leave out the failed runs: {failed}." if failed else ""
 
 
@@ -107,6 +110,10 @@ def run_warnings(settings: Sequence[Setting]) -> Iterator[str]:
         whose = listed(list(dict.fromkeys(labels)), most=_MOST_NAMED)
         example = ", for example" if len({warning.text for warning in warnings}) > 1 else ""
         yield f"Warning from {count} of {whose}{example}: {warnings[0].text.rstrip('.')}."
+
+
+def _how_it_failed(kind: str) -> str:
+    return _HOW_IT_FAILED.get(kind, "failed with an error")
 
 
 def _scored_runs(settings: Sequence[Setting]) -> list[LoadedRun]:

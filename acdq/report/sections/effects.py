@@ -35,7 +35,6 @@ def _paragraph(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> s
     failed = caveats.failures_left_out([*line, *sweep.unscored_on(line)])
     judged = [s for s in line if len(s.results) * s.trials >= ENOUGH_SEEDS]
     line = judged if len(judged) > 1 else line
-    span = f"from {sweep.pair(line[0])} to {sweep.pair(line[-1])}"
     bias = quantities.bias(task.family, line)
     points = [
         _on_target(task, sweep, line),
@@ -45,8 +44,12 @@ def _paragraph(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> s
     ]
     points = list(filter(None, points)) or ["Its figures are withheld."]
     points += filter(None, [failed, caveats.changed_files(line)])
-    heading = f"What {sweep.name} did to {sweep.label(line)}, {span}:"
+    heading = f"What {sweep.name} did to {sweep.label(line)}, {_span(sweep, line)}:"
     return BULLET.join([heading, *points])
+
+
+def _span(sweep: SweptKey, line: Sequence[Setting]) -> str:
+    return f"from {sweep.pair(line[0])} to {sweep.pair(line[-1])}"
 
 
 def _on_target(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> str:
@@ -57,7 +60,7 @@ def _on_target(task: TaskResults, sweep: SweptKey, line: Sequence[Setting]) -> s
         unmeasured = "These runs don't show what K did to the target. `acdq probe` measures it."
         return targets.moved_by_k(line) or unmeasured
     if targets.is_measured_by_target_lift(sweep.key):
-        size = targets.size_of_change(line[0], line[-1])
+        size = targets.size_of_change(line[0], line[-1], _span(sweep, line))
         return sentences(_change(sweep, line, TARGET_LIFT), size) if size else ""
     return ""
 

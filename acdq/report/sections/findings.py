@@ -28,7 +28,9 @@ def task_findings(task: TaskResults) -> Section:
         section.details += filter(None, [caveats.unchecked_files(task.scored)])
     else:
         failed = caveats.failures(task.compared)
-        section.verdict = [f"No run has finished: {failed}." if failed else "No run has finished."]
+        is_filtered = any(setting.of_other_status for setting in task.compared)
+        claim = f"No {'selected run' if is_filtered else 'run'} has finished"
+        section.verdict = [f"{claim}: {failed}." if failed else f"{claim}."]
     section.cautions += caveats.run_warnings(task.compared)
     return section
 

@@ -50,7 +50,7 @@ def _returns(tasks: Sequence[TaskResults]) -> Table:
             row: list[Cell] = [task.title, setting.label, len(setting.results)]
             row += [q.RETURN.interval(setting), iqm]
             rows.append([*row, *(each.interval(setting) for each in others.values())])
-            failed.append(sum(bool(each.failure) for each in setting.left_out))
+            failed.append(len(setting.failures))
     if any(failed):
         columns.append("Failed")
         rows = [[*row, count] for row, count in zip(rows, failed, strict=True)]

@@ -59,10 +59,10 @@ def moved_by_k(line: Sequence[Setting]) -> str:
     return text
 
 
-def size_of_change(first: Setting, last: Setting) -> str:
+def size_of_change(first: Setting, last: Setting, span: str) -> str:
     """Say how far the change in target lift between two settings can move a value.
 
-    Return "" if their lifts don't show it.
+    `span` names the two, as in "from beta=0 to beta=1". Return "" if their lifts don't show it.
     """
     start, end = first.by_seed(TARGET_LIFT.key), last.by_seed(TARGET_LIFT.key)
     if not (start and end and any(_is_informative(s, TARGET_LIFT) for s in (first, last))):
@@ -70,7 +70,7 @@ def size_of_change(first: Setting, last: Setting) -> str:
     gap = comparison.difference([end], [start])
     seeds = {seed: start[seed] for seed in comparison.pairs(start, end) or start}
     negligible = ", which is next to nothing" if _is_negligible(gap, first, seeds) else ""
-    return f"That change {_reach(gap, first, seeds)}{negligible}."
+    return f"Its change {span} {_reach(gap, first, seeds)}{negligible}."
 
 
 def _all_alike(line: Sequence[Setting]) -> bool:

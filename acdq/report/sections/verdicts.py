@@ -141,13 +141,14 @@ def _still_open(found: Standings, unit: str) -> str:
 
 
 def _lead(samples: Samples, found: Standings, plainly: str) -> str:
-    """Say how the leader leads: `plainly`, if all of every setting's seeds were compared."""
+    """Say how the leader leads: `plainly`, if it met each rival on all their seeds."""
     leader = found.judged[0]
+    ours, *rivals = (samples[name] for name in found.judged)
+    ahead_of_all = all(lead.value >= 0 for lead in found.close.values())
     if found.too_few:
         leader = f"of the settings that are judged, {leader}"
-    if comparison.have_same_seeds([samples[name] for name in found.judged]):
+    if ahead_of_all and all(comparison.have_same_seeds([ours, theirs]) for theirs in rivals):
         return f"{leader} {plainly}"
-    ahead_of_all = all(lead.value > 0 for lead in found.close.values())
     how_far = "is ahead" if ahead_of_all else "is ahead of the most others"
     return f"{leader} {how_far} on the seeds that they share"
 
@@ -169,7 +170,8 @@ def _doubt(found: Standings, unit: str, pair: str = "") -> str:
     `pair` stands for the leader and its close rivals, if they were named just before.
     """
     leads = list(found.close.values())
-    pair = pair or f"{found.judged[0]} and {_close(found)}"
+    either = "either " if len(found.close) == _MOST_RIVALS_NAMED else ""
+    pair = pair or f"{found.judged[0]} and {either}{_close(found)}"
     if not any(lead.value or lead.error for lead in leads):
         return f"There is no difference at all between {pair}."
     widest = max(leads, key=lambda lead: abs(lead.value) + lead.reach)
