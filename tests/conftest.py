@@ -1,8 +1,10 @@
 """No test reaches a hosted service or the user's W&B login; each starts in an empty folder."""
 
+import gc
 import os
 from pathlib import Path
 
+import compose_cache
 import pytest
 import torch
 from hypothesis import settings
@@ -11,6 +13,12 @@ pytest.register_assert_rewrite("launching", "outcomes", "slurm_support")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+compose_cache.install()
+gc.set_threshold(50_000)  # the default sweeps torch's and numba's objects again and again
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

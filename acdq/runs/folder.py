@@ -138,7 +138,8 @@ class RunFolder:
 
     def config(self) -> Data:
         try:
-            config = yaml.safe_load(self.config_file.read_bytes())
+            loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+            config = yaml.load(self.config_file.read_bytes(), loader)
         except (OSError, yaml.YAMLError) as error:
             raise AcdqError(f"can't read {self.config_file}: {error!r}") from None
         if not isinstance(config, dict):

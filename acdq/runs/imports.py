@@ -112,7 +112,12 @@ def source_file(module: str) -> Path | None:
     """Return the file that an imported module was read from, if it is Python source."""
     attributes = getattr(sys.modules.get(module), "__dict__", {})
     file = str(COPIES.get(module) or attributes.get("__file__"))
-    return absolute(file) if file.endswith(".py") else None
+    if not file.endswith(".py"):
+        return None
+    return _normalised(file) if file.startswith(os.sep) else absolute(file)
+
+
+_normalised = cache(absolute)  # a run asks about each of its thousands of modules more than once
 
 
 def module_name(relative: str | Path) -> str:
