@@ -18,9 +18,10 @@ from acdq.envs.rehearsal import rehearse
 from acdq.envs.released import converted
 from acdq.envs.settings import Gym
 from acdq.errors import AcdqError
-from acdq.inference.moved import relocated
 from acdq.runs import checkpoints
+from acdq.runs.archive import offering_stored_modules
 from acdq.runs.folder import Data, RunFolder, find_runs
+from acdq.runs.moved import relocated
 from acdq.runs.user_files import changed_files, have_changed, locate
 from acdq.runs.variables import extra_variables
 from acdq.runs.warnings import warn
@@ -48,7 +49,7 @@ class StoredRun:
         for section in {"algo", "env", "estimator"} & data.keys():
             data[section] = relocated(data[section], folder.path, user_files)
         variables = relocated(variables_in(data), folder.path, user_files)
-        with extra_variables(variables):
+        with extra_variables(variables), offering_stored_modules(folder, user_files):
             config = Config.parse(data)
         if config.algo.family != "deep":
             family = config.algo.family
