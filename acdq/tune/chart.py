@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from acdq.report.render import figures, palette
+from acdq.report.render.scale import KeyScale
 from acdq.report.statistics import estimates
 from acdq.report.statistics.estimates import Measured
 from acdq.runs.folder import Data
@@ -16,6 +17,7 @@ from acdq.tune.space import Space
 
 _MOST_COLUMNS = 3
 _LONG_LABELS = 24  # letters along one axis, beyond which its labels are slanted
+_MARGINS = 0.1, 0.1  # beyond the first and the last choice, as shares of their range
 
 
 def measured_score(space: Space, trial: TuningTrial, rung: int) -> Measured:
@@ -71,21 +73,37 @@ def _draw_scores(space: Space, ledger: Ledger, dimension: Dimension, axes: Axes)
         axes.axhline(level, color=palette.INK, linestyle="--", linewidth=0.6, label="the defaults")
 
 
+def _numbers(choice: Choice) -> dict[float, str]:
+    """Return a key's choices by their numbers, in rising order, or nothing if they have no scale.
+
+    Words have none. Nor has a mix of K below 1, which are shares, and other K, which are counts.
+    """
+    try:
+        numbers = dict(sorted((float(text), text) for text in choice.texts))
+    except ValueError:
+        return {}
+    has_two_units = choice.key == "k" and min(numbers) < 1 <= max(numbers)
+    return numbers if all(map(math.isfinite, numbers)) and not has_two_units else {}
+
+
 def _place(dimension: Dimension, trial: TuningTrial) -> float:
     """Return a trial's x. Trials of one named choice are spread out, so that none hides another."""
     text = trial.point[dimension.key]
-    if isinstance(dimension, Choice) and not dimension.ordered:
+    if isinstance(dimension, Choice) and not _numbers(dimension):
         return dimension.texts.index(text) + 0.4 * ((trial.number or 0) * 0.618 % 1 - 0.5)
     return float(text)
 
 
 def _label_x_axis(dimension: Dimension, axes: Axes) -> None:
     axes.set_xlabel(dimension.key)
-    if isinstance(dimension, Choice) and not dimension.ordered:
+    if isinstance(dimension, Choice) and not _numbers(dimension):
         is_long = sum(map(len, dimension.texts)) > _LONG_LABELS
         slant: Any = {"rotation": 30, "ha": "right"} if is_long else {}
         axes.set_xticks(range(len(dimension.texts)), dimension.texts, **slant)
         axes.set_xlim(-0.5, len(dimension.texts) - 0.5)
+    elif isinstance(dimension, Choice) and not dimension.ordered:
+        numbers = _numbers(dimension)
+        KeyScale(list(numbers)).apply(axes, list(numbers.values()), _LONG_LABELS, _MARGINS)
     elif isinstance(dimension, NumericRange) and dimension.log:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")

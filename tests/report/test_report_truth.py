@@ -148,6 +148,12 @@ def check_verdict(paragraph, table, score, truths):
         for truth in truths.values()
         for how, count in truth.failures.items()
     )
+    for pilot in (truth for truth in truths.values() if len(truth.scores[score]) < 5):
+        if len(judged) > 1 and not (score == "bias" and pilot.spoiled):
+            assert f"{pilot.label} ({len(pilot.scores[score])})" in paragraph
+            _, _, ahead = paragraph.partition("So far, ")
+            if sign * pilot.level[score] > sign * top[0].level[score]:
+                assert pilot in named_in(ahead.partition(" ahead of ")[0], truths)
     if winner := re.match(r"(.+?) is (best|the least biased):", claim):
         assert truths[winner[1]] in top
         beaten = {row[1] for row in table.rows if row[0] == winner[1] and (row[3] or 1) < 0.05}

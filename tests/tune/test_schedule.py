@@ -7,6 +7,7 @@ from statistics import median
 import pytest
 from tuning import TABLE, searched, space_of
 
+from acdq.tune.chart import score_chart
 from acdq.tune.findings import against_the_defaults
 from acdq.tune.ledger import TuningTrial
 from acdq.tune.sampling import proposals
@@ -20,6 +21,13 @@ def late_bloomer(point, steps):
     """Higher values are better in the end, but worse until then."""
     x = float(point[KEY])
     return [x if steps == 90 else -x]
+
+
+def test_choices_that_are_numbers_are_drawn_at_their_values():
+    space, ledger = searched(f"{TABLE} {KEY}=2,0,0.8,1", late_bloomer)
+    (axes,) = score_chart(space, ledger).figure.axes
+    assert axes.get_xticks().tolist() == [0, 0.8, 1, 2]
+    assert sorted(axes.lines[0].get_xydata().tolist()) == [[x, x] for x in (0, 0.8, 1, 2)]
 
 
 def test_by_default_no_trial_is_dropped_before_it_has_learned():
