@@ -1,6 +1,6 @@
 """Tells what a search found: its best trials, and whether the winner beats the defaults."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ from acdq.report.render.terminal import print_table
 from acdq.report.statistics import comparison, estimates
 from acdq.report.statistics.comparison import ENOUGH_SEEDS, Sample
 from acdq.report.statistics.estimates import SIGNIFICANCE
-from acdq.report.text import counted
+from acdq.report.text import counted, listed
 from acdq.runs.folder import RunFolder
 from acdq.runs.user_files import have_changed
 from acdq.tune.chart import measured_score, score_chart
@@ -40,12 +40,7 @@ def conclude(space: Space, ledger: Ledger, flags: Sequence[str]) -> int:
         return 1
 
     winner = standing[0]
-    verdict = [against_the_defaults(space, ledger, winner)]
-    if ledger.accepted_changes:
-        verdict.append(
-            f"{have_changed(ledger.accepted_changes)} during the search, so its trials may not be "
-            "comparable."
-        )
+    verdict = [against_the_defaults(space, ledger, winner), *cautions_on_files(ledger)]
     command = write_winner(best_file, space, winner, verdict, flags)
     print(f"Trial {winner.number} is the best on the tuning seeds: {best_file}")
     print(*verdict, sep="\n")
@@ -80,6 +75,28 @@ def against_the_defaults(space: Space, ledger: Ledger, winner: TuningTrial) -> s
     else:
         doubt = f"which the best of {counted(rivals, 'trial')} may do by luck"
     return f"It is not clearly better than the defaults: {scores}, {doubt}."
+
+
+def cautions_on_files(ledger: Ledger) -> Iterator[str]:
+    """Yield a sentence if the user's files changed during the search, or may have done so."""
+    if ledger.accepted_changes:
+        yield (
+            f"{have_changed(ledger.accepted_changes)} during the search, so its trials may not be "
+            "comparable."
+        )
+    if ledger.user_files and _began_without_digests(ledger):
+        yield (
+            "The first trials come from an older acdq, which kept no record of your files, so a "
+            f"change in {listed(sorted(ledger.user_files), 'or')} since then would not show."
+        )
+
+
+def _began_without_digests(ledger: Ledger) -> bool:
+    """Return whether the search's first run has no record of the user's files."""
+    with suppress(AcdqError, StopIteration):  # its runs are gone, or it has none
+        first = next(name for trial in ledger.trials for runs in trial.runs for name in runs)
+        return "user_files" not in RunFolder(ledger.file.parent / first).record()
+    return False
 
 
 def _sample(space: Space, trial: TuningTrial) -> Sample:

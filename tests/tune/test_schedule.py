@@ -5,10 +5,11 @@ from itertools import islice
 from statistics import median
 
 import pytest
+from fake_runs import grid_run
 from tuning import TABLE, searched, space_of
 
 from acdq.tune.chart import score_chart
-from acdq.tune.findings import against_the_defaults
+from acdq.tune.findings import against_the_defaults, cautions_on_files
 from acdq.tune.ledger import TuningTrial
 from acdq.tune.sampling import proposals
 
@@ -28,6 +29,16 @@ def test_choices_that_are_numbers_are_drawn_at_their_values():
     (axes,) = score_chart(space, ledger).figure.axes
     assert axes.get_xticks().tolist() == [0, 0.8, 1, 2]
     assert sorted(axes.lines[0].get_xydata().tolist()) == [[x, x] for x in (0, 0.8, 1, 2)]
+
+
+@pytest.mark.parametrize("record", [{}, {"user_files": {"pay.py": "a"}}])
+def test_trials_without_a_record_of_the_users_files_are_said_to_be_unchecked(record):
+    space, ledger = searched(f"{TABLE} {KEY}=0.8,1", late_bloomer)
+    ledger.trials[0].runs = [[grid_run(space.launch.out, **record).name]]
+    assert not list(cautions_on_files(ledger))
+    ledger.user_files = {"pay.py": "a"}
+    said = " ".join(cautions_on_files(ledger))
+    assert ("a change in pay.py since then would not show" in said) == (not record)
 
 
 def test_by_default_no_trial_is_dropped_before_it_has_learned():
