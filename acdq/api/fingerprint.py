@@ -19,9 +19,11 @@ import numpy as np
 # What Python and its libraries note on a class. None of it bears on what the class does.
 _BOOKKEEPING = {
     "__annotations__",
+    "__dataclass_params__",
     "__dict__",
     "__doc__",
     "__firstlineno__",
+    "__match_args__",
     "__module__",
     "__slotnames__",
     "__weakref__",
@@ -29,16 +31,24 @@ _BOOKKEEPING = {
 }
 
 
+@dataclasses.dataclass
+class Parts:
+    """What a value is made of, with all the code and variables of the script that it uses."""
+
+    texts: set[str] = dataclasses.field(default_factory=set)
+    definitions: list[type | FunctionType] = dataclasses.field(default_factory=list)
+
+
 def fingerprint(value: object) -> str:
     """Return a digest of `value`, with all the code and variables of the script that it uses."""
-    return hashlib.sha256(repr(_Describer(set()).describe(value)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(_Describer(Parts()).describe(value)).encode()).hexdigest()[:16]
 
 
-def texts_in(value: object) -> set[str]:
-    """Return every text in `value`, and in the code and variables of the script that it uses."""
-    texts: set[str] = set()
-    _Describer(texts).describe(value)
-    return texts
+def parts_of(value: object) -> Parts:
+    """Return the texts, and the script's classes and functions, that `value` leads to."""
+    parts = Parts()
+    _Describer(parts).describe(value)
+    return parts
 
 
 def is_importable(value: Any) -> bool:
@@ -50,16 +60,16 @@ def is_importable(value: Any) -> bool:
 
 
 class _Describer:
-    """Turns objects into nested lists of plain values, and adds the texts in them to `texts`."""
+    """Turns objects into nested lists of plain values, and notes in `met` what it meets."""
 
-    def __init__(self, texts: set[str]) -> None:
-        self._texts = texts
+    def __init__(self, met: Parts) -> None:
+        self._met = met
         self._ancestors: list[int] = []  # the ids of the objects that are being described
         self._definitions: set[int] = set()  # and of the classes and functions described so far
 
     def describe(self, value: Any) -> Any:
         if isinstance(value, str | bytes):
-            self._texts.add(os.fsdecode(value))
+            self._met.texts.add(os.fsdecode(value))
         if value is None or type(value) in (bool, int, float, complex, str, bytes):
             return value
         if isinstance(value, ModuleType):
@@ -82,9 +92,9 @@ class _Describer:
         if id(value) in self._definitions:
             return value.__qualname__
         self._definitions.add(id(value))
+        self._met.definitions.append(value)
         if isinstance(value, type):
-            members = {key: item for key, item in vars(value).items() if key not in _BOOKKEEPING}
-            return self.describe([value.__name__, value.__bases__, members])
+            return self.describe([value.__name__, value.__bases__, _own_members(value)])
         names = sorted(_global_names(value.__code__) & value.__globals__.keys())
         variables = {name: value.__globals__[name] for name in names}
         closure = list(map(_cell_contents, value.__closure__ or ()))
@@ -96,7 +106,7 @@ class _Describer:
         if type(value) in (list, tuple):
             return value
         if isinstance(value, set | frozenset):  # whose order differs between processes
-            return sorted(repr(_Describer(self._texts).describe(item)) for item in value)
+            return sorted(repr(_Describer(self._met).describe(item)) for item in value)
         if isinstance(value, Mapping):
             return [*value.items(), type(value)]
         if isinstance(value, CodeType):
@@ -119,6 +129,28 @@ class _Describer:
         if isinstance(reduced, str):
             return [reduced]
         return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+
+def _own_members(kind: type) -> dict[str, Any]:
+    """Return what a class's own body defines.
+
+    A dataclass also gets its bases' fields, and methods that are written from them. Those are left
+    out, or an upgrade of acdq that adds a key would count as an edit.
+    """
+    members = {
+        name: member
+        for name, member in vars(kind).items()
+        if name not in _BOOKKEEPING and not _is_written_by_dataclass(member)
+    }
+    if fields := members.get("__dataclass_fields__"):
+        own = inspect.get_annotations(kind)
+        members["__dataclass_fields__"] = [fields[name] for name in own if name in fields]
+    return members
+
+
+def _is_written_by_dataclass(member: object) -> bool:
+    code = inspect.isfunction(member) and getattr(inspect.unwrap(member), "__code__", None)
+    return isinstance(code, CodeType) and code.co_qualname.startswith("__create_fn__.")
 
 
 def _array_parts(value: Any) -> list[Any]:

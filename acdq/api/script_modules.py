@@ -13,7 +13,7 @@ import os
 import re
 import sys
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from typing import Any
 import cloudpickle
 
 from acdq import registry
-from acdq.api.fingerprint import fingerprint, is_importable, texts_in
+from acdq.api.fingerprint import fingerprint, is_importable, parts_of
 from acdq.errors import AcdqError, describe
 from acdq.runs.secrets import possible_secrets, secret_variables
 from acdq.runs.versions import DIGEST_LINE
@@ -119,8 +119,11 @@ def _module_text(section: str, name: str, registered: Any) -> str:
     payload = _pickle(contents)
     if len(payload) > _MAX_BYTES:
         raise AcdqError(f"it uses {len(payload) / 2**20:.0f} MB of the script's variables")
-    source = _commented_source(classes)
-    _refuse_secrets(payload, texts_in(contents), known=name + source)
+    parts = parts_of(contents)
+    # Methods and inner functions are shown within what holds them.
+    top_level = (each for each in parts.definitions if each.__qualname__.isidentifier())
+    source = _commented_source(dict.fromkeys([*reversed(classes), *top_level]))
+    _refuse_secrets(payload, parts.texts, known=name + source)
     return _MODULE.format(
         digest_line=DIGEST_LINE + fingerprint(contents),
         section=section,
@@ -162,19 +165,21 @@ def _annotation_names(classes: list[type]) -> dict[str, Any]:
     return needed
 
 
-def _commented_source(classes: list[type]) -> str:
-    """Return the classes' source for people to read, as far as Python still has it."""
-    parts = []
-    for kind in reversed(classes):
-        try:
-            parts.append(inspect.getsource(kind))
-        except (OSError, TypeError):  # a notebook keeps the source of functions only
-            parts.append(f"class {kind.__name__}:\n")
-            for method in filter(inspect.isfunction, vars(kind).values()):
-                with suppress(OSError):
-                    is_own = method.__code__.co_qualname.startswith(kind.__qualname__)
-                    parts.append(inspect.getsource(method) if is_own else "")
-    return textwrap.indent("".join(parts).rstrip(), "# ", lambda line: True)
+def _commented_source(definitions: Iterable[Any]) -> str:
+    """Return the source of classes and functions for people to read, as far as Python has it."""
+    text = "\n".join(filter(None, map(_source, definitions)))
+    return textwrap.indent(text.rstrip(), "# ", lambda line: True)
+
+
+def _source(definition: Any) -> str:
+    with suppress(OSError, TypeError):
+        return inspect.getsource(definition)
+    if not isinstance(definition, type):
+        return ""
+    # A notebook keeps the source of functions only.
+    methods = filter(inspect.isfunction, vars(definition).values())
+    own = (m for m in methods if m.__code__.co_qualname.startswith(definition.__qualname__))
+    return f"class {definition.__name__}:\n" + "".join(map(_source, own))
 
 
 def _pickle(contents: object) -> bytes:

@@ -1,14 +1,17 @@
 """What `acdq.launch` makes of a script's classes and arguments, before it starts a launcher."""
 
 import runpy
+import sys
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 from launching import sweep_of
 
 import acdq
 from acdq import registry
+from acdq.api.fingerprint import fingerprint
 from acdq.api.script_modules import write_script_modules
 
 
@@ -62,3 +65,65 @@ def test_a_field_of_a_class_that_is_no_dataclass_gets_that_advice():
 
     with pytest.raises(acdq.AcdqError, match=r"Plain is not a dataclass\. Put @dataclass"):
         sweep_of("algo=bandit estimator=single estimator.name=plain estimator.weight=1")
+
+
+LIBRARY = """
+from dataclasses import dataclass
+
+@dataclass(frozen=True, kw_only=True)
+class Base:
+    gamma: float
+"""
+SCRIPT = """
+from dataclasses import dataclass
+from library import Base
+
+class Learner:
+    def update(self):
+        return twice(1)
+
+def twice(number):
+    return 2 * number
+
+def unused():
+    return 5
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Base):
+    lr: float = 0.1
+
+    def build(self):
+        return Learner()
+"""
+
+
+@pytest.fixture
+def settings_class(monkeypatch):
+    """Give a function that runs a script on top of a library, and returns the script's class."""
+
+    def run(library, script):
+        module = ModuleType("library")
+        monkeypatch.setitem(sys.modules, "library", module)
+        exec(library, vars(module))
+        Path("study.py").write_text(script)
+        return runpy.run_path(str(Path("study.py").absolute()), run_name="__main__")["Settings"]
+
+    return run
+
+
+def test_an_edit_changes_a_class_and_a_new_key_in_its_base_does_not(settings_class):
+    first = fingerprint(settings_class(LIBRARY, SCRIPT))
+    assert fingerprint(settings_class(LIBRARY + "    n_step: int = 1", SCRIPT)) == first
+    assert fingerprint(settings_class(LIBRARY, SCRIPT.replace("5", "6"))) == first
+    for old, new in ("0.1", "0.2"), ("lr: float", "lr: str"), ("2 *", "3 *"):
+        assert fingerprint(settings_class(LIBRARY, SCRIPT.replace(old, new))) != first
+
+
+def test_the_stored_module_shows_all_the_code_that_it_carries(settings_class):
+    kind = settings_class(LIBRARY, SCRIPT)
+    registry.REGISTRATIONS["algo", "mine"] = registry.Registration(kind, None)
+    write_script_modules(Path("modules"), [])
+    text = Path("modules/__script__algo_mine.py").read_text()
+    for line in "return Learner()", "return twice(1)", "return 2 * number":
+        assert text.count(line) == 1
+    assert "unused" not in text
