@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import acdq
 from acdq.errors import AcdqError
 from acdq.runs.folder import sweeps_below
 from acdq.tune.usage import USAGE as TUNE_USAGE
+
+_PYTHONS_FORMAT = warnings.formatwarning
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -147,9 +150,19 @@ def _run(argv: Sequence[str]) -> int:
     return 0
 
 
+def _format_warning(
+    message: Warning | str, category: type[Warning], file: str, number: int, line: str | None = None
+) -> str:
+    """Show acdq's own warnings as sentences, without the line of its source that gave them."""
+    if Path(file).is_relative_to(Path(__file__).parent):
+        return f"Warning: {message}\n"
+    return _PYTHONS_FORMAT(message, category, file, number, line)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 1 if a run failed or was stopped, and 2 on a refusal."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or numpy starts a thread for every core
+    warnings.formatwarning = _format_warning  # type: ignore[assignment]
     try:
         return _run(sys.argv[1:] if argv is None else argv)
     except BrokenPipeError:  # as with `acdq status | head`
