@@ -11,6 +11,7 @@ from types import FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
+from gymnasium.wrappers import PassiveEnvChecker
 
 Key = str | int
 
@@ -113,6 +114,8 @@ def contents(holder: Any) -> dict[Key, Any] | None:
         return contents(holder.__self__)
     if isinstance(holder, partial):
         return {"func": holder.func, "args": holder.args, "keywords": holder.keywords}
+    if isinstance(holder, PassiveEnvChecker):  # which checks it has made is no state of the task
+        return {"env": holder.env}
     kind = type(holder)
     if kind.__module__.partition(".")[0] in sys.stdlib_module_names and kind is not SimpleNamespace:
         return None

@@ -101,15 +101,16 @@ def _differences(env: Env, ours: list[list[Any]], theirs: list[list[Any]]) -> It
 
 def _plain_loop(env: Env, seed: int, played: list[Any]) -> list[tuple[Any, ...]]:
     """Return the observations and rewards of an episode's actions, by Gymnasium's own methods."""
-    with env.seeded(seed):
+    # The context is entered for each call, as in a run: NumPy then drops a spare normal draw.
+    with (generators := env.seeded(seed)):
         steps: list[Any] = [(deepcopy(env.gym.reset(seed=seed)[0]), 0.0)]
-        for action, *_ in played[1:]:
-            observation, reward, terminated, truncated, _ = env.gym.step(
-                env.action_form.to_task(action)
-            )
-            steps.append((deepcopy(observation), reward))
-            if terminated or truncated:
-                break
+    for action, *_ in played[1:]:
+        with generators:
+            outcome = env.gym.step(env.action_form.to_task(action))
+        observation, reward, terminated, truncated, _ = outcome
+        steps.append((deepcopy(observation), reward))
+        if terminated or truncated:
+            break
     return steps
 
 

@@ -10,15 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from acdq.envs.fingerprints import UNKNOWN
 from acdq.envs.gym import Env
-from acdq.envs.memory import UNKNOWN, State
+from acdq.envs.memory import State
 from acdq.envs.released import converted
 from acdq.errors import FAILURES
 
 
 class Episode:
+    """An episode of `env`, which is reset with `seed` at once."""
+
     def __init__(self, env: Env, seed: int) -> None:
-        self._env, self._seed = env, seed
+        self._env = env
+        self._seed = seed
         self._actions: list[Any] = []
         self._carried = env.memory.changes()  # from earlier episodes
         self.state = env.reset(seed)
@@ -65,7 +69,7 @@ class Episode:
             if complete and not episode.over and episode.checksum == saved["checksum"]:
                 return episode
         except FAILURES:  # the saved state may name a resource of the process that saved it
-            latest = {place: entry for place, entry in latest.items() if place[0]}
+            latest = {place: entry for place, entry in latest.items() if place[0] > 0}  # wrappers
         env.restore(latest)
         return None
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Number
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ from acdq.envs.make import BOOKKEEPING, make, wrap
 from acdq.envs.memory import Memory, Place, State
 from acdq.envs.settings import Gym
 from acdq.envs.spaces import Actions, Observations, as_reward
-from acdq.envs.stack import Stack, layers_of
+from acdq.envs.stack import WrapperChain, layers_of
 from acdq.errors import FAILURES, AcdqError, describe
 
 STEP_RESULT = "(observation, reward, terminated, truncated, info)"
@@ -33,9 +34,8 @@ class Traits:
     statistics: frozenset[Place] = frozenset()  # what the normalisers have learned
     observation_normalisers: tuple[int, ...] = ()
     reward_normalisers: tuple[int, ...] = ()
-    untested: tuple[str, ...] = ()  # wrappers that have state, and that failed on made-up data
+    untested: tuple[str, ...] = ()  # the layers that may be normalisers, for all that we can tell
     last_uneven: int = 0  # the outermost wrapper that takes more or fewer steps than it is given
-    set_up: frozenset[Place] = frozenset()  # what the bare task sets once, in its first reset
     remembers: bool = False  # whether the bare task carries state from episode to episode
     sees_time: bool = False  # whether another time limit changes what happens before the limit
     stacks_frames: bool = True  # false only for runs of acdq 0.2, which flattened a frame stack
@@ -80,7 +80,7 @@ class Env:
         self._forgets_action = self.stock and home == "minatar.gym"
         if self.stock:
             self._generators = nullcontext()
-        self.stack = Stack(
+        self.stack = WrapperChain(
             self.layers,
             settings.max_episode_steps,
             self.registered_layers,
@@ -90,7 +90,6 @@ class Env:
         self.gym = self.stack.link(limited=True)
         self.limit = self.stack.limit
         self.memory = Memory([] if self.stock else [*self.layers, *self.stack.moved_limit])
-        self._after_first_use: State | None = None
         self._held: State = {}
         self._lent_generator: np.random.Generator | None = None
 
@@ -114,10 +113,12 @@ class Env:
 
     def reset(self, seed: int, limited: bool = True) -> np.ndarray:
         """Start an episode. Unless it is `limited`, no `TimeLimit` will end it."""
-        if limited != self.stack.limited:
-            self.gym = self.stack.link(limited)
+        if not self.stack.limited:  # a wrapper may step within `reset`, and meet the limit there
+            self.gym = self.stack.link(limited=True)
         with self.seeded(seed):
             outcome = self.gym.reset(seed=seed)
+        if not limited:
+            self.gym = self.stack.link(limited=False)
         is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
         # A wrapper takes a bare observation of two numbers for the pair.
         if not is_pair or isinstance(outcome[1], Number | np.ndarray):
@@ -128,7 +129,7 @@ class Env:
         return self.observation_form.state(outcome[0])
 
     def seeded(self, seed: int) -> AbstractContextManager[None]:
-        """Seed what `reset(seed=…)` leaves to chance. Return the context in which to play."""
+        """Seed what `reset(seed=…)` leaves to chance. Return a context for each call."""
         if self._forgets_action:  # MinAtar's sticky action would outlive the reset
             self.layers[0].game.last_action = 0
         if self.stock:
@@ -160,7 +161,7 @@ class Env:
         observation, reward, terminated, truncated, info = outcome
         self.task_reward = reward = as_reward(reward, self.id)
         if listener:
-            self.task_reward = math.fsum(as_reward(r, self.id) for r in listener.heard)
+            self.task_reward = math.fsum(as_reward(step[1], self.id) for step in listener.heard)
         if info and isinstance(info, Mapping):
             said = info.get("is_success", info.get("success"))
             self.success = self.success if said is None else bool(np.all(said))
@@ -179,24 +180,35 @@ class Env:
         self.use_once()
         return self.memory.restore(changes)
 
-    def use_once(self) -> None:
+    def use_once(self, seed: int = 0) -> None:
         """Reset and step, since many tasks and wrappers make their objects when first used."""
-        self.reset(0)
-        self.step(self.random_action(np.random.default_rng(0)))
+        self.reset(seed)
+        self.step(self.random_action(np.random.default_rng(seed)))
+
+    @cached_property
+    def _set_up(self) -> State:
+        """What the layers set up at their first use, and can't do without from then on.
+
+        A layer that has started a simulator, say, must still know that it has.
+        """
+        self.use_once(0)
+        first = self.memory.changes()
+        layers = self.memory.with_new_objects() | {place[0] for place in self.traits.statistics}
+        if layers:
+            self.use_once(1)
+        second = self.memory.changes()
+        return {
+            place: entry
+            for place, entry in first.items()
+            if place[0] in layers and (entry == second.get(place) or self.memory.was_unset(place))
+        }
 
     def freeze(self, statistics: State) -> None:
         """Become a new copy, but for these statistics, and let the normalisers learn no more."""
         if self.stock:
             return
         self._held = {}
-        if self._after_first_use is None:
-            self.use_once()
-            self._after_first_use = {
-                place: entry
-                for place, entry in self.memory.changes().items()
-                if place in self.traits.set_up or not self.memory.made(place)
-            }
-        self.memory.restore(self._after_first_use | statistics)
+        self.memory.restore(self._set_up | statistics)
         self._held = self.statistics()
         for index, layer in enumerate(self.layers):
             if FREEZE_SWITCH in dir(layer):

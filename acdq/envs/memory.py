@@ -5,16 +5,12 @@ all the data that its attributes lead to. State is put back just before a reset,
 whatever belongs to a single episode.
 """
 
-import itertools
 import logging
-import zlib
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from datetime import date
 from enum import Enum
-from io import IOBase
-from types import FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import gymnasium
@@ -22,6 +18,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from acdq.envs.attributes import TooLargeError, assign, contents, decode, encode, generator_access
+from acdq.envs.fingerprints import UNKNOWN, fingerprint, is_iterator, is_long, referred_to
 
 Place = tuple[Any, ...]  # a layer's index, and the keys that lead from that layer to a value
 State = dict[Place, tuple[str, bytes]]  # by place, a way to put a value back, and the value
@@ -32,11 +29,10 @@ GENERATOR = "generator"  # as the state of the random generator that is there
 IN_PLACE = "in place"  # into the container that the layer was made with, which others may share
 REBOUND = "rebound"  # as a new object
 
+_PARTS = "state_dict()"  # in a place, what leads to the keys of a declared state
 _DEEPEST = 8  # attributes that are followed, one within the other
 _LONGEST = 1000  # objects in a container that is followed
-_DATA_SET = 10_000  # items. A container that has more from the start is not copied.
 _STATELESS = gymnasium.Space, EnvSpec, logging.Logger, np.ufunc, type, ModuleType
-UNKNOWN = "unknown"  # the fingerprint of an iterator, whose position can't be read
 _ABSENT = object()
 
 
@@ -48,12 +44,17 @@ class Memory:
         self._originals: dict[Place, Any] = {}  # the containers that the layers were made with
         self._data_sets: set[Place] = set()  # too large to copy in every episode
         self._made: State = {}
+        self._declared = [declared_state(layer) for layer in layers]
+        self._attributes = [contents(layer) or {} for layer in layers]
         self._first_fingerprints = self.fingerprints()
         for place, value, _ in self._walk():
             is_tensor = hasattr(type(value), "requires_grad")
             if is_tensor or isinstance(value, np.ndarray | list | deque | dict):
                 self._originals[place] = value
         self._made = self.read()
+        for index, data in enumerate(self._declared):
+            if data:
+                self._made[index,] = DECLARED, data
 
     def read(self, layer: int | None = None) -> State:
         """Return all the state that can be saved, of every layer or of one."""
@@ -69,12 +70,36 @@ class Memory:
             return self._made.get(place)
         return self._entry(place, getattr(type(self._layers[place[0]]), place[1], _ABSENT))
 
+    def was_unset(self, place: Place) -> bool:
+        """Return whether a place held None at first, or did not exist."""
+        return self.made(place) in (None, (REBOUND, encode(None)))
+
+    def with_new_objects(self) -> set[int]:
+        """Return the layers in which an attribute that was unset now holds more than plain data."""
+        return {
+            place[0]
+            for place, _, entry in self._walk()
+            if (len(place) > 2 or not entry)
+            and place[1] != _PARTS
+            and self._attributes[place[0]].get(place[1]) is None
+        }
+
     def restore(self, changes: State) -> bool:
         """Go back to when `changes` was taken. Return whether every change found its place."""
         now = self.read()
         made = {place: self.made(place) for place in now if place not in changes}
-        self.write({place: entry for place, entry in made.items() if entry and entry != now[place]})
+        self._delete([place for place in made if len(place) == 2 and not made[place]])
+        wanted = {place: entry for place, entry in made.items() if entry}
+        self.write({place: entry for place, entry in wanted.items() if entry != now[place]})
         return self.write({place: e for place, e in changes.items() if e != now.get(place)})
+
+    def _delete(self, places: list[Place]) -> None:
+        """Delete attributes that a layer was made without, unless a new object may need them."""
+        new = [(index, name) for index, name in places if name not in self._attributes[index]]
+        spared = self.with_new_objects() if new else set()
+        for index, name in new:
+            if index not in spared:
+                object.__delattr__(self._layers[index], name)
 
     def write(self, state: State) -> bool:
         """Write these places, and no others. Return whether all of them could be written."""
@@ -88,7 +113,9 @@ class Memory:
     def _write(self, place: Place, way: str, value: Any) -> None:
         original = self._originals.get(place) if way == IN_PLACE else None
         if way == DECLARED:
-            self._layers[place[0]].load_state_dict(value)
+            layer = self._layers[place[0]]
+            is_part = len(place) > 1
+            layer.load_state_dict({**layer.state_dict(), place[-1]: value} if is_part else value)
         elif way == GENERATOR:
             _, set_state = generator_access(self.at(place)) or ()  # type: ignore[misc]
             set_state(value)
@@ -121,7 +148,7 @@ class Memory:
             if only not in (None, index):
                 continue
             if data := declared_state(layer):
-                yield (index,), None, (DECLARED, data)
+                yield from self._declared_parts(index, data)
                 for key, value in (contents(layer) or {}).items():
                     if generator_access(value):
                         yield (index, key), value, self._entry((index, key), value)
@@ -130,12 +157,25 @@ class Memory:
                 if not (key == "env" and isinstance(layer, gymnasium.Wrapper)):
                     yield from self._follow((index, key), value, seen)
 
+    def _declared_parts(self, index: int, data: bytes) -> Iterator[tuple[Place, Any, Any]]:
+        """Yield a declared state key by key, since only some keys may hold statistics.
+
+        A state that is no dict, or whose keys come and go, is yielded whole.
+        """
+        state, first = decode(data), decode(self._declared[index] or data)
+        is_dict = type(state) is type(first) is dict
+        if self._declared[index] and is_dict and state and state.keys() == first.keys():
+            for key, part in state.items():
+                yield (index, _PARTS, key), None, (DECLARED, encode(part, any_size=True))
+        else:
+            yield (index,), None, (DECLARED, data)
+
     def _follow(self, place: Place, value: Any, seen: set[int]) -> Iterator[Any]:
         """Yield as `_walk` does, for one value and for all that it leads to."""
         owner = value.__self__ if isinstance(value, MethodType) else value
         if id(owner) in seen or isinstance(value, _STATELESS):
             return
-        if not self._made and _is_long(value):
+        if not self._made and is_long(value):
             self._data_sets.add(place)
         entry = self._entry(place, value)
         stops = entry or place in self._data_sets or len(place) > _DEEPEST
@@ -153,6 +193,13 @@ class Memory:
         else:
             yield from found
 
+    def iterators(self) -> list[str]:
+        """Return the names of the iterators that the layers hold. None can be wound back."""
+        return [self._name(place) for place, value, _ in self._walk() if is_iterator(value)]
+
+    def _name(self, place: Place) -> str:
+        return ".".join(map(str, [type(self._layers[place[0]]).__name__, *place[1:]]))
+
     def unsaved(self) -> dict[str, str]:
         """Return the fingerprints that have changed since the layers were made."""
         first = self._first_fingerprints
@@ -167,11 +214,8 @@ class Memory:
             for name, value in _outside(layer).items():
                 found = self._follow((index, name), value, set(map(id, self._layers)))
                 values |= {place: item for place, item, _ in found}
-        return {
-            ".".join(map(str, [type(self._layers[place[0]]).__name__, *place[1:]])): fingerprint
-            for place, value in values.items()
-            if (fingerprint := _fingerprint(value))
-        }
+        fingerprints = {self._name(place): fingerprint(value) for place, value in values.items()}
+        return {name: text for name, text in fingerprints.items() if text}
 
 
 def declares_state(layer: Any) -> bool:
@@ -197,10 +241,6 @@ def _refilled(original: Any, value: Any) -> Any:
     return original
 
 
-def _is_long(value: Any) -> bool:
-    return isinstance(value, list | tuple | dict) and len(value) > _DATA_SET
-
-
 def _is_resource(value: Any) -> bool:
     """Return whether this is a thing such as a file, a lock or a simulator, and no mere value."""
     kind = type(value)
@@ -209,16 +249,7 @@ def _is_resource(value: Any) -> bool:
 
 
 def _outside(layer: Any) -> dict[str, Any]:
-    """Return the globals and class attributes that a user's layer, or its function, refers to."""
-    found: dict[str, Any] = {}
-    for owner in [] if declares_state(layer) else [layer, *type(layer).__mro__]:
-        for name, function in vars(owner).items():
-            if not isinstance(function, FunctionType) or name in ("__init__", "close"):
-                continue
-            if not str(function.__module__).startswith(("gymnasium.", "minatar.")):
-                scope = function.__globals__ | ({} if owner is layer else dict(vars(owner)))
-                found |= {used: scope[used] for used in function.__code__.co_names if used in scope}
-    return {name: value for name, value in found.items() if not isinstance(value, FunctionType)}
+    return {} if declares_state(layer) else referred_to(layer)
 
 
 @contextmanager
@@ -229,21 +260,3 @@ def leaving_no_trace(layer: Any) -> Iterator[None]:
         yield
     finally:
         memory.restore({})
-
-
-def _fingerprint(value: Any) -> str | None:
-    """Return a text that changes when `value` does, or None if nothing can be seen of it."""
-    if access := generator_access(value):
-        value = access[0]()
-    if isinstance(value, float):
-        return f"{value:.9f}"
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return str(zlib.crc32(value.tobytes()))
-    with suppress(TooLargeError):
-        if data := not _is_long(value) and encode(value):
-            return str(zlib.crc32(data))
-    if isinstance(value, itertools.count | date | Enum):
-        return repr(value)
-    if isinstance(value, Iterator) and not isinstance(value, IOBase):
-        return UNKNOWN
-    return str(len(value)) if isinstance(value, list | deque | dict | set) else None

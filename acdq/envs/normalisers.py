@@ -40,7 +40,8 @@ class MadeUp(Transparent):
 
     def start(self, channel: Channel, size: float, seed: int) -> None:
         """Begin a stream of values whose mean and spread are `size`."""
-        self._channel, self._size = channel, size
+        self._channel = channel
+        self._size = size
         self.steps_given = self._time = 0
         self._rng = np.random.default_rng(seed)
         self.np_random = np.random.default_rng(seed)
@@ -76,11 +77,18 @@ class WrapperTest:
     """Plays one wrapper of a throwaway copy on made-up data."""
 
     def __init__(self, env: Env, index: int) -> None:
-        self._memory, self._index, self._wrapper = env.memory, index, env.layers[index]
+        self._memory = memory = env.memory
+        self._index = index
+        self._wrapper = env.layers[index]
         self._source = MadeUp(self._wrapper.env)
         self._wrapper.action_space.seed(0)
         self._action = self._wrapper.action_space.sample()
-        self._start = {place: env.memory.made(place) or now for place, now in self._state().items()}
+        # We start from the wrapper as it was made, but can't undo the making of an object.
+        is_set_up = index in memory.with_new_objects()
+        self._start = {
+            place: now if is_set_up and memory.was_unset(place) else memory.made(place) or now
+            for place, now in self._state().items()
+        }
 
     def _state(self) -> State:
         return self._memory.read(self._index)
@@ -96,7 +104,8 @@ class WrapperTest:
                 while len(outcomes) < _EPISODE and not any(outcomes[-1][2:4]):
                     outcomes.append(self._wrapper.step(self._action))
             self._wrapper.reset(seed=0)
-        return np.array([numbers_in(outcome[channel == "reward"]) for outcome in outcomes])
+        position = 0 if channel == "observation" else 1  # in the result of a step
+        return np.array([numbers_in(outcome[position]) for outcome in outcomes])
 
     def is_uneven(self) -> bool:
         """Return whether it takes more or fewer steps than it is given, as a frame skip does."""
@@ -112,10 +121,11 @@ class WrapperTest:
             for scale in size, size * _LARGER:
                 self._play(self._start, channel, scale, episodes)
                 states.append(self._state())
-            for learned in (states, self._much_later(states)) if states[0] != states[1] else ():
-                if self._adapts(learned, channel, size):
-                    play = partial(self._play, channel=channel, size=size, episodes=1)
-                    return statistics_in(self._start, learned, play)
+            if states[0] != states[1]:
+                for learned in states, self._much_later(states):
+                    if self._adapts(learned, channel, size):
+                        play = partial(self._play, channel=channel, size=size, episodes=1)
+                        return statistics_in(self._start, learned, play)
             if states[0] == self._start and (episodes, size) != _LESSONS[0]:
                 break  # it remembers nothing, whether values are large or small
         return set()
@@ -133,6 +143,8 @@ class WrapperTest:
     def _adapts(self, states: list[State], channel: Channel, size: float) -> bool:
         """Return whether having seen larger values brings its output for them back to the usual."""
         usual = self._play(states[0], channel, size, 1)
+        if not np.array_equal(usual, self._play(states[0], channel, size, 1), equal_nan=True):
+            raise ValueError("the wrapper has state or chance that can't be put back")
         larger = [self._play(state, channel, size * _LARGER, 1) for state in states]
         if any(output.shape != usual.shape for output in larger):
             return False  # its state decides when an episode ends

@@ -21,7 +21,8 @@ def converted(env: Env, saved: dict[str, Any]) -> State:
         values[place] = np.array(*value)[()] if isinstance(value, list) else value
         with suppress(KeyError):
             values[place] = _like(env.memory.at(place), values[place])
-    env.restore({})
+    used = env.memory.changes()
+    env.restore({place: used[place] for place in used if not env.memory.made(place)})
     for place, value in values.items():
         with suppress(KeyError):  # the wrapper has been edited since
             assign(env.layers, place, value)

@@ -4,7 +4,6 @@ Gymnasium links each wrapper to the next by its `env` attribute. We listen to a 
 a `TimeLimit`, by linking a wrapper of our own in between. No layer is changed in any other way.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -24,32 +23,30 @@ class Transparent(gymnasium.Wrapper):
         return getattr(object.__getattribute__(self, "env"), name)
 
 
-class RewardListener(Transparent):
-    """Collects the rewards that pass through it."""
+class Listener(Transparent):
+    """Collects the results of the steps that pass through it."""
 
     def __init__(self, env: gymnasium.Env) -> None:
         super().__init__(env)
         self.heard: list[Any] = []
 
     def step(self, action: Any) -> Any:
-        outcome = self.env.step(action)
-        self.heard.append(outcome[1])
-        return outcome
+        self.heard.append(self.env.step(action))
+        return self.heard[-1]
 
 
 class PastTheLimit(Transparent):
-    """Takes the place of a `TimeLimit`, and steps the layer beneath it."""
+    """Wraps a `TimeLimit`, and hands on each step as it was before the limit could truncate it."""
 
-    env: Any
-    steps_taken = 0
-
-    def reset(self, **options: Any) -> Any:
-        self.steps_taken = 0
-        return self.env.reset(**options)
+    def __init__(self, limit: gymnasium.Wrapper) -> None:
+        super().__init__(limit)
+        self._inside = limit.env = Listener(limit.env)
+        self.steps_truncated = 0
 
     def step(self, action: Any) -> Any:
-        self.steps_taken += 1
-        return self.env.env.step(action)
+        *_, truncated, _ = self.env.step(action)
+        self.steps_truncated += bool(truncated)
+        return self._inside.heard.pop()
 
 
 @contextmanager
@@ -67,14 +64,14 @@ def layers_of(env: gymnasium.Env) -> list[Any]:
     return [*layers_of(env.env), env] if isinstance(env, gymnasium.Wrapper) else [env]
 
 
-class Stack:
+class WrapperChain:
     """Links a task's layers, either with their time limits or without them.
 
     `given` is `env.max_episode_steps`, and `gymnasium.make` gave the first `registered` layers.
     `uneven` is the index of the outermost frame skip, and `scaling` that of a reward normaliser.
     """
 
-    listener: RewardListener | None = None  # beneath the reward normaliser
+    listener: Listener | None = None  # beneath the reward normaliser
 
     def __init__(
         self,
@@ -84,41 +81,48 @@ class Stack:
         uneven: int,
         scaling: int | None,
     ) -> None:
-        self._layers, self._uneven, self._scaling = layers, uneven, scaling
+        self._layers = layers
+        self._uneven = uneven
+        self._scaling = scaling
         self._limits: dict[int, int | None] = {
             index: layer.spec.max_episode_steps if layer.spec else None
             for index, layer in enumerate(layers)
             if type(layer) is TimeLimit
         }
-        self.limit: int = min(filter(None, self._limits.values()), default=given or DEFAULT_LIMIT)
+        known_limits = [steps for steps in self._limits.values() if steps]
+        self.limit: int = min(known_limits, default=given or DEFAULT_LIMIT)
         # A wrapper may hide a truncation, and even then an episode must end at some time.
         self.longest = given or max(DEFAULT_LIMIT, 100 * self.limit if self._limits else 0)
-        outside = layers[min(self._limits, default=len(layers)) :]
-        # Whether no wrapper is told of the time limit, so that an episode can simply go on.
-        self.limit_is_outermost = all(self._limits.values()) and all(
-            type(layer) in BOOKKEEPING for layer in outside
-        )
+
+        # If no wrapper is told of the time limit, an episode can simply go on past it.
+        innermost_limit = min(self._limits, default=len(layers))
+        is_told = any(type(layer) not in BOOKKEEPING for layer in layers[innermost_limit:])
+        self.limit_is_outermost = all(self._limits.values()) and not is_told
+
         # `given` counts the agent's steps, but `gymnasium.make` has put it inside the wrappers.
         # Where it would count a frame skip's steps, it moves outside the frame skip.
-        own = [index for index, n in self._limits.items() if index < registered and n == given]
-        moves = given and own and own[-1] < uneven
-        self._replaced = own[-1] if moves else None
-        self.moved_limit = [TimeLimit(layers[0], self.longest)] if moves else []
+        self._replaced: int | None = None
+        self.moved_limit: list[TimeLimit] = []  # one or none
+        own = [index for index in self._limits if index < registered]
+        if given and own and own[-1] < uneven:
+            self._replaced = own[-1]
+            self.moved_limit = [TimeLimit(layers[0], given)]
 
     def link(self, limited: bool) -> gymnasium.Env:
-        """Link the layers anew, and return the outermost."""
+        """Link the layers anew, and return the outermost. That may be done within an episode."""
         self.limited = limited
-        self._passed: dict[int, PastTheLimit] = {}
+        self._passed: list[PastTheLimit] = []
         inner = self._layers[0]
         for index, layer in enumerate(self._layers[1:], 1):
             if index == self._scaling:
-                inner = self.listener = RewardListener(inner)
+                inner = self.listener = Listener(inner)
             layer.env = inner
             inner = layer
             if index == self._replaced:
                 inner = PastTheLimit(layer)
             elif index in self._limits and not limited:
-                inner = self._passed[index] = PastTheLimit(layer)
+                inner = PastTheLimit(layer)
+                self._passed.append(inner)
             if index == self._uneven and self.moved_limit and limited:
                 self.moved_limit[0].env = inner
                 inner = self.moved_limit[0]
@@ -126,6 +130,5 @@ class Stack:
 
     @property
     def overran(self) -> bool:
-        """Whether the episode has taken steps that a time limit would have prevented."""
-        passed = self._passed.items()
-        return any(past.steps_taken > (self._limits[i] or math.inf) for i, past in passed)
+        """Whether the episode has taken a step after the one at which a limit would end it."""
+        return any(past.steps_truncated > 1 for past in self._passed)

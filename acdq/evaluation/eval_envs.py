@@ -32,7 +32,14 @@ class EvalEnvs(ExitStack):
 
     @property
     def envs(self) -> list[Env]:
-        self._envs = self._envs or [self._add()]
+        if not self._envs:
+            self._envs.append(self._add())
+            for name in self._envs[0].memory.iterators()[:1]:
+                warn(
+                    "unrepeatable_task",
+                    f"{name} is an iterator, so each evaluation goes on where the last one left "
+                    "it; count with a number, or declare state_dict and load_state_dict",
+                )
         while self._envs[0].stock and len(self._envs) < min(self._episodes, SIDE_BY_SIDE):
             self._envs.append(self._add())
         return self._envs

@@ -20,6 +20,7 @@ from acdq.errors import FAILURES, describe
 
 # Actions, values and entropy bonuses, from a batch of states and whether its values are wanted.
 Policy = Callable[[np.ndarray, bool], tuple[np.ndarray, ...]]
+Bounds = tuple[np.ndarray, np.ndarray]  # the lowest and the highest of each entry of a state
 
 # The reasons why an episode can't go on.
 TRUNCATES = "the task truncates itself"
@@ -83,14 +84,16 @@ class _Player:
     """Plays one rollout in one copy of the task."""
 
     def __init__(self, env: Env, seed: int, extent: Extent) -> None:
-        self._env, self._seed, self._extent = env, seed, extent
+        self._env = env
+        self._seed = seed
+        self._extent = extent
         self._repeats = not env.stack.limit_is_outermost
         self._before = env.memory.changes() if self._repeats else {}
         self.state = env.reset(seed, limited=self._repeats)
         self._states = [self.state]  # of the ordinary episode
         self._actions: list[Any] = []
         self._after: State = {}  # the task's state when the ordinary episode ended
-        self._bounds: tuple[np.ndarray, np.ndarray] | None = None
+        self._bounds: dict[str, Bounds] = {}  # by the reason to stop when a state leaves them
         self.rollout = Rollout()
         self.done = False
 
@@ -131,7 +134,9 @@ class _Player:
         if not rollout.truncated:
             return
         self._after = env.memory.changes()
-        self._bounds = None if env.stock else _bounds_kept(env, self._states)
+        if not (env.stock or env.frames):
+            states = np.array(self._states)
+            self._bounds = {LEAVES_ITS_SPACE: _bounds_kept(env, states), SEES_TIME: _clocks(states)}
         if self._has_enough():
             return
         if self._repeats:
@@ -156,20 +161,21 @@ class _Player:
             self.state, reward, terminated, truncated = env.step(action)
             if truncated and not terminated:
                 return TRUNCATES
-            if env.stack.overran and t + 1 == len(self._actions):
+            is_last = t + 1 == len(self._actions)
+            # At the limit, a wrapper that resets by itself showed the next episode's first state.
+            looks_the_same = is_last or np.array_equal(self.state, self._states[t + 1])
+            if is_last and env.stack.overran:
                 # The limit had cut this step of a frame skip short, and now it is whole.
-                rollout.rewards[t], rollout.terminated = reward, terminated
-            elif (
-                terminated
-                or reward != rollout.rewards[t]
-                or not np.array_equal(self.state, self._states[t + 1])
-            ):
+                rollout.rewards[t] = reward
+                rollout.terminated = terminated
+            elif terminated or reward != rollout.rewards[t] or not looks_the_same:
                 return DIFFERS
         return SEES_TIME if env.traits.sees_time else ""
 
     def _step_on(self, action: Any, bonus: float) -> str:
-        if self._bounds and not _within(self._bounds, self.state):
-            return LEAVES_ITS_SPACE
+        for reason, bounds in self._bounds.items():
+            if not _within(bounds, self.state):
+                return reason
         rollout = self.rollout
         self.state, reward, rollout.terminated, truncated = self._env.step(action)
         rollout.rewards.append(reward)
@@ -177,15 +183,26 @@ class _Player:
         return TRUNCATES if truncated and not (rollout.terminated or self._has_enough()) else ""
 
 
-def _bounds_kept(env: Env, states: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the bounds of the observation space, if the ordinary episode has kept to them."""
+def _bounds_kept(env: Env, states: np.ndarray) -> Bounds:
+    """Return the bounds of the observation space, or none if these states have left them."""
     space = spaces.flatten_space(env.observation_form.space)
-    if env.frames or not isinstance(space, spaces.Box):
-        return None
+    assert isinstance(space, spaces.Box)
     with np.errstate(over="ignore"):
         bounds = space.low.astype(np.float32), space.high.astype(np.float32)
-    return bounds if _within(bounds, np.array(states)) else None
+    return bounds if _within(bounds, states) else (np.array(-np.inf), np.array(np.inf))
 
 
-def _within(bounds: tuple[np.ndarray, np.ndarray], states: np.ndarray) -> bool:
+def _clocks(states: np.ndarray) -> Bounds:
+    """Return bounds on the entries that ran evenly to 0 or 1 at the limit, as a time feature does.
+
+    Such an entry may have been declared without bounds. All other entries get none.
+    """
+    moves = np.diff(states, axis=0)
+    runs_evenly = np.isclose(moves, moves[0], atol=1e-6).all(0) & (np.abs(moves[0]) > 1e-5)
+    runs_out = np.isclose(states[-1], moves[0] > 0, atol=1e-6)
+    is_clock = runs_evenly & runs_out & (len(moves) >= 3)
+    return np.where(is_clock, states.min(0), -np.inf), np.where(is_clock, states.max(0), np.inf)
+
+
+def _within(bounds: Bounds, states: np.ndarray) -> bool:
     return bool(((bounds[0] <= states) & (states <= bounds[1])).all())

@@ -65,11 +65,11 @@ class DeepTrainer:
         self._device = device_of(config)
         self._updates_a_step = config.algo.updates_a_step
         traits = rehearse(config.env, config.seed)
-        for wrapper in traits.untested:
+        for layer in traits.untested:
             warn(
                 "untested_wrapper",
-                f"acdq can't tell whether {wrapper} is a normaliser, so evaluation takes nothing "
-                "from it; if it is one, give it Gymnasium's update_running_mean switch",
+                f"acdq can't tell whether {layer} is a normaliser, so evaluation takes nothing "
+                "from it; if it is, make it a wrapper with Gymnasium's update_running_mean switch",
             )
         self._build(traits)
 
@@ -168,7 +168,8 @@ class DeepTrainer:
         statistics = self._env.statistics()
         before = self._env.memory.changes()
         fingerprints = self._env.memory.fingerprints()
-        with torch.random.fork_rng(devices=[0] * (self._device == "cuda")), OwnGenerators(seeds[0]):
+        gpus = [0] if self._device == "cuda" else []
+        with torch.random.fork_rng(devices=gpus), OwnGenerators(seeds[0]):
             for env in self._eval_envs.envs:
                 env.freeze(statistics)
             try:
