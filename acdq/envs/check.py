@@ -117,8 +117,9 @@ def _plain_loop(env: Env, seed: int, played: list[Any]) -> list[tuple[Any, ...]]
 def _has_mask(env: Env) -> bool:
     """Return whether the task offers a mask, as Gymnasium's Taxi does or as sb3-contrib asks."""
     with suppress(*FAILURES), env.seeded(0):
-        named = [key for part in env.gym.reset(seed=0) if isinstance(part, Mapping) for key in part]
-        return "action_mask" in named or any(hasattr(each, "action_masks") for each in env.layers)
+        mappings = [part for part in env.gym.reset(seed=0) if isinstance(part, Mapping)]
+        has_method = any(hasattr(layer, "action_masks") for layer in env.layers)
+        return has_method or any("action_mask" in mapping for mapping in mappings)
     return False
 
 

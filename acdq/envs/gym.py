@@ -136,16 +136,18 @@ class Env:
             return self._generators
         task = self.layers[0]
         seeds = np.random.SeedSequence(seed).generate_state(3).tolist()
-        self._generators = OwnGenerators(seeds[0])
+        globals_seed, observations_seed, actions_seed = seeds
+        self._generators = OwnGenerators(globals_seed)
         generator = getattr(task, "_np_random", None)
+        # Gymnasium seeds a generator that nobody has seeded with 128 random bits.
         from_entropy = (getattr(task, "_np_random_seed", None) or 0) >= 2**64
         if generator is None or generator is self._lent_generator or from_entropy:
             gymnasium.Env.reset(task, seed=seed)  # for a task that forgets to call it
             self._lent_generator = task.np_random
         with suppress(Exception):  # a user's own kind of space
-            task.observation_space.seed(seeds[1])
+            task.observation_space.seed(observations_seed)
             for layer in self.layers:
-                layer.action_space.seed(seeds[2])
+                layer.action_space.seed(actions_seed)
         return self._generators
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool]:

@@ -134,10 +134,11 @@ class WrapperTest:
         """Return the states with their counts multiplied, for a normaliser with a long warm-up."""
         counts = {}
         for place, entry in states[0].items():
-            way, count = entry[0], decode(entry[1])
-            has_grown_alike = entry == states[1].get(place) != self._start.get(place)
+            way, data = entry
+            count = decode(data)
+            has_grown_alike = entry == states[1].get(place) and entry != self._start.get(place)
             if has_grown_alike and isinstance(count, int | float) and count > 1:
-                counts[place] = way, encode(count * 1000) or entry[1]
+                counts[place] = way, encode(count * 1000) or data
         return [state | counts for state in states]
 
     def _adapts(self, states: list[State], channel: Channel, size: float) -> bool:

@@ -54,7 +54,8 @@ class Observations:
     """
 
     def __init__(self, space: gymnasium.Space, task: str, discrete: bool, stacks: bool) -> None:
-        self.space, self._task = space, task
+        self.space = space
+        self._task = task
         for fault in _without_size(space):
             way_out = "Turn it into one with a wrapper in env.wrappers."
             if isinstance(space, spaces.Dict):

@@ -23,7 +23,8 @@ class EvalEnvs(ExitStack):
 
     def __init__(self, make: Callable[[], Env], episodes: int) -> None:
         super().__init__()
-        self._make, self._episodes = make, episodes
+        self._make = make
+        self._episodes = episodes
         self._envs: list[Env] = []
         self._shared: bool | None = None
 

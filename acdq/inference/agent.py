@@ -24,6 +24,7 @@ def load_agent(
 
     It takes the observations of `gymnasium.make(env.id)`, and gives that task's actions. With
     `wrapped=True` it takes and gives those of the outermost wrapper, and of its own `make_env()`.
+    If the task is registered with a normalising wrapper, it takes the observations beneath that.
     """
     # Making networks and a task draws random numbers, which are the caller's.
     with torch.random.fork_rng(devices=[]), OwnGenerators(0):

@@ -2,7 +2,7 @@
 
 The task's own observations and actions are those of `gymnasium.make(env.id)`: beneath
 `env.wrappers`, and beneath any wrapper that normalises observations. Each row of a batch goes
-through the wrappers alone, as the start of a new episode. A short real episode shows whether that
+through the wrappers alone, as the start of a new episode. A few real episodes show whether that
 gives what the wrappers give in play. If not, a warning says that the outermost units are used.
 """
 
@@ -22,7 +22,7 @@ from acdq.envs.rehearsal import random_steps
 from acdq.envs.stack import Transparent, beneath
 from acdq.errors import FAILURES, AcdqError, describe
 
-_CHECKED_EPISODES, _CHECKED_STEPS = 3, 30
+_CHECKED_STEPS = 300, 30, 30  # the most that are played of each real episode
 _WAY_OUT = "With load_agent(run, wrapped=True), make_env() gives a task in those units"
 
 
@@ -40,7 +40,8 @@ class _Feed(Transparent):
         if self.observation is not None:
             return deepcopy(self.observation), dict(self._reset_info)
         observation, info = self.env.reset(**options)
-        self.last, self._reset_info = deepcopy(observation), dict(info)
+        self.last = deepcopy(observation)
+        self._reset_info = dict(info)
         return observation, info
 
     def step(self, action: Any) -> Any:
@@ -48,7 +49,9 @@ class _Feed(Transparent):
         if self.observation is not None:
             return deepcopy(self.observation), 0.0, False, False, dict(self._step_info)
         outcome = self.env.step(action)
-        self.last, self._step_info = deepcopy(outcome[0]), dict(outcome[4])
+        observation, *_, info = outcome
+        self.last = deepcopy(observation)
+        self._step_info = dict(info)
         return outcome
 
 
@@ -65,13 +68,14 @@ class _Wrappers:
     """The wrappers from the index `first` outwards, applied to one observation or action."""
 
     def __init__(self, env: Env, first: int) -> None:
-        self._env, self._first = env, env.layers[first]
+        self._env = env
+        self._first = env.layers[first]
         self.feed = _Feed(self._first.env)
         self._examples: list[_Example] = []
         before = env.memory.read()
         with beneath(self._first, self.feed):
-            for seed in range(_CHECKED_EPISODES):
-                for action, state, *_ in random_steps(env, seed, _CHECKED_STEPS):
+            for seed, steps in enumerate(_CHECKED_STEPS):
+                for action, state, *_ in random_steps(env, seed, steps):
                     received = None if action is None else self.feed.actions[0]
                     self._examples.append(_Example(self.feed.last, state, action, received))
                     self.feed.actions.clear()
@@ -125,7 +129,8 @@ class Units:
     """`env` is a frozen copy that plays no other episode. If `wrapped`, no wrapper is applied."""
 
     def __init__(self, env: Env, wrapped: bool = False) -> None:
-        self._env, self._wrapped = env, wrapped
+        self._env = env
+        self._wrapped = wrapped
         self._statistics = env.statistics()
 
     @property

@@ -13,7 +13,9 @@ from gymnasium import spaces
 from launching import config_of
 
 from acdq.envs.check import compare_with_a_plain_loop
+from acdq.envs.gym import Env
 from acdq.envs.rehearsal import rehearse
+from acdq.inference.units import Units
 from acdq.runs.warnings import listening
 from acdq.training.trainers.deep import DeepTrainer
 
@@ -202,6 +204,18 @@ class OneLostLife(gymnasium.Wrapper):
         return observation, reward, self.goes_on, truncated, info
 
 
+class Halfway(gymnasium.ObservationWrapper):
+    """Adds 1 to the observations after an episode's 50th."""
+
+    def reset(self, **options):
+        self.seen = 0
+        return super().reset(**options)
+
+    def observation(self, observation):
+        self.seen += 1
+        return observation + (self.seen > 50)
+
+
 @cache
 def base():
     return config_of(
@@ -291,3 +305,9 @@ def test_a_life_that_meets_the_limit_has_a_true_value(skip, life):
 
 def test_normal_draws_from_the_global_generator_raise_no_alarm():
     assert not list(compare_with_a_plain_loop(config("Gaussian").env))
+
+
+def test_a_loaded_agent_warns_of_a_wrapper_that_needs_the_past_only_late_in_an_episode():
+    settings = replace(config("Flat", f"{__name__}.Halfway").env, max_episode_steps=100)
+    with pytest.warns(UserWarning, match="need more than one observation"):
+        Units(Env(settings)).states([[5.0]])
