@@ -47,8 +47,9 @@ def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | N
         true = f"{result['eval/value_true']:.5g}"
     if "eval/visited_bias" in result:
         bias = f"{result['eval/visited_bias']:.5g} ± {result['eval/visited_bias_se']:.3g} (s.e.)"
+    played = "1 episode" if episodes == 1 else f"{episodes} episodes"
     print(
-        f"{run.folder.name} at step {run.saved['step']:,}, over {episodes} episodes:\n"
+        f"{run.folder.name} at step {run.saved['step']:,}, over {played}:\n"
         f"return {result['eval/return']:.5g} ± {result['eval/return_std']:.3g} (s.d.){success}\n"
         f"at the start: value estimate {result['eval/value_estimate']:.5g}, true value {true}\n"
         f"over visited states: bias {bias}"

@@ -14,6 +14,7 @@ import numpy as np
 from acdq.agents.base import Agent
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
+from acdq.envs.osmesa import load_triton_before_osmesa
 from acdq.errors import AcdqError, describe
 
 MAX_FRAMES = 1000
@@ -35,6 +36,7 @@ def choose_renderer() -> None:
     )
     if headless and "MUJOCO_GL" not in os.environ:
         os.environ["MUJOCO_GL"] = next(filter(_mujoco_renders, ["osmesa", "egl"]), "disable")
+    load_triton_before_osmesa()
 
 
 def require_renderer(env: Env) -> None:

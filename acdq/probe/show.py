@@ -52,7 +52,7 @@ def _table(run: StoredRun, snapshot: Snapshot, measurements: Sequence[Measuremen
         ]
         for each in measurements
     ]
-    source = "from its replay" if snapshot.from_replay else "of new episodes"
+    source = "drawn from its replay" if snapshot.from_replay else "of new episodes"
     note = (
         f"Means ± standard errors over {sum(map(len, snapshot.batches)):,} states {source}. The "
         "target lift is over the clipped double estimate, and the candidate lift is the part of it "

@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import imageio.v2 as imageio
 import numpy as np
@@ -86,3 +87,11 @@ def test_a_task_that_pygame_draws_says_what_to_install(monkeypatch):
     monkeypatch.setattr("acdq.inference.video.find_spec", lambda name: None)
     with pytest.raises(AcdqError, match="pip install pygame-ce"):
         require_renderer(Env(config_of("env=gym env.id=Pendulum-v1").env))
+
+
+@pytest.mark.slow
+def test_triton_is_loaded_before_osmesa(monkeypatch):
+    """The real Triton comes only with torch's CUDA build, and crashes if it is loaded second."""
+    Path("triton.py").write_text("import sys; print('mujoco' in sys.modules)")
+    monkeypatch.setenv("MUJOCO_GL", "osmesa")
+    assert subprocess.check_output([sys.executable, "-c", "import acdq.config"]) == b"False\n"
