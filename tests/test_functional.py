@@ -52,6 +52,7 @@ def test_worked_examples(name, arguments, expected):
     assert getattr(functional, name)(*arguments).item() == expected
 
 
+@pytest.mark.slow
 @given(
     arrays(  # few distinct values, so that ties are the rule
         np.float32,

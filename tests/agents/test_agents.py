@@ -54,6 +54,7 @@ def actor_critic_target(name, nets, batch, rng, smoothing):
 CANDIDATES = "k=6 algo.candidate_noise=0.4"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "name", "smoothing", "delay", "sizes"),
     [

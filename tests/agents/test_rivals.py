@@ -142,6 +142,7 @@ def test_settings_follow_the_task(line, key, value):
     assert config_of(line).settings.get(key) == value
 
 
+@pytest.mark.slow
 def test_utd_multiplies_the_updates_and_leaves_epsilon_on_the_steps():
     line = f"algo=dqn env=gym env.id=CartPole-v1 {SMALL} algo.warmup=20 algo.epsilon_steps=100"
     deep_q, td3 = (DeepTrainer(config_of(f"{s} algo.utd=3")) for s in (line, f"algo=td3 {CLOCK}"))

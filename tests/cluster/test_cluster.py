@@ -115,6 +115,7 @@ def test_which_endings_call_for_another_job(status, retry, ending, number, lost)
     assert states._is_lost(record_of(status, retry=retry), job) is lost
 
 
+@pytest.mark.slow
 @given(*(st.integers(1, most) for most in (14, 3, 9, 5)), st.none() | st.integers(1, 9))
 def test_exactly_what_fits_is_submitted_and_nothing_twice(
     tmp_path_factory, runs, packed, limit, array_size, max_jobs
@@ -167,6 +168,7 @@ print(importlib.resources.files("lab").joinpath("data.txt").read_text())
 """
 
 
+@pytest.mark.slow
 def test_a_frozen_package_runs_as_it_was_and_finds_its_data(monkeypatch, tmp_path):
     Path("src/lab").mkdir(parents=True)
     for name, text in PACKAGE.items():
@@ -187,6 +189,7 @@ def test_a_frozen_package_runs_as_it_was_and_finds_its_data(monkeypatch, tmp_pat
     assert output.split() == ["launched", "launched", digest, "data", "data"]
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_plugin_reaches_no_run_of_a_local_sweep():
     Path("mine.py").write_text("")
     sweep = start("-m algo=bandit trials=10 +algo.plugin=mine seed=0-2 cluster.workers=1")
@@ -219,6 +222,7 @@ def test_the_first_card_that_works_is_taken_and_asked_to_repeat_itself(two_cards
     assert os.environ["CUBLAS_WORKSPACE_CONFIG"] == ":4096:8"
 
 
+@pytest.mark.slow
 def test_a_card_that_torch_cannot_use_gives_the_cpu_and_a_note(two_cards, monkeypatch):
     monkeypatch.setattr(machine, "has_gpu", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
@@ -232,6 +236,7 @@ def test_a_card_is_tried_for_real():
     assert device._fault(99)
 
 
+@pytest.mark.slow
 def test_workers_are_spread_over_the_cards(monkeypatch):
     def train(folder, stop):
         (folder.path / "card").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
@@ -245,6 +250,7 @@ def test_workers_are_spread_over_the_cards(monkeypatch):
     assert [(folder.path / "card").read_text() for folder in folders] == ["3", "GPU-5e"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("membership", "file", "content"),
     [

@@ -30,6 +30,7 @@ def by_hydra(line):
         return OmegaConf.to_container(hydra.compose("launch", line.split()), resolve=True)
 
 
+@pytest.mark.slow
 def test_a_value_follows_the_seed_however_it_is_spelt(resolvers):
     spellings = {
         "select": "${oc.select:seed,0}",

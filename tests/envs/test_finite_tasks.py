@@ -108,6 +108,7 @@ def test_outcomes_come_as_often_as_the_table_says():
     assert np.array_equal(alive, after != 15)
 
 
+@pytest.mark.slow
 def test_learning_bootstraps_through_the_time_limit_and_not_through_an_end():
     line = f"algo=q {GYM}user_tasks:Coin-v0 env.max_episode_steps=2 algo.gamma=0.5 trials=50"
     task = trained(line, 1500)
@@ -118,6 +119,7 @@ def test_learning_bootstraps_through_the_time_limit_and_not_through_an_end():
     assert task.evaluate(1500)["eval/bias"] == pytest.approx(0, abs=0.05)
 
 
+@pytest.mark.slow
 def test_taxis_start_value_is_the_mean_over_its_starts_and_survives_a_resume():
     line = f"algo=ac_cdq {GYM}{TAXI} algo.initial_std=1 trials=7 env.max_episode_steps=30"
     start = gymnasium.make(TAXI).unwrapped.initial_state_distrib

@@ -70,6 +70,7 @@ def test_every_visited_state_is_rolled_on_to_its_true_value(limit, visited):
     assert figures["eval/return"] == limit
 
 
+@pytest.mark.slow
 def test_an_episode_that_ends_has_nothing_to_earn_after_it():
     figures = measured(Believer(lambda t: 0 * t + 2), 0.5, "env.kwargs.ends_at=3")
     assert figures["eval/visited_bias"] == pytest.approx(2 - (1.75 + 1.5 + 1) / 3)

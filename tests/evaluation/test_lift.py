@@ -71,6 +71,7 @@ def test_the_clipped_double_rule_lifts_nothing_as_both_sides_have_the_same_noise
     assert not lift.candidate_lift.any()
 
 
+@pytest.mark.slow
 def test_runs_log_it_unless_they_have_one_function():
     line = f"{FAMILIES['deep_q']} steps=80"
     folder = finished(line)

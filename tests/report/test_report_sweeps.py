@@ -31,6 +31,7 @@ def drawn(report, name, score):
     return {row["setting"]: row["value"] for row in rows if row["score"] == f"{score}_last_30pct"}
 
 
+@pytest.mark.slow
 def test_a_k_that_does_nothing_is_said_to(tmp_path):
     for k, by_k in ((1, 0.0), (32, 0.0002), (128, 0.0005)):
         sweep(tmp_path, k=k, by_k=by_k)

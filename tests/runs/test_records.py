@@ -27,6 +27,7 @@ def folder():
     return RunFolder(shutil.copytree(RELEASED, Path("runs", RELEASED.name).absolute()))
 
 
+@pytest.mark.slow
 def test_a_warning_reaches_the_record_and_the_log_whatever_is_done_to_logging(folder):
     record = folder.read()
     with logging_to(folder, record):

@@ -25,7 +25,7 @@ def records(folder):
 def launch(words, output):
     given = settings_in(words)
     if "dry_run" in given:
-        assert "Dry run of" in output and "to start" in output
+        assert re.search(r"Dry run of 1 run: 1 (to start|already finished)", output)
         assert given["dry_run"] == "list" or "core" in output
         return
     assert "1 finished" in output

@@ -130,6 +130,9 @@ def simulated_gpu():
     with pytest.MonkeyPatch.context() as patch:
         for name, function in cuda.items():
             patch.setattr(torch.cuda, name, function)
+        # A CUDA build's optimisers would ask the real driver whether a graph is being captured.
+        for check in "_cuda_graph_capture_health_check", "_accelerator_graph_capture_health_check":
+            patch.setattr(torch.optim.Optimizer, check, lambda self: None, raising=False)
         patch.setattr(torch, "Generator", _Generator)
         patch.setattr(torch.random, "fork_rng", partial(torch.random.fork_rng, device_type="cuda"))
         patch.setitem(os.environ, "CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # or acdq sets it for good

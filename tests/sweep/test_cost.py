@@ -91,6 +91,7 @@ def test_a_task_that_breaks_is_found_by_the_dry_run(capsys):
     assert "failed in its first steps: ZeroDivisionError: the toy broke" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_settings_are_timed_apart_only_if_their_speeds_may_differ():
     def kinds(line):
         return len({kind_of(run.config) for run in sweep_of(f"algo=ac_td3 {line}").runs.values()})

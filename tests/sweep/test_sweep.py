@@ -152,6 +152,7 @@ def test_workers_fit_cores_memory_and_gpus(cores, gigabytes, threads, gpus, work
     asked = []
     monkeypatch.setattr(machine, "cores", lambda: cores)
     monkeypatch.setattr(machine, "memory", lambda free: gigabytes * 2**30)
+    monkeypatch.setattr(machine, "torch_has_cuda", lambda: False)
     monkeypatch.setattr(machine, "has_gpu", lambda: bool(gpus))
     monkeypatch.setattr(machine, "usable_gpus", lambda: ["0", "1"][:gpus])
     monkeypatch.setattr(Pool, "run", lambda self, *_: asked.append(self._size))

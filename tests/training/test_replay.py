@@ -118,6 +118,7 @@ def test_a_resume_within_n_steps_is_exact(line):
         assert_close(states[0][part], states[1][part], rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_one_step_leaves_a_runs_name_and_checkpoint_as_they_were():
     plain, one, two = (config_of(f"algo=td3 {n}") for n in ("", "algo.n_step=1", "algo.n_step=2"))
     assert plain.name == one.name != two.name

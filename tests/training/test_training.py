@@ -19,6 +19,7 @@ from launching import (
 )
 from torch.testing import assert_close
 
+from acdq.cluster import machine
 from acdq.runs.folder import find_runs
 from acdq.training.loop import TRAINERS
 
@@ -124,4 +125,5 @@ def test_a_full_ant_buffer_is_saved_and_restored_within_1_gb(tmp_path):
     kilobytes = int(subprocess.check_output([sys.executable, "-c", FULL_ANT]))
     saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True, mmap=True)
     assert saved["replay"]["bytes"].shape == (10**6, 256)
-    assert 256e6 < 1024 * kilobytes < 1e9
+    cuda_libraries = 500 * 2**20 if machine.torch_has_cuda() else 0  # as in docs/slurm.md
+    assert 256e6 < 1024 * kilobytes < 1e9 + cuda_libraries
