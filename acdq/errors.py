@@ -3,12 +3,12 @@
 import difflib
 from collections.abc import Iterable
 
-# How somebody else's code fails. Its sys.exit() must not end a launch as if all were well.
+# The ways in which a user's code can fail. Its sys.exit() must not pass for a launch's success.
 FAILURES = Exception, SystemExit
 
 
 class AcdqError(Exception):
-    """A fault whose message says all: the cause, and what to do about it."""
+    """An error whose message names the cause and what to do about it."""
 
 
 class DivergedError(AcdqError):
@@ -18,7 +18,7 @@ class DivergedError(AcdqError):
 def unknown(
     kind: str, given: str, choices: Iterable[str], elsewhere: Iterable[str] = ()
 ) -> AcdqError:
-    """The error for a name not among `choices`. It suggests the nearest, from `elsewhere` too."""
+    """Return the error for an unknown name. It suggests the nearest, from `elsewhere` too."""
     valid = sorted(choices)
     names = sorted({*valid, *elsewhere})
     same_ending = [name for name in names if name.rpartition(".")[2] == given.rpartition(".")[2]]
@@ -28,7 +28,7 @@ def unknown(
 
 
 def describe(error: BaseException) -> str:
-    """Somebody else's exception in one line: its type, and its text if it has any."""
+    """Describe somebody else's exception in one line: its type, and its text if it has any."""
     text = " ".join(str(error).split())
     if isinstance(error, AcdqError):
         return text

@@ -20,7 +20,7 @@ from benchmarks.peers import WARMUP, Steps
 
 
 def compiled(inputs: tuple[int, ...], outputs: int) -> Any:
-    """For `algo.network`: the usual MLP under torch.compile."""
+    """Return the usual MLP under torch.compile, for `algo.network`."""
     import torch
 
     from acdq.networks import Mlp
@@ -58,8 +58,8 @@ def saved_state(folder: Path, algo: str = "ac_td3") -> dict[str, Any]:
     return state
 
 
-def trained_task(folder: Path, *overrides: str, algo: str = "ac_td3") -> Any:
-    """An agent on Ant with the networks and replay buffer of a run, whatever its k was."""
+def restored_trainer(folder: Path, *overrides: str, algo: str = "ac_td3") -> Any:
+    """Return a trainer on Ant with the networks and replay of a run, whatever its k was."""
     task = acdq_task(f"algo={algo}", "env=ant", "algo.warmup=0", *overrides)
     task.load_state_dict(saved_state(folder, algo)["task"])
     return task
@@ -80,7 +80,7 @@ def agent(library: str, words: str) -> Steps:
     """Past its random steps, and its compilation."""
     overrides, _, folder = words.partition(" run=")
     if folder:
-        steps = stepper(trained_task(Path(folder), *overrides.split()))
+        steps = stepper(restored_trainer(Path(folder), *overrides.split()))
     elif library == "acdq":
         steps = stepper(acdq_task(f"algo.warmup={WARMUP}", *words.split()))
     else:

@@ -12,7 +12,7 @@ SIZE, TRIALS = 6, 10_000
 
 
 def plain_trial(steps: int, rng: np.random.Generator) -> None:
-    """One trial of AC-CDQ with K = 2, as it is usually written."""
+    """Run one trial of AC-CDQ with K = 2, as it is usually written."""
     q, updates = np.zeros((2, 2, SIZE, SIZE, 4))
     visits, x, y = np.zeros((SIZE, SIZE)), 0, 0
 

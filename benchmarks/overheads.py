@@ -83,7 +83,7 @@ def full_replay(out: Path) -> None:
 
 
 def evaluation(out: Path) -> None:
-    """An untrained Ant stands still, so its episodes run their full length."""
+    """Time an evaluation. An untrained Ant stands still, so its episodes run their full length."""
     task = acdq_task("algo=td3", "env=ant", "algo.warmup=1000", "eval.episodes=10")
     steps, profile = stepper(task), cProfile.Profile()
     steps(1000)

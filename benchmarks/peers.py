@@ -78,7 +78,7 @@ def baselines(library: str, algo: str) -> Steps:
 
 
 def rltools(algo: str) -> Steps:
-    """It compiles each agent with g++, for this CPU, against MKL or else the system's BLAS."""
+    """Prepare RLtools' agent, which g++ compiles for this CPU against MKL or another BLAS."""
     sizes = {
         f"{role}_{size}": 256
         for role in ("ACTOR", "CRITIC")

@@ -15,7 +15,7 @@ import numpy as np
 
 from acdq.networks import normal
 from acdq.networks.plain import score_densely
-from benchmarks.contender import acdq_task, stepper, trained_task
+from benchmarks.contender import acdq_task, restored_trainer, stepper
 
 
 def briefly_trained(layer_norm: bool) -> Any:
@@ -40,7 +40,7 @@ def compare(name: str, task: Any) -> None:
 def main(run: str = "") -> None:
     print("| critic | k | σ̄ | together, ms | one by one, ms | same pick | largest difference |")
     print("| --- " * 7 + "|")
-    compare("usual", trained_task(Path(run)) if run else briefly_trained(layer_norm=False))
+    compare("usual", restored_trainer(Path(run)) if run else briefly_trained(layer_norm=False))
     compare("LayerNorm", briefly_trained(layer_norm=True))
 
 

@@ -30,7 +30,7 @@ def q_values(weights: Any, frames: Any) -> Any:
 
 @jax.jit(donate_argnames=("weights", "moments"))
 def learn(weights: Any, moments: Any, target: Any, batch: Any, frame: Any) -> Any:
-    """One update, and then the greedy action for `frame`."""
+    """Make one update, and return the greedy action for `frame`."""
     state, action, reward, after, alive = batch
     y = reward + 0.99 * alive * q_values(target, after).max(1)
 

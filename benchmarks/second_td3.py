@@ -19,7 +19,7 @@ import gymnasium
 import numpy as np
 import torch
 
-from benchmarks.contender import distance, trained_task
+from benchmarks.contender import distance, restored_trainer
 from benchmarks.peers import ant
 
 UPDATES = (2, 10, 100)  # after which the two are compared
@@ -29,7 +29,7 @@ POSITIONS = 13  # an observation has these, without x and y, and then the veloci
 def record(run: Path, path: Path) -> None:
     from acdq.networks import normal
 
-    task = trained_task(run, algo="td3")
+    task = restored_trainer(run, algo="td3")
     agent, updates = task.agent, []
     start, count = agent.state_dict()["networks"], agent.updates
     for done in range(1, max(UPDATES) + 1):
@@ -60,7 +60,7 @@ def play_again(updates: list[Any]) -> None:
 
 
 def _pairs(model: Any, networks: dict[str, Any], part: str = "weights") -> dict[str, list[Any]]:
-    """Each of Stable-Baselines3's parameters with acdq's, by role."""
+    """Pair each of Stable-Baselines3's parameters with acdq's, by role."""
     roles = {
         "actors": model.actor,
         "critics": model.critic,

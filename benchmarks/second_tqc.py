@@ -41,7 +41,7 @@ def record(path: Path) -> None:
 
 
 def _pairs(model: Any, networks: dict[str, Any]) -> dict[str, list[tuple[Tensor, Tensor]]]:
-    """Each of sb3-contrib's parameters with acdq's, by role. Its actor has two output layers."""
+    """Pair each of sb3-contrib's parameters with acdq's. Its actor has two output layers."""
     ours = {
         role: [w for n in group for w in n["weights"].values()] for role, group in networks.items()
     }

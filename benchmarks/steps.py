@@ -80,7 +80,7 @@ class Library:
 
 
 def entries(work: Work) -> dict[str, Entry]:
-    """By the table's columns."""
+    """Return the contenders for one kind of work, by the table's columns."""
     ours = {"acdq": ("acdq", work.overrides), "plain": ("acdq", f"kernels=false {work.overrides}")}
     return ours | {name: (name, work.algo) for name in PEERS if work.algo in PEERS[name].split()}
 

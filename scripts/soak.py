@@ -140,7 +140,7 @@ class Soak:
         print(f"{self.thrown.total()} thrown, {len(self.faults)} faults", flush=True)
 
     def here(self, out: Path) -> None:
-        """One run, or a pack of two, launched again and again until it has finished."""
+        """Launch one run, or a pack of two, again and again until it has finished."""
         every = [(family, seed) for family in FAMILIES for seed in (0, 1)]
         chosen = self.rng.sample(every, self.rng.choice([1, 1, 2]))
         runs = {run_of(*each).config.name: run_of(*each) for each in chosen}

@@ -27,13 +27,13 @@ def write_default_configs(folder: Path) -> None:
 
 
 def _estimator_config(name: str, kind: type) -> str:
-    """A class that takes a built-in one's name also takes its values, where it has no defaults."""
+    """Return an estimator's config. A built-in one of its name fills in any missing default."""
     values = _defaults(kind, fallback=_built_in(f"estimator/{name}.yaml"))
     return yaml.safe_dump(values | {"name": name})
 
 
 def _agent_config(name: str, kind: Any) -> str:
-    """The task, `k` and the keys that every agent has default to those of the built-in agents."""
+    """Return an agent's config, with the built-in agents' task, `k` and shared keys."""
     base = _built_in("base/continuous.yaml" if kind.continuous else "base/deep_q.yaml")
     shared = {field.name for field in dataclasses.fields(AgentSettings)}
     fallback = {key: value for key, value in base["algo"].items() if key in shared}

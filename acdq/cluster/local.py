@@ -56,7 +56,10 @@ def run_in_processes(folders: Sequence[RunFolder], needs: Needs, workers: int | 
 def forking(kernels: bool) -> Iterator[ForkServerContext]:
     """Give a context that forks workers from a server, which imports torch once for them all."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["acdq.cluster.preload"] + ["acdq.kernels.tuned"] * kernels)
+    modules = ["acdq.cluster.preload"]
+    if kernels:
+        modules.append("acdq.kernels.tuned")
+    context.set_forkserver_preload(modules)
     # The server must import this very acdq, not one that lies in the working folder.
     imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
     with only_variables(os.environ | imports):

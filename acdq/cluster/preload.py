@@ -1,4 +1,4 @@
-"""Imported by the fork server: all that workers need, so that later edits don't reach them."""
+"""Imports all that workers need before they are forked, so that later edits don't reach them."""
 
 import acdq.agents.actor_critic
 import acdq.agents.deep_q

@@ -111,7 +111,7 @@ def _named_methods(
     """Make a method of each item of `settings`, in the order of legends."""
 
     def unnamed(ours: str) -> frozenset[str]:
-        """An ignored key is named only if another method uses it, and is otherwise the same."""
+        """Return the ignored keys to leave out of a label, as they tell no methods apart."""
         used = {key: value for key, value in settings[ours].items() if key not in ignored[ours]}
         alike = [theirs for theirs in settings if used.items() <= settings[theirs].items()]
         return ignored[ours].intersection(*(ignored[theirs] for theirs in alike))

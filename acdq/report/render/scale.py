@@ -25,7 +25,7 @@ class KeyScale:
     """
 
     def __init__(self, values: Sequence[Any], to_scale: bool = True) -> None:
-        """`values` are distinct and in rising order."""
+        """Choose the axis for `values`, which are distinct and in rising order."""
         numbers = [value for value in values if _is_number(value)]
         self.to_scale = to_scale and len(set(numbers)) > 1
         self.is_log = self.to_scale and _suits_log(numbers)
