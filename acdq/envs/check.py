@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from acdq.envs.gym import STEP_RESULT, Env
 from acdq.envs.memory import declared_state, declares_state
-from acdq.envs.rehearsal import random_steps, rehearse
+from acdq.envs.rehearsal import random_steps, rehearse_wrappers
 from acdq.envs.settings import Gym
 from acdq.envs.spaces import as_reward, numbers_in
 from acdq.errors import FAILURES, AcdqError, describe
@@ -46,7 +46,7 @@ def try_out(settings: Gym, copies: bool = True) -> Env:
 
 def compare_with_a_plain_loop(settings: Gym) -> Iterator[str]:
     """Play a few short episodes, in our way and in a plain loop. Yield whatever needs saying."""
-    traits = rehearse(settings)
+    traits = rehearse_wrappers(settings)
     with Env(settings, traits=traits) as env:
         if env.continuous and (bound := env.action_form.largest) >= _WIDE_BOUND:
             yield f"{env.id} has action bounds of {bound:g}, and agents explore the whole range."

@@ -33,10 +33,7 @@ def rehearse(settings: Gym, seed: int = 0) -> Traits:
         ordinary = [] if env.stack.limit_is_outermost else _timeline(env)
         with suppress(*FAILURES):
             traits = _bare_task(env)
-        for index, layer in enumerate(env.layers):
-            if index and type(layer) not in BOOKKEEPING:
-                with leaving_no_trace(layer):
-                    traits = _with_wrapper(traits, env, index)
+        traits = _with_wrappers(traits, env)
     if traits.remembers and settings.wrappers:
         with suppress(*FAILURES):
             bare = rehearse(replace(settings, wrappers=()), seed)
@@ -49,6 +46,12 @@ def rehearse(settings: Gym, seed: int = 0) -> Traits:
             common = ordinary[:-1]  # the last step may be the one that the limit ends
             traits = replace(traits, sees_time=_timeline(other)[: len(common)] != common)
     return traits
+
+
+def rehearse_wrappers(settings: Gym) -> Traits:
+    """Return only the traits that decide how a task is played. The task takes very few steps."""
+    with Env(settings) as env:
+        return _with_wrappers(Traits(), env)
 
 
 def random_steps(env: Env, seed: int, steps: int = BRIEF) -> Iterator[tuple[Any, ...]]:
@@ -90,6 +93,15 @@ def _with_distant_limits(settings: Gym) -> Gym:
         for wrapper in settings.wrappers
     ]
     return replace(settings, max_episode_steps=_DISTANT_LIMIT, wrappers=tuple(wrappers))
+
+
+def _with_wrappers(traits: Traits, env: Env) -> Traits:
+    """Return `traits` with what each of the user's wrappers does."""
+    for index, layer in enumerate(env.layers):
+        if index and type(layer) not in BOOKKEEPING:
+            with leaving_no_trace(layer):
+                traits = _with_wrapper(traits, env, index)
+    return traits
 
 
 def _with_wrapper(traits: Traits, env: Env, index: int) -> Traits:

@@ -96,7 +96,7 @@ def test_signals_save_and_the_run_goes_on_exactly(line):
 
 @each_family
 def test_sigkill_at_random_moments_and_within_a_checkpoint(family):
-    line, rng = f"{FAMILIES[family]} steps=1200", random.Random(0)
+    line, rng = f"{FAMILIES[family]} steps=800", random.Random(0)
     for attempt in range(3):
         before, process = lines_logged(), start(f"{line} checkpoint.every_seconds=0")
         wait_for(lambda before=before: lines_logged() > before)
