@@ -10,7 +10,7 @@ import torch
 
 from acdq.compose.callbacks import as_hydra_job
 from acdq.config import Config
-from acdq.errors import FAILURES, AcdqError, DivergedError
+from acdq.errors import FAILURES, AcdqError, DivergedError, describe
 from acdq.runs.folder import RunFolder
 from acdq.runs.imports import current_watch, watching
 from acdq.runs.log import logging_to
@@ -83,7 +83,16 @@ class _Attempt:
         self._user_files = UserFileTracker(config, folder, record, activity)
         record_platform(config, record)
         with arithmetic(config.threads):
-            loop = Loop(config, folder, record, self._write_progress, self._check_lease)
+            try:
+                loop = Loop(config, folder, record, self._write_progress, self._check_lease)
+            except FAILURES as error:
+                if not stop:
+                    raise
+                # The signal also kills what a library has just started, so this proves no fault.
+                log.info("stopped while starting up, with %s", describe(error))
+                record.interrupt()
+                self._write_status()
+                return
             self._write_progress_quietly()  # a kill must not leave a checkpoint without digests
             observers.enter_context(mirrored(folder, stop))
             loop.run(stop)

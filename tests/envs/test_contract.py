@@ -19,6 +19,7 @@ import acdq
 from acdq.envs.attributes import decode
 from acdq.envs.check import compare_with_a_plain_loop
 from acdq.envs.gym import Env
+from acdq.envs.make import registered_ids
 from acdq.envs.rehearsal import rehearse
 from acdq.evaluation.bias import evaluate
 from acdq.runs.warnings import listening
@@ -359,7 +360,7 @@ def test_values_survive_a_declared_dtype_that_can_not_hold_them():
             2,
             "is full. It gives an action mask, but masks",
         ),
-        ("algo=dqn env.id=Taxi-v4", 0, "masks are not supported"),
+        (f"algo=dqn env.id={registered_ids()['Taxi']}", 0, "masks are not supported"),
         ("env.id=user_wrappers:Timestamped-v0", 0, "don't survive in float32"),
         ("env.id=user_tasks:Slider-v0 env.kwargs.noise=entropy", 0, "played differently"),
     ],

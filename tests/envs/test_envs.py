@@ -1,6 +1,9 @@
+from importlib.metadata import version
+
 import numpy as np
 import pytest
 from launching import CLOCK, config_of, finished
+from packaging.version import Version
 
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
@@ -76,6 +79,7 @@ def test_pushers_candidates_are_as_close_as_the_authors():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(Version(version("mujoco")) < Version("4.2"), reason="it has nothing to warn of")
 def test_mujoco_warns_in_the_runs_log(tmp_path):
     folder = finished("algo=td3 env=halfcheetah steps=2 eval.episodes=1")
     assert "settotalmass" in folder.log_file.read_text()

@@ -141,6 +141,22 @@ def test_a_stop_does_not_wait_for_an_evaluation(at, monkeypatch):
     assert_identical(finished(line), finished(line, "whole"))
 
 
+def test_a_stop_that_breaks_the_start_up_is_no_failure(monkeypatch):
+    """GLFW, which MuJoCo imports, starts a process that the signal reaches too."""
+    line = f"algo=td3 {CLOCK} steps=40"
+    interrupt(line, 25)
+
+    def broken(self, config):
+        signal.raise_signal(signal.SIGTERM)
+        raise ImportError("Failed to load GLFW3 shared library.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(DeepTrainer, "__init__", broken)
+        assert launch(line) == 1
+    assert (only_run().read().status, only_run().read().checkpoint_step) == ("interrupted", 25)
+    assert_identical(finished(line), finished(line, "whole"))
+
+
 def test_notes_of_progress_are_not_synced(monkeypatch):
     synced = []
     monkeypatch.setattr(os, "fsync", synced.append)
