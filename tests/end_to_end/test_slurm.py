@@ -19,6 +19,7 @@ from slurm_support import (  # noqa: F401
     preempt,
     queue,
     run,
+    said,
     slurm_log,
     status,
 )
@@ -121,8 +122,11 @@ def test_preemption_sigterm_and_cancel_lose_nothing(capsys):
     runs = all_under_way(3)
 
     def all_resumed(times):
-        logs = (folder.log_file.read_text() for folder in runs)
-        return all(log.count("resuming from") == log.count("saved at") == times for log in logs)
+        """Whether all runs take steps again. One that is stopped sooner has nothing to save."""
+        counts = {
+            (said(f, "saved at"), said(f, "resuming from"), said(f, "taking steps")) for f in runs
+        }
+        return counts == {(times, times, times + 1)}
 
     preempt()
     wait_for(lambda: all_resumed(1))
@@ -133,12 +137,12 @@ def test_preemption_sigterm_and_cancel_lose_nothing(capsys):
     assert cli.main(["cancel", "runs"]) == 0
     assert all("1 interrupted" in launcher.communicate()[0] for launcher in launchers)
     assert not queue()
-    assert all(folder.log_file.read_text().count("saved at") == 3 for folder in runs)
+    assert all(said(folder, "saved at") == 3 for folder in runs)
 
     launchers = [start(f"{SLURM} {SLOWLY} {line}") for line in lines]
     wait_for(lambda: all_resumed(3))
     preempt()
-    wait_for(lambda: all(f.log_file.read_text().count("saved at") == 4 for f in runs))
+    wait_for(lambda: all(said(folder, "saved at") == 4 for folder in runs))
     Path("slowly").unlink()
     assert all("1 finished" in launcher.communicate()[0] for launcher in launchers)
     assert [launcher.returncode for launcher in launchers] == [0] * 3

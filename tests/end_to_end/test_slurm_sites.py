@@ -220,9 +220,10 @@ def test_a_run_outlives_failed_requeues_and_lost_jobs_but_not_scancel(habit):
 
     def after(disturbance):
         """The run's job once it has resumed."""
-        resumes = said(folder, "resuming from")
+        attempts = said(folder, "taking steps")
         disturbance()
-        wait_for(lambda: said(folder, "resuming from") > resumes)
+        wait_for(lambda: said(folder, "taking steps") > attempts)
+        assert said(folder, "resuming from") == attempts
         return folder.read().job
 
     def warn():
