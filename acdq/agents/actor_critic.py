@@ -10,7 +10,7 @@ from acdq.agents.base import Batch, Context
 from acdq.agents.continuous import ContinuousAgent, state_action
 from acdq.agents.settings import ActorCriticSettings
 from acdq.estimators.next_state import ContinuousNextState
-from acdq.networks import normal
+from acdq.networks import Network, normal
 
 _ALL = slice(None)
 
@@ -71,6 +71,15 @@ class ActorCritic(ContinuousAgent):
         estimate = self.estimator.continuous_value(after)
         return batch.reward.addcmul(batch.alive, estimate, value=self.settings.gamma)
 
+    def improve_actor(self, actor: Network, critic: Network, state: Tensor) -> float:
+        """Take one step on the mean of −Q(s, μ(s)), and return that loss."""
+        if not self.needs_autograd:
+            from acdq.kernels import actor_steps  # loads numba
+
+            return actor_steps.deterministic(actor, critic, state.numpy())
+        chosen = state_action(state, actor.trace(state).tanh())
+        return actor.minimise(-critic.trace(chosen).mean())
+
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
         self.updates += 1
         critic_losses, actor_losses = [], []
@@ -81,8 +90,7 @@ class ActorCritic(ContinuousAgent):
 
             if self.updates % self.settings.policy_delay == 0:
                 for actor, critic in zip(actors, critics, strict=False):
-                    chosen = state_action(batch.state, actor.trace(batch.state).tanh())
-                    actor_losses.append(actor.minimise(-critic.trace(chosen).mean()))
+                    actor_losses.append(self.improve_actor(actor, critic, batch.state))
 
                 targets = self.target_actors[group] + self.target_critics[group]
                 for target, network in zip(targets, actors + critics, strict=True):

@@ -10,6 +10,7 @@ from acdq.agents.base import Batch, Context
 from acdq.agents.networks import NetworkAgent, architecture
 from acdq.agents.settings import ContinuousSettings, Role
 from acdq.networks import Adam, Network, build
+from acdq.networks.plain import PlainNetwork
 
 
 def state_action(state: Tensor, action: Tensor) -> Tensor:
@@ -41,6 +42,9 @@ class ContinuousAgent(NetworkAgent):
             "critics": self.critics,
             "target_critics": self.target_critics,
         }
+        # A user's network needs autograd, and then so does the actor's step.
+        networks_are_plain = (isinstance(n, PlainNetwork) for n in self.actors + self.critics)
+        self.needs_autograd = any(networks_are_plain)
 
     def trainable(self, module: nn.Module) -> Network:
         return build(module, self._optimiser, self.device, self.tuned)

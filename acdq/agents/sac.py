@@ -45,7 +45,7 @@ class Sac(ContinuousAgent):
 
         # log α is the bias of a one-unit network that is always given zero.
         scalar = Mlp([1, 1])
-        self.zero = torch.zeros(1, 1, device=self.device)
+        self.zero = np.zeros((1, 1), np.float32)
         for parameter in scalar.parameters():
             nn.init.constant_(parameter, math.log(settings.initial_temperature))
         self.log_temperature = self.trainable(scalar)
@@ -53,15 +53,16 @@ class Sac(ContinuousAgent):
 
     @property
     def temperature(self) -> float:
-        return float(np.exp(self.log_temperature(self.zero).item()))
+        return float(np.exp(self.log_temperature.predict(self.zero).item()))
 
     def draw(self, output: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Draw a ~ π(·|s) from the actor's output at s, and return it with log π(a|s)."""
         noise = normal(rng, (len(output), self.actions), self.device, self.tuned)
-        if self.tuned:
-            from acdq.kernels import policy  # loads numba
+        if self.tuned and not output.requires_grad:
+            from acdq.kernels.policy import SquashedGaussian  # loads numba
 
-            return policy.squashed_gaussian(output, noise, LOG_STD_RANGE)
+            draw = SquashedGaussian(output.numpy(), noise.numpy(), LOG_STD_RANGE)
+            return torch.from_numpy(draw.action), torch.from_numpy(draw.log_pi)
         return squashed_gaussian(output, noise)
 
     def act(self, states: np.ndarray) -> np.ndarray:
@@ -99,6 +100,31 @@ class Sac(ContinuousAgent):
         estimate = self.estimator.continuous_value(self._after(batch.next_state, action, self.rng))
         return batch.reward + self.settings.gamma * batch.alive * (estimate - temperature * log_pi)
 
+    def improve_actor(self, state: Tensor, temperature: float) -> float:
+        """Take one step on the mean of α·log π − Q and one of log α, and return the first loss."""
+        action, log_pi = self.draw(self.actor.trace(state), self.rng)
+        drawn = state_action(state, action)
+        values = torch.stack([critic.trace(drawn) for critic in self.critics]).mean(-1)
+        value = values.min(0).values if self.settings.actor_climbs == "min" else values.mean(0)
+        loss = self.actor.minimise((temperature * log_pi - value).mean())
+
+        excess = -log_pi.detach().mean() - self.target_entropy
+        log_temperature = self.log_temperature.trace(state.new_zeros(1, 1))[0, 0]
+        self.log_temperature.minimise(log_temperature * excess)
+        return loss
+
+    def _improve_by_kernels(self, state: Tensor, temperature: float) -> float:
+        """Do as `improve_actor` does, without autograd."""
+        from acdq.kernels import actor_steps  # loads numba
+
+        noise = normal(self.rng, (len(state), self.actions), self.device).numpy()
+        by_minimum = self.settings.actor_climbs == "min"
+        loss, entropy = actor_steps.soft(
+            self.actor, self.critics, state.numpy(), noise, LOG_STD_RANGE, temperature, by_minimum
+        )
+        actor_steps.shift(self.log_temperature, entropy - self.target_entropy)
+        return loss
+
     def update(self, sample: Callable[[], Batch]) -> dict[str, float]:
         batch = sample()
         temperature = self.temperature
@@ -107,14 +133,8 @@ class Sac(ContinuousAgent):
 
         self.updates += 1
         if self.updates % self.settings.policy_delay == 0:
-            action, log_pi = self.draw(self.actor.trace(batch.state), self.rng)
-            drawn = state_action(batch.state, action)
-            values = torch.stack([critic.trace(drawn) for critic in self.critics]).mean(-1)
-            value = values.min(0).values if self.settings.actor_climbs == "min" else values.mean(0)
-            metrics["actor_loss"] = self.actor.minimise((temperature * log_pi - value).mean())
-
-            excess = -log_pi.detach().mean() - self.target_entropy
-            self.log_temperature.minimise(self.log_temperature.trace(self.zero)[0, 0] * excess)
+            improve = self.improve_actor if self.needs_autograd else self._improve_by_kernels
+            metrics["actor_loss"] = improve(batch.state, temperature)
 
         for target, critic in zip(self.target_critics, self.critics, strict=True):
             target.polyak_update(critic, self.settings.tau)

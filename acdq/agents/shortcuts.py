@@ -1,7 +1,8 @@
-"""Faster twins of the paper's estimators among discrete actions, used with the kernels.
+"""Faster twins of built-in estimators among discrete actions, used with the kernels.
 
 A deep Q step is so short that dispatching the estimator's tensor operations would take a third of
-it. Any other estimator, even a subclass of these, is called in the usual way.
+it, and in a table with many actions they take nearly all. Any other estimator, even a subclass of
+these, is called in the usual way.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,16 +13,22 @@ from torch import Tensor
 
 from acdq.estimators import (
     ActionCandidate,
+    ActionIntersection,
     Averaged,
     ClippedDouble,
     Double,
     Estimator,
     Maxmin,
     Single,
+    tie_orders,
 )
 
+_FEWEST_STREAMED = 4096  # fewer priorities are quicker to draw than to jump over
+_NO_STREAM = np.empty(0, np.uint64)
+
+Rng = np.random.Generator | None  # None: the lowest index wins a tie
 # Its arguments are each function's values [batch, actions], selector first, then k and a generator.
-Shortcut = Callable[[Sequence[Tensor], int, np.random.Generator], Tensor]
+Shortcut = Callable[[Sequence[Tensor] | Tensor, int, Rng], Tensor]
 
 
 def combine(estimator: Estimator, values: Sequence[np.ndarray]) -> np.ndarray | None:
@@ -32,25 +39,56 @@ def combine(estimator: Estimator, values: Sequence[np.ndarray]) -> np.ndarray | 
     return np.minimum.reduce(values) if rule is Maxmin.combine else None
 
 
+def _array(values: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(values.numpy(), np.float32)
+
+
+def _ties(like: np.ndarray, count: int, rng: Rng) -> tuple[np.ndarray, np.ndarray]:
+    """Return the priorities that `tie_orders` would, as drawn numbers or as a stream of them."""
+    size = count * like.size
+    if rng is None or like.shape[-1] == 1:
+        return _array(tie_orders(torch.from_numpy(like), count, None)).ravel(), _NO_STREAM
+    if size < _FEWEST_STREAMED or type(rng.bit_generator) is not np.random.PCG64:
+        return rng.random(size, np.float32), _NO_STREAM
+    from acdq.kernels import draws  # loads numba
+
+    return np.empty(0, np.float32), draws.reserve(rng, size)
+
+
+def greedy(values: Tensor, rng: Rng) -> Tensor:
+    """Return each row's best action, [batch]."""
+    from acdq.kernels import choice  # loads numba
+
+    array = _array(values)
+    best = np.empty(len(array), np.int64)
+    choice.argmax(array, *_ties(array, 1, rng), best)
+    return torch.from_numpy(best)
+
+
 def shortcut(estimator: Estimator) -> Shortcut | None:
     """Return a faster twin of `estimator.discrete_value`, or None if it has none."""
-    from acdq.kernels.choice import action_candidate  # loads numba
+    from acdq.kernels.choice import best_of_top_k  # loads numba
 
-    def pooled(values: Sequence[Tensor], k: int, rng: np.random.Generator) -> Tensor:
+    def pooled(values: Sequence[Tensor] | Tensor, k: int, rng: Rng) -> Tensor:
         joined = combine(estimator, [each.numpy() for each in values])
         assert joined is not None
         return torch.from_numpy(joined.max(1))
 
-    def double(values: Sequence[Tensor], k: int, rng: np.random.Generator) -> Tensor:
-        a, b = (np.ascontiguousarray(each.numpy(), np.float32) for each in values)
-        ties = rng.random((2, *a.shape), np.float32)
-        estimate = np.empty(len(a), np.float32)
-        clip = isinstance(estimator, ClippedDouble) and estimator.clip
-        action_candidate(a, b, ties, k if estimator.takes_k else a.shape[1], clip, estimate)
-        return torch.from_numpy(estimate)
+    def double(values: Sequence[Tensor] | Tensor, k: int, rng: Rng) -> Tensor:
+        a, b = map(_array, values)
+        ties = _ties(a, 2, rng)
+        found = np.empty((3, len(a)), np.float32)
+        if isinstance(estimator, ActionIntersection):
+            best_of_top_k(b, a, k, *ties, True, found)
+            return torch.from_numpy(found[0])
+        best_of_top_k(a, b, k if estimator.takes_k else a.shape[1], *ties, False, found)
+        _, estimate, ceiling = found
+        clips = isinstance(estimator, ClippedDouble) and estimator.clip
+        return torch.from_numpy(np.minimum(estimate, ceiling) if clips else estimate)
 
     if isinstance(estimator, Double) and estimator.symmetric:
         return None
     if type(estimator) in (Single, Averaged, Maxmin):
         return pooled
-    return double if type(estimator) in (Double, ClippedDouble, ActionCandidate) else None
+    is_double = type(estimator) in (Double, ClippedDouble, ActionCandidate, ActionIntersection)
+    return double if is_double else None

@@ -94,6 +94,14 @@ class ClippedDouble(Double):
         estimate = super().__call__(values, ceiling, k, rng)
         return estimate.minimum(ceiling) if self.clip else estimate
 
+    def continuous_value(self, after: ContinuousNextState) -> Tensor:
+        """Return min(B(s′, ã), A(s′, ã)), as TD3 does (Eq. 5)."""
+        if type(self) is not ClippedDouble:  # a subclass may have its own rule in `__call__`
+            return super().continuous_value(after)
+        ceiling = after.q(0, after.smoothed)
+        estimate = after.q(1, after.smoothed)
+        return after.clip(estimate, ceiling) if self.clip else estimate
+
 
 @dataclass(frozen=True, kw_only=True)
 class ActionCandidate(ClippedDouble):

@@ -1,41 +1,145 @@
-"""The double estimators among discrete actions, in one kernel in place of 20 tensor operations."""
+"""The tuned twins of the rules in `acdq.estimators.rules` that choose among discrete actions.
+
+Values are compared as *keys*, which are integers in the same order, since those loops vectorise.
+The priorities that break ties are either `drawn` already, or yet to be read from a `stream` of
+`draws`. The other of the two is empty.
+"""
 
 import numpy as np
+from numpy import float32, int32
 
+from acdq.kernels import draws
 from acdq.kernels.jit import inline, kernel
 
 Array = np.ndarray
+Ties = tuple[Array, Array]  # drawn, stream
+_LOWEST, _HIGHEST = int32(-(2**31)), int32(2**31 - 1)
 
 
 @inline
-def _beats(values: Array, priority: Array, row: int, a: int, b: int) -> bool:
-    """Return whether action a ranks above action b, by value and then by priority."""
-    if values[row, a] != values[row, b]:
-        return values[row, a] > values[row, b]
-    return priority[row, a] > priority[row, b]
+def _write_keys(values: Array, row: int, keys: Array) -> bool:
+    """Write one row's keys, and return whether a value is NaN."""
+    has_nan = False
+    for a in range(len(keys)):
+        bits = float32(values[row, a] + float32(0)).view(int32)  # adding turns −0 into 0
+        keys[a] = bits ^ (bits >> 31 & _HIGHEST)  # a negative float's bits run backwards
+        has_nan |= np.isnan(values[row, a])
+    return has_nan
 
 
-@kernel("(F2, F2, F3, i8, b1, F)")
-def action_candidate(
-    selector: Array, evaluator: Array, ties: Array, k: int, clip: bool, estimate: Array
-) -> None:
-    """Write `rules.action_candidate` to `estimate`, capped at the selector's maximum if `clip`.
+@inline
+def _count_from(keys: Array, least: int32) -> int:
+    """Return how many keys are at least `least`."""
+    count = int32(0)
+    for a in range(len(keys)):
+        count = int32(count + (keys[a] >= least))
+    return count
 
-    A NaN among a row's values makes its estimate NaN.
-    """
-    (rows, actions), among_a, among_b = selector.shape, ties[0], ties[1]
+
+@inline
+def _largest(keys: Array) -> int32:
+    largest = _LOWEST
+    for a in range(len(keys)):
+        largest = max(largest, keys[a])
+    return largest
+
+
+@inline
+def _write_priorities(ties: Ties, first: int, priorities: Array) -> None:
+    """Write the priorities from place `first` on, as multiples of 2⁻²⁴."""
+    drawn, stream = ties
+    if len(stream):
+        draws.read(stream, first, priorities)
+    else:
+        for a in range(len(priorities)):
+            priorities[a] = drawn[first + a] * float32(2**24)
+
+
+@inline
+def _best(keys: Array, priorities: Array) -> int:
+    """Return the action with the largest key. Among equals, it has the highest priority."""
+    largest, highest = _largest(keys), _LOWEST
+    for a in range(len(keys)):
+        highest = max(highest, priorities[a] if keys[a] == largest else _LOWEST)
+    best = 0
+    while (keys[best] != largest) | (priorities[best] != highest):
+        best += 1
+    return best
+
+
+@inline
+def _prepare_ties(keys: Array, ties: Ties, first: int, priorities: Array) -> bool:
+    """Read the priorities from place `first` if the largest key is tied. Return whether it is."""
+    tied = _count_from(keys, _largest(keys)) > 1
+    if tied:
+        _write_priorities(ties, first, priorities)
+        for a in range(len(keys)):
+            # `rules.argmax` adds 2 to a priority, which rounds it to a multiple of 2⁻²².
+            priorities[a] = (priorities[a] + 1 + (priorities[a] >> 2 & 1)) >> 2
+    return tied
+
+
+@inline
+def _rank_ties(ranks: Array, tied: int32, ties: Ties, first: int, spare: Array) -> None:
+    """Rank by priority the actions whose rank is `tied`, between those above and those below."""
+    _write_priorities(ties, first, spare)
+    for a in range(len(ranks)):
+        ranks[a] = spare[a] if ranks[a] == tied else _HIGHEST if ranks[a] > tied else _LOWEST
+
+
+@kernel("(F2, F, U, I)")
+def argmax(values: Array, drawn: Array, stream: Array, best: Array) -> None:
+    """Write each row's best action."""
+    rows, actions = values.shape
+    keys, priorities = np.zeros(actions, int32), np.zeros(actions, int32)
     for row in range(rows):
-        best, ceiling, poison = -1, selector[row, 0], np.float32(0)
-        for a in range(actions):
-            ceiling = max(ceiling, selector[row, a])
-            if np.isnan(selector[row, a]) or np.isnan(evaluator[row, a]):
-                poison = np.float32(np.nan)
-            if best < 0 or _beats(selector, among_a, row, a, best):
-                ahead = 0
-                for b in range(actions if k < actions else 0):
-                    ahead += _beats(evaluator, among_b, row, b, a)
-                if ahead < k:
-                    best = a
-        estimate[row] = (
-            min(evaluator[row, best], ceiling) if clip else evaluator[row, best]
-        ) + poison
+        _write_keys(values, row, keys)
+        _prepare_ties(keys, (drawn, stream), row * actions, priorities)
+        best[row] = _best(keys, priorities)
+
+
+@kernel("(F2, F2, i8, F, U, b1, F2)")
+def best_of_top_k(
+    chooser: Array,
+    ranker: Array,
+    k: int,
+    drawn: Array,
+    stream: Array,
+    ranker_first: bool,
+    found: Array,
+) -> None:
+    """Find in each row the chooser's best action among the ranker's k best.
+
+    The rows of `found` get the chooser's value of it, the ranker's value of it, and the chooser's
+    largest value of any action. All are NaN where a value is. The priorities of all the
+    chooser's values come before the ranker's, or with `ranker_first` the other way round.
+    """
+    rows, actions = chooser.shape
+    keys, priorities = np.zeros(actions, int32), np.zeros(actions, int32)
+    ranks, spare = np.zeros(actions, int32), np.zeros(actions, int32)
+    ties, ranker_ties = (drawn, stream), (drawn, stream.copy())
+    for row in range(rows):
+        earlier, later = row * actions, (rows + row) * actions
+        own_place, ranker_place = (later, earlier) if ranker_first else (earlier, later)
+        has_nan = _write_keys(chooser, row, keys) | _write_keys(ranker, row, ranks)
+        largest, pick = _largest(keys), 0
+        prepared = ties_ranked = False
+        # Try the chooser's best. If it ranks too low, drop it with all that rank no higher.
+        while not has_nan:
+            prepared = prepared or _prepare_ties(keys, ties, own_place, priorities)
+            pick = _best(keys, priorities)
+            rank = ranks[pick]
+            if _count_from(ranks, rank) <= k:
+                break
+            if _count_from(ranks, int32(rank + 1)) >= k:
+                for a in range(actions):
+                    keys[a] = keys[a] if ranks[a] > rank else _LOWEST
+            elif ties_ranked:  # two priorities are equal too
+                break
+            else:
+                _rank_ties(ranks, rank, ranker_ties, ranker_place, spare)
+                ties_ranked = True
+        found[0, row], found[1, row] = chooser[row, pick], ranker[row, pick]
+        found[2, row] = int32(largest ^ (largest >> 31 & _HIGHEST)).view(float32)
+        if has_nan:
+            found[0, row] = found[1, row] = found[2, row] = np.nan

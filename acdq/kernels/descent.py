@@ -13,7 +13,7 @@ from acdq.kernels.panels import LINE, WIDTH, Array, accumulate, column_sums
 from acdq.kernels.simd import fma, load, nonzero, prefetch, relu, splat, sqrt, store
 from acdq.networks.network import Adam, RmsProp
 
-_AHEAD = 4 * WIDTH
+_AHEAD = 12 * WIDTH  # how far ahead the step prefetches
 
 
 def rule_of(optimiser: Adam | RmsProp, update: int) -> Array:

@@ -28,6 +28,8 @@ from acdq.kernels.simd import (
 def split(on: Array, e: Array, w: Array, odd: Array, units: Array, rows: int) -> None:
     """Find each unit's usual state, and mark in `odd` the rows in which it has the other one.
 
+    A row without a gradient gets no marks, since its corrections would be multiplied by zero.
+
     The three rows of `units` get the bias's gradient, 1 where the unit is usually on, and the
     output's weight w, which is negated where the unit is usually on.
     """
@@ -43,7 +45,7 @@ def split(on: Array, e: Array, w: Array, odd: Array, units: Array, rows: int) ->
         store(units, size + q * WIDTH, gate(splat(1, WIDTH), usual))
         store(units, 2 * size + q * WIDTH, weight - gate(weight + weight, usual))
         for row in range(rows):
-            odd[row, q] = on[row, q] ^ usual
+            odd[row, q] = on[row, q] ^ usual if e[row, 0] else np.uint64(0)
 
 
 @inline

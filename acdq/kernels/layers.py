@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from acdq.kernels import descent, frames, norms, panels
-from acdq.kernels.panels import GATE, LINE, WIDTH, Array
+from acdq.kernels.panels import GATE, LINE, MARK, WIDTH, Array
 
 
 def zeros(*shape: int) -> Array:
@@ -38,11 +38,8 @@ class Activations:
         words = np.packbits(on, bitorder="little").view(np.uint64)
         return cls(zeros(rows, padded(columns) + LINE), np.tile(words, (rows, 1)))
 
-    def from_row(self, row: int) -> "Activations":
-        return Activations(self.values[row:], self.bits[row:])
-
     def fill(self, matrix: Array) -> None:
-        panels.pack(np.asarray(matrix, np.float32), self.values, self.bits)
+        panels.pack(np.ascontiguousarray(matrix, np.float32), self.values, self.bits)
 
 
 class Layer(ABC):
@@ -87,20 +84,31 @@ class Linear(Layer):
         self.weights = self.values[:size].reshape(-1, shape[0], WIDTH)
         self.bias = self.values[size:]
         self._bias_moments = self.moments[2 * size :]
-        self._no_bias = zeros(padded(inputs))
+        self._no_bias = zeros(padded(max(inputs, outputs)))
         self._resting = np.zeros(self.weights.shape[:2], np.uint8)
         partial = zeros((max(shape[0], padded(outputs)) + 1) * WIDTH if trainable else 0)
         # The arrays that the `train_weights` kernels take, in their order.
         self.state = self.weights, self.moments, self._resting, partial
 
     @abstractmethod
-    def forward(
-        self, x: Activations, bias: Array, y: Activations, rows: int, ending: int
-    ) -> None: ...
+    def _apply(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
+        """Write y = x·W + bias."""
+
+    def forward(self, x: Activations, y: Activations, rows: int, ending: int) -> None:
+        self._apply(x, self.bias, y, rows, ending)
+
+    def forward_relative(self, x: Activations, y: Activations, rows: int, ending: int) -> None:
+        """Do as `forward` does, where x's rows are differences from one more row after them."""
+        self._apply(x, self._no_bias, y, rows + 1, MARK)
+        panels.add_last_row(y.values, y.bits, self.bias, rows, ending)
 
     @abstractmethod
     def backward(self, dy: Activations, dx: Array, wanted: Array, rows: int) -> None:
         """Write dx = dy·Wᵀ where the bits `wanted` are set, and zero elsewhere."""
+
+    @abstractmethod
+    def backward_to_input(self, dy: Activations, dx: Activations, start: int, rows: int) -> None:
+        """Write dx = dy·Wᵀ for a network's inputs, or at least for those from `start` on."""
 
     @abstractmethod
     def train_weights(self, x: Activations, dy: Activations, rule: Array, rows: int) -> None: ...
@@ -131,11 +139,15 @@ class Hidden(Linear):
     def __init__(self, inputs: int, outputs: int, trainable: bool) -> None:
         super().__init__(inputs, outputs, (padded(inputs), outputs), trainable)
 
-    def forward(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
+    def _apply(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
         panels.combine(x.values, x.bits, self.weights, bias, y.values, y.bits, rows, ending)
 
     def backward(self, dy: Activations, dx: Array, wanted: Array, rows: int) -> None:
-        panels.project(dy.values, self.weights, self._no_bias, dx, wanted, rows)
+        panels.project(dy.values, self.weights, dx, wanted, rows)
+
+    def backward_to_input(self, dy: Activations, dx: Activations, start: int, rows: int) -> None:
+        columns = start, self.inputs
+        panels.project_densely(dy.values, self.weights, self._no_bias, dx.values, *columns, rows)
 
     def train_weights(self, x: Activations, dy: Activations, rule: Array, rows: int) -> None:
         self._step(x, dy, rule, rows)
@@ -154,11 +166,14 @@ class Output(Linear):
     def __init__(self, inputs: int, outputs: int, trainable: bool) -> None:
         super().__init__(inputs, outputs, (outputs, inputs), trainable)
 
-    def forward(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
-        panels.project(x.values, self.weights, bias, y.values, y.bits, rows)
+    def _apply(self, x: Activations, bias: Array, y: Activations, rows: int, ending: int) -> None:
+        panels.project_densely(x.values, self.weights, bias, y.values, 0, self.outputs, rows)
 
     def backward(self, dy: Activations, dx: Array, wanted: Array, rows: int) -> None:
         panels.combine(dy.values, dy.bits, self.weights, self._no_bias, dx, wanted, rows, GATE)
+
+    def backward_to_input(self, dy: Activations, dx: Activations, start: int, rows: int) -> None:
+        self.backward(dy, dx.values, dx.bits, rows)
 
     def train_weights(self, x: Activations, dy: Activations, rule: Array, rows: int) -> None:
         self._step(dy, x, rule, rows)

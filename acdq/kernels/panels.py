@@ -15,6 +15,7 @@ import numpy as np
 
 from acdq.kernels.jit import inline, kernel
 from acdq.kernels.simd import (
+    TILE,
     fma,
     four_dots,
     gate,
@@ -27,6 +28,7 @@ from acdq.kernels.simd import (
     relu,
     splat,
     store,
+    total,
 )
 
 Array = np.ndarray
@@ -59,20 +61,28 @@ def fetch(array: Array, at: int) -> None:
 
 @inline
 def _fetch_ahead(
-    x: Array, at: int, y: Array, to: int, weights: Array, block: int, row: int
+    x: Array, at: int, y: Array, to: int, weights: Array, block: int, row: int, rows: int
 ) -> None:
-    """Prefetch the row after next, and during the first rows the next block of weights."""
-    fetch(x, at + 2 * x.shape[1])
-    fetch(y, to + 2 * y.shape[1])
-    if row < WIDTH:
-        fetch(weights, block + row * WIDTH)
+    """Prefetch the row after next, and this row's share of the next block of weights."""
+    if rows > WIDTH:  # a smaller batch is in the cache
+        fetch(x, at + 2 * x.shape[1])
+        fetch(y, to + 2 * y.shape[1])
+        if row < WIDTH:
+            fetch(weights, block + row * WIDTH)
+    elif rows >= WIDTH // 2 > row:  # fewer rows read few of the weights
+        fetch(weights, block + 2 * row * WIDTH)
+        fetch(weights, block + (2 * row + 1) * WIDTH)
 
 
-@kernel("(Array(f4, 2, 'A', readonly=True), F2, U2)")
+@kernel("(Array(f4, 2, 'C', readonly=True), F2, U2)")
 def pack(matrix: Array, x: Array, bits: Array) -> None:
     """Copy a matrix into a batch, and set the bits of its non-zeros."""
+    columns = matrix.shape[1]
+    whole = columns - columns % TILE
     for row in range(len(matrix)):
-        for column in range(matrix.shape[1]):
+        for column in range(0, whole, TILE):
+            store(x, row * x.shape[1] + column, load(matrix, row * columns + column, TILE))
+        for column in range(whole, columns):
             x[row, column] = matrix[row, column]
     for row in range(len(matrix)):
         for p in range(bits.shape[1]):
@@ -97,10 +107,9 @@ def combine(
             block = (q * weights.shape[1] + p * WIDTH) * WIDTH
             for row in range(rows):
                 at, to = row * x.shape[1] + p * WIDTH, row * y.shape[1] + q * WIDTH
+                _fetch_ahead(x, at, y, to, weights, block + WIDTH * WIDTH, row, rows)
                 if 0 < p < last and not x_bits[row, p]:
                     continue
-                if rows > WIDTH:  # a small batch is in the cache, and reads few of the weights
-                    _fetch_ahead(x, at, y, to, weights, block + WIDTH * WIDTH, row)
                 sums = load(y, to, WIDTH) if p else load(bias, q * WIDTH, WIDTH)
                 sums = accumulate(sums, x_bits[row, p], x, at, 1, weights, block, WIDTH)
                 if p < last:
@@ -119,9 +128,9 @@ def _next_row(weights: Array, block: int, word: Any) -> Any:
     return load(weights, block + (lowest_bit(word) & 63) * WIDTH, WIDTH), other_bits(word)
 
 
-@kernel("(F2, F3, F, F2, U2, i8)")
-def project(x: Array, weights: Array, bias: Array, y: Array, y_bits: Array, rows: int) -> None:
-    """Write y = x·Wᵀ + b where y's bits are set, by dot products, and b elsewhere.
+@kernel("(F2, F3, F2, U2, i8)")
+def project(x: Array, weights: Array, y: Array, y_bits: Array, rows: int) -> None:
+    """Write y = x·Wᵀ where y's bits are set, by dot products, and zero elsewhere.
 
     A row's results gather at the front of its panel, and move to their columns at the end. Four are
     made at a time, so up to three spare ones repeat the block's first row.
@@ -133,8 +142,7 @@ def project(x: Array, weights: Array, bias: Array, y: Array, y_bits: Array, rows
             ahead = block + weights.shape[1] * WIDTH if q < last else (p + 1) * WIDTH * WIDTH
             for row in range(rows):
                 at, to = row * x.shape[1] + q * WIDTH, row * y.shape[1] + p * WIDTH
-                if rows > WIDTH:
-                    _fetch_ahead(x, at, y, to, weights, ahead, row)
+                _fetch_ahead(x, at, y, to, weights, ahead, row, rows)
                 vector, word, n = load(x, at, WIDTH), y_bits[row, p], 0
                 while word:
                     a, word = _next_row(weights, block, word)
@@ -148,12 +156,40 @@ def project(x: Array, weights: Array, bias: Array, y: Array, y_bits: Array, rows
                     store(front, n, sums)
                     n += 4
                 if q == last:
-                    store(y, to, load(bias, p * WIDTH, WIDTH))
+                    store(y, to, splat(0, WIDTH))
                     word, n = y_bits[row, p], 0
                     while word:
                         column = p * WIDTH + lowest_bit(word)
-                        y[row, np.uint64(column)] = peek(front, n) + peek(bias, column)
+                        y[row, np.uint64(column)] = peek(front, n)
                         word, n = other_bits(word), n + 1
+
+
+@kernel("(F2, F3, F, F2, i8, i8, i8)")
+def project_densely(
+    x: Array, weights: Array, bias: Array, y: Array, start: int, stop: int, rows: int
+) -> None:
+    """Write the columns from `start` to `stop` of y = x·Wᵀ + b. It suits a few columns."""
+    step = weights.shape[1] * WIDTH  # from one panel of the weights to the next
+    singles = stop - (stop - start) % 4  # the first column that is not in a group of four
+    for row in range(rows):
+        at, to = row * x.shape[1], row * y.shape[1]
+        for column in range(start, singles, 4):
+            a = b = c = d = splat(0, LINE)
+            for q in range(len(weights)):
+                for part in range(0, WIDTH, LINE):
+                    vector = load(x, at + q * WIDTH + part, LINE)
+                    first = q * step + column * WIDTH + part
+                    a = fma(vector, load(weights, first, LINE), a)
+                    b = fma(vector, load(weights, first + WIDTH, LINE), b)
+                    c = fma(vector, load(weights, first + 2 * WIDTH, LINE), c)
+                    d = fma(vector, load(weights, first + 3 * WIDTH, LINE), d)
+            store(y, to + column, four_dots(splat(1, LINE), a, b, c, d) + load(bias, column, 4))
+        for column in range(singles, stop):
+            sums = splat(0, WIDTH)
+            for q in range(len(weights)):
+                vector = load(x, at + q * WIDTH, WIDTH)
+                sums = fma(vector, load(weights, q * step + column * WIDTH, WIDTH), sums)
+            y[row, column] = total(sums) + bias[column]
 
 
 @inline
@@ -171,3 +207,15 @@ def append_sum(x: Array, bits: Array, rows: int) -> None:
         sums = column_sums(x, p, rows)
         store(x, rows * x.shape[1] + p * WIDTH, sums)
         bits[rows, p] = nonzero(sums)
+
+
+@kernel("(F2, U2, F, i8, i8)")
+def add_last_row(y: Array, bits: Array, bias: Array, rows: int, ending: int) -> None:
+    """Add row `rows` and the bias to each row before it, and then MARK or RECTIFY those."""
+    for q in range(bits.shape[1]):
+        shared = load(y, rows * y.shape[1] + q * WIDTH, WIDTH) + load(bias, q * WIDTH, WIDTH)
+        for row in range(rows):
+            to = row * y.shape[1] + q * WIDTH
+            sums = load(y, to, WIDTH) + shared
+            store(y, to, relu(sums) if ending == RECTIFY else sums)
+            bits[row, q] = nonzero(relu(sums))

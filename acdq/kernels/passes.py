@@ -37,6 +37,7 @@ class Pass:
         self.z = [Activations.empty(rows, norm.units) for norm in stack.norms]  # before each norm
         self.statistics = [zeros(rows, 2) for _ in stack.norms]
         self.dropped: list[Array] = []
+        self._outputs = stack.widths[-1]
         self._scratch: dict[str, Array] = {}
         if stack.conv:
             self.frames = Frames(rows, stack.shape, self.x[0])
@@ -47,8 +48,8 @@ class Pass:
             self._scratch[purpose] = zeros(*shape)
         return self._scratch[purpose]
 
-    def output(self, columns: int) -> Array:
-        return self.x[-1].values[: self.rows, :columns].copy()
+    def output(self) -> Array:
+        return self.x[-1].values[: self.rows, : self._outputs].copy()
 
 
 class _Shared(threading.local):
@@ -110,14 +111,11 @@ class Stack:
         work.dropped = []
         for i, layer in enumerate(self.linear):
             y = work.x[i + 1]
-            bias = layer.bias
             hidden = layer is not self.linear[-1]
             normed = hidden and bool(self.norms)
             z = work.z[i] if normed and keep else y
-            if self.conv and i == 0:
-                layer.forward(work.x[0].from_row(rows), bias, z.from_row(rows), 1, MARK)
-                bias = z.values[rows]
-            layer.forward(work.x[i], bias, z, rows, MARK if normed else RECTIFY)
+            forward = layer.forward_relative if self.conv and i == 0 else layer.forward
+            forward(work.x[i], z, rows, RECTIFY if hidden and not normed else MARK)
             if hidden and rate:
                 work.dropped.append(dropped(rows * layer.outputs, rate, norms.places))
                 self._drop(z, work, i)
@@ -146,10 +144,11 @@ class Stack:
             last_hidden.train_weights(x.values, x.bits, *gradient, *hidden.state, block, rule, rows)
             hidden.train_bias(units, rule, 1)
 
-    def backward(self, work: Pass, rule: Array | None) -> None:
+    def backward(self, work: Pass, rule: Array | None, first_input: int = 0) -> None:
         """Propagate the output's gradient back, and train each layer by `rule`.
 
-        Without a rule, no weight changes, and the input's gradient is left in `work.dx[0]`.
+        Without a rule, no weight changes, and the gradient of the inputs from `first_input` on is
+        left in `work.dx[0]`.
         """
         by_odd_units = self._by_odd_units
         if by_odd_units and self.widths[-1] > 1:
@@ -173,7 +172,7 @@ class Stack:
             if i or self.conv:
                 layer.backward(dy, dx.values, x.bits, rows)
             elif rule is None:
-                layer.backward(dy, dx.values, dx.bits, rows)  # an input of zero has a gradient too
+                layer.backward_to_input(dy, dx, first_input, rows)
             if rule is not None:
                 layer.train_weights(x, dy, rule, rows)
                 layer.train_bias(dy.values, rule, work.rows)

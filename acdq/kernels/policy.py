@@ -1,15 +1,12 @@
-"""The tuned twin of `acdq.agents.sac.squashed_gaussian`.
+"""The tuned twin of `acdq.agents.sac.squashed_gaussian`, and its derivative.
 
 Its 40 or so tensor operations, forward and back, cost more to dispatch than to compute.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-import torch
 from numpy import float32
-from torch import Tensor
 
 from acdq.kernels.jit import kernel
 from acdq.kernels.series import exp, log
@@ -47,14 +44,14 @@ def _forward(
             log_pi[row] += parts[2, row, i]
 
 
-@kernel("(F2, f4, f4, F3, f4[:, :], f4[:], F2)")
+@kernel("(F2, f4, f4, F3, F2, f4, F2)")
 def _backward(
     output: Array,
     low: float32,
     high: float32,
     parts: Array,
     d_action: Array,
-    d_log_pi: Array,
+    d_log_pi: float32,
     slope: Array,
 ) -> None:
     """Write to `slope` the gradient at the actor's output, from those at a and at log π."""
@@ -62,40 +59,28 @@ def _backward(
     for row in range(rows):
         for i in range(actions):
             a, free = parts[0, row, i], low <= output[row, actions + i] <= high
-            du = d_action[row, i] * (float32(1) - a * a) + d_log_pi[row] * (a + a)
+            du = d_action[row, i] * (float32(1) - a * a) + d_log_pi * (a + a)
             slope[row, i] = du
-            slope[row, actions + i] = du * parts[1, row, i] - d_log_pi[row] if free else 0
+            slope[row, actions + i] = du * parts[1, row, i] - d_log_pi if free else 0
 
 
-def _draw(output: Array, noise: Array, limits: tuple[float, float]) -> tuple[Array, Tensor, Tensor]:
-    if output.shape != (len(noise), 2 * noise.shape[1]):
-        raise ValueError(
-            f"an actor's output of shape {output.shape} doesn't fit {noise.shape} actions"
-        )
-    parts, log_pi = np.empty((3, *noise.shape), float32), np.empty(len(noise), float32)
-    _forward(np.ascontiguousarray(output), noise, *limits, parts, log_pi)
-    return parts, torch.from_numpy(parts[0]), torch.from_numpy(log_pi)
+class SquashedGaussian:
+    """A draw `action` = tanh(μ + σ·noise) and its `log_pi`, with log σ clamped to `limits`."""
 
+    def __init__(self, output: Array, noise: Array, limits: tuple[float, float]) -> None:
+        if output.shape != (len(noise), 2 * noise.shape[1]):
+            raise ValueError(
+                f"an actor's output of shape {output.shape} doesn't fit {noise.shape} actions"
+            )
+        self._output = np.ascontiguousarray(output)
+        self._limits = limits
+        self._parts = np.empty((3, *noise.shape), float32)
+        self.action = self._parts[0]
+        self.log_pi = np.empty(len(noise), float32)
+        _forward(self._output, noise, *limits, self._parts, self.log_pi)
 
-class _Differentiable(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, output: Tensor, noise: Array, limits: Any) -> tuple[Tensor, Tensor]:
-        array = np.ascontiguousarray(output.detach().numpy())
-        parts, action, log_pi = _draw(array, noise, limits)
-        context.saved = array, *limits, parts
-        return action, log_pi
-
-    @staticmethod
-    def backward(context: Any, *slopes: Tensor) -> tuple[Tensor, None, None]:
-        slope = np.empty_like(context.saved[0])
-        _backward(*context.saved, slopes[0].numpy(), slopes[1].numpy(), slope)
-        return torch.from_numpy(slope), None, None
-
-
-def squashed_gaussian(
-    output: Tensor, noise: Tensor, limits: tuple[float, float]
-) -> tuple[Tensor, Tensor]:
-    """Return the action and its log π, with log σ clamped to `limits`."""
-    if output.requires_grad:
-        return _Differentiable.apply(output, noise.numpy(), limits)
-    return _draw(output.numpy(), noise.numpy(), limits)[1:]
+    def output_gradient(self, d_action: Array, d_log_pi: float) -> Array:
+        """Return a loss's gradient at the actor's output, given those at a and at each log π."""
+        gradient = np.empty_like(self._output)
+        _backward(self._output, *self._limits, self._parts, d_action, d_log_pi, gradient)
+        return gradient

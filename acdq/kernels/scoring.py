@@ -49,10 +49,10 @@ def _score(stack: Stack, pairs: Array, offsets: Array, scores: Array) -> bool:
     stack.enter(pairs, work)
     x, hidden = work.x[:2]
     z1, z2 = work.z or work.x[1:3]
-    first.forward(x, first.bias, z1, rows, MARK)
+    first.forward(x, z1, rows, MARK)
     if norm1:
         norm1.forward(z1.values, work.statistics[0], hidden, rows, 1)
-    second.forward(hidden, second.bias, z2, rows, MARK)
+    second.forward(hidden, z2, rows, MARK)
 
     size1, size2 = padded(first.outputs), padded(second.outputs)
     spare = 6  # for the norms' features, and as rows are taken up to four at a time

@@ -242,6 +242,18 @@ def count_bits(_: Any, word: Any) -> Any:
 
 
 @intrinsic
+def high_product(_: Any, a: Any, b: Any) -> Any:
+    """Return the high word of the 128-bit product of two words."""
+
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(builder.zext(x, wide), builder.zext(y, wide))
+        return builder.trunc(builder.lshr(product, wide(64)), x.type)
+
+    return types.uint64(types.uint64, types.uint64), _lanewise(emit)
+
+
+@intrinsic
 def transpose_tile(_: Any, source: Any, start: Any, target: Any, to: Any, stride: Any) -> Any:
     """Transpose 8 × 8 floats between arrays whose rows are `stride` apart."""
 

@@ -23,19 +23,16 @@ class _InputGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, x: Tensor, network: "TunedNetwork") -> Tensor:
-        y = network._trace(x.detach())
         context.network = network
+        context.work = network.forward(x.detach().numpy(), lasting=True)
         context.passes = network._passes
-        return y
+        return torch.from_numpy(context.work.output())
 
     @staticmethod
     def backward(context: Any, *dy: Tensor) -> tuple[Tensor, None]:
         if context.passes != context.network._passes:
             raise RuntimeError("the network was traced or trained again since this trace")
-        stack, work = context.network._stack, context.network._own
-        work.dx[-1].fill(dy[0].numpy())
-        stack.backward(work, rule=None)
-        return torch.from_numpy(work.dx[0].values[: work.rows, : stack.widths[0]].copy()), None
+        return torch.from_numpy(context.network.input_gradient(context.work, dy[0].numpy())), None
 
 
 def _checked(tensor: Tensor, dtype: type, shape: tuple[int, ...]) -> Array:
@@ -49,7 +46,10 @@ def _checked(tensor: Tensor, dtype: type, shape: tuple[int, ...]) -> Array:
 
 
 class TunedNetwork:
-    """Implements `Network`, where each method is described."""
+    """Implements `Network`, where each method is described.
+
+    `forward`, `input_gradient` and `descend` are extra. They apply the chain rule without autograd.
+    """
 
     def __init__(self, module: Any, optimiser: Adam | RmsProp | None) -> None:
         self._module = module
@@ -57,21 +57,37 @@ class TunedNetwork:
         self._stack = Stack(module, optimiser)
         self._values = [torch.from_numpy(layer.values) for layer in self._stack.layers.values()]
         self._outputs = self._stack.widths[-1]
-        self._own = Pass(self._stack, 0)  # for traces, which must outlast other networks' passes
+        self._own = Pass(self._stack, 0)  # holds the lasting pass
         self._passes = 0  # counted to notice a backward pass through an outdated trace
         self.load_state_dict({"weights": module.state_dict(), "updates": 0})
 
-    def _forward(self, x: Array, dropout: bool = True, keep: bool = False) -> Pass:
+    def _evaluate(self, x: Array, dropout: bool) -> Array:
         work = self._stack.shared_pass(len(x))
-        self._stack.forward(x, work, dropout, keep)
+        self._stack.forward(x, work, dropout, keep=False)
+        return work.output()
+
+    def forward(self, x: Array, lasting: bool = False) -> Pass:
+        """Return the pass of a batch, with all that going back through it needs.
+
+        The next pass of any network of this shape overwrites it, unless it is `lasting`.
+        """
+        if lasting and len(x) > self._own.capacity:
+            self._own = Pass(self._stack, len(x))
+        self._passes += lasting
+        work = self._own if lasting else self._stack.shared_pass(len(x))
+        self._stack.forward(x, work, dropout=True, keep=True)
         return work
 
-    def _trace(self, x: Tensor) -> Tensor:
-        if len(x) > self._own.capacity:
-            self._own = Pass(self._stack, len(x))
-        self._passes += 1
-        self._stack.forward(x.numpy(), self._own, dropout=True, keep=True)
-        return torch.from_numpy(self._own.output(self._outputs))
+    def input_gradient(self, work: Pass, gradient: Array, first: int = 0) -> Array:
+        """Return a loss's gradient at the inputs from `first` on, given that at the outputs."""
+        work.dx[-1].fill(gradient)
+        self._stack.backward(work, None, first)
+        return work.dx[0].values[: work.rows, first : self._stack.widths[0]].copy()
+
+    def descend(self, work: Pass, gradient: Array) -> None:
+        """Take one step on a loss, given its gradient at the outputs."""
+        work.dx[-1].fill(gradient)
+        self._train(work)
 
     def _train(self, work: Pass) -> None:
         if self._optimiser is None:
@@ -81,10 +97,10 @@ class TunedNetwork:
         self._stack.backward(work, rule_of(self._optimiser, self._updates))
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(self._forward(x.numpy()).output(self._outputs))
+        return torch.from_numpy(self._evaluate(x.numpy(), dropout=True))
 
     def predict(self, x: Array) -> Array:
-        return self._forward(x, dropout=False).output(self._outputs)
+        return self._evaluate(x, dropout=False)
 
     def around(self, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
         scores = score_together(self._stack, state.numpy(), centre.numpy(), offsets.numpy())
@@ -93,7 +109,7 @@ class TunedNetwork:
         return torch.from_numpy(scores)
 
     def fit(self, x: Tensor, target: Tensor) -> float:
-        work = self._forward(x.numpy(), keep=True)
+        work = self.forward(x.numpy())
         targets = _checked(target, np.float32, (work.rows,))
         y, dy = work.x[-1], work.dx[-1]
         loss = losses.squared(y.values, targets, dy.values, dy.bits)
@@ -101,7 +117,7 @@ class TunedNetwork:
         return loss
 
     def fit_actions(self, x: Tensor, action: Tensor, target: Tensor) -> float:
-        work = self._forward(x.numpy(), keep=True)
+        work = self.forward(x.numpy())
         actions = _checked(action, np.int64, (work.rows,))
         targets = _checked(target, np.float32, (work.rows,))
         y, dy = work.x[-1], work.dx[-1]
@@ -110,7 +126,7 @@ class TunedNetwork:
         return loss
 
     def fit_quantiles(self, x: Tensor, targets: Tensor) -> float:
-        work = self._forward(x.numpy(), keep=True)
+        work = self.forward(x.numpy())
         n = self._outputs
         atoms = _checked(targets, np.float32, (work.rows, targets.shape[-1]))
         tau = (np.arange(n) + 0.5) / n
@@ -124,12 +140,11 @@ class TunedNetwork:
     def trace(self, x: Tensor) -> Tensor:
         if x.requires_grad:
             return _InputGradient.apply(x, self)
-        self._traced = self._trace(x).requires_grad_()
-        return self._traced
+        self._traced = torch.from_numpy(self.forward(x.numpy(), lasting=True).output())
+        return self._traced.requires_grad_()
 
     def minimise(self, loss: Tensor) -> float:
-        self._own.dx[-1].fill(torch.autograd.grad(loss, self._traced)[0].numpy())
-        self._train(self._own)
+        self.descend(self._own, torch.autograd.grad(loss, self._traced)[0].numpy())
         del self._traced
         return loss.item()
 

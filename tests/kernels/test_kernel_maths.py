@@ -1,19 +1,22 @@
 """The small kernels between the networks, each against its plain twin, and the noise they draw."""
 
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from launching import config_of
 from scipy import stats
 from torch.testing import assert_close
 
 from acdq import estimators
 from acdq.agents import sac, shortcuts
 from acdq.estimators.next_state import DiscreteNextState
-from acdq.kernels import policy
+from acdq.kernels import choice, draws, policy
 from acdq.networks import normal
 from acdq.networks.noise import box_muller, dropped
+from acdq.training.trainers.tabular import TabularTrainer
 
 
 def noise(seed, *shape, kernels=True):
@@ -72,21 +75,37 @@ def test_each_place_is_dropped_on_its_own(rate):
     assert masks.sum(1).var() == pytest.approx(50 * rate * (1 - rate), rel=0.15)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_stream_reads_numpys_draws_and_leaves_its_generator_as_drawing_would(seed):
+    ours, theirs = np.random.default_rng(seed), np.random.default_rng(seed)
+    for rng in ours, theirs:
+        rng.random(seed % 2, np.float32)  # which leaves half a word to spare
+        rng.random()
+    count = 2 * 3 * 1001 + seed // 2 % 2
+    stream, expected = draws.reserve(ours, count), theirs.random(count, np.float32)
+    assert np.array_equal(ours.random(3, np.float32), theirs.random(3, np.float32))
+
+    # Only a row whose values are all equal reads its draws, and it picks the largest of them.
+    tied = np.random.default_rng(seed).random(2002) < [0.01, 0.6][seed // 4]
+    values = np.outer(~tied, [0, 0, 1]).astype(np.float32)
+    best = np.empty(len(values), np.int64)
+    choice.argmax(values, np.empty(0, np.float32), stream, best)
+    assert np.array_equal(best, np.where(tied, expected[:6006].reshape(-1, 3).argmax(1), 2))
+
+
 @pytest.mark.parametrize("scale", [0.5, 3, 30])
 def test_the_squashed_gaussian(scale):
     """The largest scale saturates tanh and passes both limits of log σ."""
     torch.manual_seed(0)
-    output, draws, weights = scale * torch.randn(37, 6), *torch.randn(2, 37, 3)
-    results = []
-    for x, function in [
-        (output.double(), lambda x: sac.squashed_gaussian(x, draws.double())),
-        (output, lambda x: policy.squashed_gaussian(x, draws, sac.LOG_STD_RANGE)),
-    ]:
-        action, log_pi = function(x.requires_grad_())
-        assert_close(function(x.detach()), (action, log_pi), rtol=0, atol=0)
-        loss = (weights * action).sum() + weights[:, 0] @ log_pi.float()
-        results.append((action, log_pi, *torch.autograd.grad(loss, x)))
-    assert_close(*results, check_dtype=False, rtol=1e-5, atol=1e-5)
+    output, noise, weights = scale * torch.randn(37, 6), *torch.randn(2, 37, 3)
+    x = output.double().requires_grad_()
+    action, log_pi = sac.squashed_gaussian(x, noise.double())
+    (gradient,) = torch.autograd.grad((weights * action).sum() + 0.7 * log_pi.sum(), x)
+
+    tuned = policy.SquashedGaussian(output.numpy(), noise.numpy(), sac.LOG_STD_RANGE)
+    results = tuned.action, tuned.log_pi, tuned.output_gradient(weights.numpy(), 0.7)
+    for actual, expected in zip(results, (action, log_pi, gradient), strict=True):
+        assert_close(torch.from_numpy(actual).double(), expected, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -99,24 +118,56 @@ def test_the_squashed_gaussian(scale):
         estimators.ClippedDouble(symmetric=False, clip=True),
         estimators.ActionCandidate(symmetric=False, clip=True),
         estimators.ActionCandidate(symmetric=False, clip=False),
+        estimators.ActionIntersection(symmetric=False),
     ],
     ids=repr,
 )
-def test_shortcuts_give_the_estimators_values_and_break_ties_alike(estimator):
+@pytest.mark.parametrize("random_ties", [True, False])
+@pytest.mark.parametrize("actions", [1, 6, 37])
+def test_shortcuts_give_the_estimators_values_and_break_ties_alike(estimator, actions, random_ties):
     torch.manual_seed(0)
-    values, shortcut = (
-        torch.randint(4, (estimator.functions, 200, 6)) / 1,
-        shortcuts.shortcut(estimator),
-    )
-    for k in range(1, 7):
+    shape = estimator.functions, 200, actions
+    values = torch.randint(4, shape) * torch.randn(shape).sign()  # with zeros of both signs
+    values[:, 100:] += torch.randn(shape)[:, 100:].relu()
+    shortcut = shortcuts.shortcut(estimator)
+    for k in range(1, actions + 1):
         ours, theirs = np.random.default_rng(k), np.random.default_rng(k)
         after = DiscreteNextState(
-            values=values, ceiling=values[0].amax(-1), k=k, rng=theirs, clock=estimators.Clock()
+            values=values,
+            ceiling=values[0].amax(-1),
+            k=k,
+            rng=theirs,
+            clock=estimators.Clock(),
+            random_ties=random_ties,
         )
-        assert_close(shortcut(list(values), k, ours), estimator.discrete_value(after))
+        estimate = shortcut(list(values), k, ours if random_ties else None)
+        assert_close(estimate, estimator.discrete_value(after))
         assert ours.random() == theirs.random()
     assert_close(shortcuts.combine(estimator, values.numpy()), estimator.combine(values).numpy())
-    assert shortcut(list(values * torch.nan), 2, ours).isnan().all()
+    assert shortcut(list(values * torch.nan), 1, ours).isnan().all()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "algo=q",
+        "algo=double_q algo.initial_std=1",
+        "algo=ac_cdq k=0.5",
+        "algo=ac_cdq k=3 algo.update=simultaneous algo.random_ties=false",
+        "algo=ac_cdq k=0.5 estimator=action_intersection",
+        "algo=ac_cdq estimator=ensemble_double",
+    ],
+)
+def test_tables_with_many_actions_learn_the_same_bit_for_bit(line):
+    tables = []
+    for kernels in True, False:
+        trainer = TabularTrainer(config_of(f"{line} env=one_state trials=120 kernels={kernels}"))
+        with mock.patch.object(choice, "argmax", wraps=choice.argmax) as kernel:
+            for step in range(1, 100):
+                trainer.step(step)
+        assert kernel.called == kernels
+        tables.append(trainer.agent.q)
+    assert torch.equal(*tables)
 
 
 def test_other_estimators_get_no_shortcut():

@@ -74,7 +74,7 @@ class TabularTrainer:
             k,
             self._rng,
             "cpu",
-            False,
+            config.kernels,
             estimator_state.clock,
         )
         self.agent = Tabular(config.algo, context, config.trials)
