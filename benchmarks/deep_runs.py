@@ -26,7 +26,7 @@ from acdq.runs.signals import StopRequest
 from acdq.runs.summary import SUMMARY_KEYS
 from acdq.sweep.expand import expand
 
-PRESETS = "short_ant_warmup", "short_asterix"
+PRESETS = "short_ant_warmup", "short_ant_k", "short_asterix"
 TABLE = Path(__file__).parents[1] / "docs/results/deep-runs.csv"
 CURVES = TABLE.with_suffix("")
 MAIN_KEYS = "env", "algo", "k", "seed", "steps"
@@ -41,7 +41,8 @@ def _configs(overrides: list[str]) -> list[Config]:
 def _wanted(presets: list[str]) -> list[Config]:
     """Return the presets' runs, in the order to run them."""
     by_preset = (_configs([f"experiment={preset}"]) for preset in presets)
-    return [config for each in by_preset for config in sorted(each, key=lambda run: run.seed)]
+    ordered = (config for each in by_preset for config in sorted(each, key=lambda run: run.seed))
+    return list({config.name: config for config in ordered}.values())  # presets may share a run
 
 
 def _identity(config: Config) -> Data:

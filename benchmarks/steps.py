@@ -39,13 +39,13 @@ class Work(NamedTuple):
 
 
 WORK = {
-    "TD3": Work(f"algo=td3 {ANT}", "td3", (("sb3", 0.45),)),
-    "SAC": Work(f"algo=sac {ANT}", "sac", (("sb3", 0.4),)),
-    "AC-TD3 k=32": Work(f"algo=ac_td3 k=32 {ANT}", "td3", (("sb3", 0.75),)),
+    "TD3": Work(f"algo=td3 {ANT}", "td3", (("sb3", 0.4),)),
+    "SAC": Work(f"algo=sac {ANT}", "sac", (("sb3", 0.37),)),
+    "AC-TD3 k=32": Work(f"algo=ac_td3 k=32 {ANT}", "td3", (("sb3", 0.68),)),
     "AC-TD3 k=64": Work(f"algo=ac_td3 k=64 {ANT}", "td3"),
-    "AC-TD3 k=128": Work(f"algo=ac_td3 k=128 {ANT}", "td3", (("sb3", 0.8), ("sbx", 1))),
-    "DQN": Work(f"algo=dqn {BREAKOUT}", "dqn", (("sb3", 0.14),)),
-    "AC-CDDQN": Work(f"algo=ac_cddqn {BREAKOUT}", "dqn", (("sb3", 0.3),)),
+    "AC-TD3 k=128": Work(f"algo=ac_td3 k=128 {ANT}", "td3", (("sb3", 0.75), ("sbx", 1))),
+    "DQN": Work(f"algo=dqn {BREAKOUT}", "dqn", (("sb3", 0.1),)),
+    "AC-CDDQN": Work(f"algo=ac_cddqn {BREAKOUT}", "dqn", (("sb3", 0.22),)),
     "TQC": Work(f"algo=tqc {ANT}", "tqc", (("sb3", 0.6), ("sbx", 0.6))),
     "DroQ": Work(f"algo=droq {ANT}", "droq", (("sbx", 0.6),)),
     "REDQ": Work(f"algo=redq {ANT}"),

@@ -33,7 +33,7 @@ def _count_from(keys: Array, least: int32) -> int:
     count = int32(0)
     for a in range(len(keys)):
         count = int32(count + (keys[a] >= least))
-    return count
+    return int(count)
 
 
 @inline

@@ -41,7 +41,7 @@ def _multiply_add(a: Wide, b: Wide, c: Wide) -> Wide:
 
 
 @inline
-def _jump(state: Wide, increment: Wide, steps: int) -> Wide:
+def _jump(state: Wide, increment: Wide, steps: int | int64) -> Wide:
     """Apply state ← multiplier·state + increment `steps` times, by squaring that map."""
     multiplier = _MULTIPLIER
     while steps:
