@@ -28,7 +28,7 @@ dry_run: false # only say what would be started, and its cost; list: without the
 
 device: auto
 threads: 1
-kernels: true # false: plain autograd on the CPU too
+kernels: true # false: plain torch in place of the compiled fast paths
 
 wandb:
   mode: auto
