@@ -36,6 +36,7 @@ from acdq.schema import flat, whole_number
 from acdq.sweep.unused_overrides import keys_without_effect, no_such_key, refuse_undeclared_field
 
 Choice = tuple[Axis, str, Any]  # an axis, with one of its values as typed and as parsed
+_RECENT_TEMPLATES = 64
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,11 @@ class _Expansion:
         self.sweep = sweep
         self.fits: dict[str, set[bool]] = defaultdict(set)  # for each key, whether runs have had it
         self._resolver = Resolver()
+        self._recent: dict[str, ConfigTemplate] = {}
 
     def add(self, base: Data, own: Data, axes: list[Axis]) -> None:
         """Add a run for each combination of `axes`. `own` is Hydra's section of the config."""
+        self._recent.clear()  # a template also holds parts of `own`
         templates: dict[tuple[str, ...], tuple[Data, ConfigTemplate]] = {}
         # The seed varies fastest, unless the runs can see their numbers in Hydra's order.
         for choices in _combinations(axes if _has_job_section(own) else sorted(axes, key=_is_seed)):
@@ -109,7 +112,7 @@ class _Expansion:
         lacking = [(axis, value) for axis, _, value in choices if not assign(data, axis, value)]
         if lacking:
             with extra_variables(self._resolver.variables(data, early, own)):
-                resolved = ConfigTemplate(data, early, self._resolver).resolve(data, early)
+                resolved = self._template_of(data, early).resolve(data, early)
                 config = Config.parse(registry.with_provided_plugins(resolved))
             lacking = [pair for pair in lacking if not _assign_added_key(data, config, *pair)]
         for axis, _, _ in choices:
@@ -118,7 +121,16 @@ class _Expansion:
             data["steps"] = steps
         for note in notes_on_stored_values(data, variables_of(own)):
             self.sweep.note(note)
-        return data, ConfigTemplate(data, early, self._resolver)
+        return data, self._template_of(data, early)
+
+    def _template_of(self, data: Data, early: Data) -> ConfigTemplate:
+        """Return a template of `data`. A swept key that a config lacks makes the same one recur."""
+        key = repr(data)
+        if key not in self._recent:
+            if len(self._recent) == _RECENT_TEMPLATES:
+                self._recent.clear()
+            self._recent[key] = ConfigTemplate(data, early, self._resolver)
+        return self._recent[key]
 
     def _add_run(self, unresolved: Data, template: ConfigTemplate, own: Data, early: Data) -> None:
         variables = self._resolver.variables(unresolved, early, own)
