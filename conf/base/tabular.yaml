@@ -9,7 +9,7 @@ algo:
   random_ties: true
   initial_std: 0.0 # the tables start from N(0, initial_std^2)
 
-k: 2
+k: 2 # the paper's, for four actions; with more, try 0.5, which is half of them
 steps: 10_000
 trials: 10_000
 eval:
