@@ -117,7 +117,7 @@ class Sac(ContinuousAgent):
         """Do as `improve_actor` does, without autograd."""
         from acdq.kernels import actor_steps  # loads numba
 
-        noise = normal(self.rng, (len(state), self.actions), self.device).numpy()
+        noise = normal(self.rng, (len(state), self.actions), self.device, self.tuned).numpy()
         by_minimum = self.settings.actor_climbs == "min"
         loss, entropy = actor_steps.soft(
             self.actor, self.critics, state.numpy(), noise, LOG_STD_RANGE, temperature, by_minimum

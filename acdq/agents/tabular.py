@@ -72,7 +72,7 @@ class Tabular:
         return self.estimator.combine(values)
 
     def _greedy(self, values: Tensor) -> Tensor:
-        if self._tuned:
+        if self._tuned and values.dtype == torch.float32:  # a user's `combine` may give another
             return shortcuts.greedy(values, self.tie_rng)
         return argmax(values, tie_orders(values, 1, self.tie_rng)[0])[:, 0]
 
