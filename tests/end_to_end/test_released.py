@@ -14,7 +14,7 @@ from pages import visible_text
 
 import acdq
 from acdq import cli
-from acdq.estimators import ActionCandidate
+from acdq.estimators import ActionCandidate, ClippedDouble
 from acdq.runs.folder import RunFolder, find_runs
 
 FORMAT_1 = ROOT / "tests/fixtures/format-1"
@@ -38,8 +38,9 @@ def released_noise(monkeypatch):
     for module in "agents.actor_critic", "agents.sac", "estimators.next_state":
         monkeypatch.setattr(f"acdq.{module}.normal", normal)
     monkeypatch.setattr("acdq.estimators.paper.tie_orders", tie_orders)
-    # AC-TD3 then took the general path, which drew an order for ties that it never had.
-    monkeypatch.setattr(ActionCandidate, "continuous_value", acdq.Estimator.continuous_value)
+    # These then took the general path, which drew an order for ties that it never had.
+    for estimator in ClippedDouble, ActionCandidate:
+        monkeypatch.setattr(estimator, "continuous_value", acdq.Estimator.continuous_value)
 
 
 @pytest.mark.parametrize(("name", "line"), COMMANDS.items(), ids=list(COMMANDS))
