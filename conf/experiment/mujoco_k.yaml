@@ -1,5 +1,6 @@
 # @package _global_
 # Figure 9: AC-TD3 against K.
+# The warm-up is the authors'. On Ant, TD3 learns sooner with algo.warmup=25000.
 hydra:
   sweeper:
     params:
