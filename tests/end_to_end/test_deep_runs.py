@@ -2,12 +2,17 @@
 
 import csv
 from pathlib import Path
+from statistics import fmean
 
 import pytest
-from launching import FAMILIES, config_of, finished
+from launching import FAMILIES, ROOT, config_of, finished
 
 from acdq.runs.folder import find_runs
 from benchmarks import deep_runs
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
 
 
 def reported(folder):
@@ -35,7 +40,21 @@ def test_a_run_is_recorded_once_and_reported_from_its_record(monkeypatch):
     deep_runs.record(Path("runs"), [])
     deep_runs.report(Path("report"), [])
 
-    (row,) = csv.DictReader(Path("table.csv").read_text().splitlines())
+    (row,) = rows_of(Path("table.csv"))
     assert config_of(" ".join(deep_runs._overrides(row))).name == row["run"] == folder.name
     assert seen == [pytest.approx(reported(folder), rel=1e-4)]
     assert (400, "eval/return") in seen[0]
+
+
+def test_each_published_row_sums_up_a_curve_that_reaches_the_end_of_its_run():
+    rows = rows_of(ROOT / "docs/results/deep-runs.csv")
+    curves = {path.stem: rows_of(path) for path in ROOT.glob("docs/results/deep-runs/*.csv")}
+    assert sorted(row["run"] for row in rows) == sorted(curves) != []
+    for row in rows:
+        curve = curves[row["run"]]
+        assert curve[-1]["step"] == row["steps"]
+        late = curve[-len(curve) * 3 // 10 :]
+        for name in "return", "bias", "visited_bias", "target_lift", "candidate_lift":
+            if summary := row[f"{name}_last_30pct"]:
+                mean = fmean(float(line[f"eval/{name}"]) for line in late)
+                assert float(summary) == pytest.approx(mean, rel=1e-3, abs=1e-4), row["run"]
