@@ -15,8 +15,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 compose_cache.install()
-# A shell's background job ignores Ctrl-C, and so would the processes that tests interrupt.
+# A shell's background job ignores Ctrl-C, and one under nohup ignores a closed terminal.
+# The processes that tests send these signals to would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 gc.set_threshold(50_000)  # the default sweeps torch's and numba's objects again and again
 
 
