@@ -1,6 +1,7 @@
 # @package _global_
 # AC-TD3 against its baselines and later rivals, as long as REDQ's and DroQ's papers ran them.
-# On Ant, TD3's default warm-up can leave it standing still for this long. Set algo.warmup=25000.
+# Each agent has its default warm-up. On Ant, TD3 may then stand still throughout; it learns sooner
+# with algo.warmup=25000.
 steps: 300_000
 hydra:
   sweeper:
