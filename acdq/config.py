@@ -25,6 +25,7 @@ from acdq.schema import (
     Natural,
     NonNegative,
     added,
+    added_keys,
     deciding,
     parse,
     parse_value,
@@ -138,6 +139,11 @@ class Config(_Plain):
     def length(self) -> int:
         """The number of steps that the run takes. The bandit does all its trials in one."""
         return self.steps if self.family.takes_steps else 1
+
+    @property
+    def warmup(self) -> int:
+        """The number of steps that a deep run takes before its first update; 0 for other runs."""
+        return getattr(self.algo, "warmup", 0) if self.family.has_networks else 0
 
     def named_files(self) -> list[str]:
         """Return the names, as in `user_files`, of the data files that the settings name."""
@@ -276,8 +282,3 @@ def _registered(
             if any((name, own[name]) in added_keys(other).items() for other in table.values()):
                 del own[name]
     return parse(kind, own, section)
-
-
-def added_keys(kind: type) -> dict[str, Any]:
-    """Return the keys that came after a release, each with the value that keeps old behaviour."""
-    return {f.name: f.metadata["before"] for f in fields(kind) if "before" in f.metadata}

@@ -36,7 +36,7 @@ def main(argv: Sequence[str], tune: bool = False) -> int:
             from acdq.tune.command import search
 
             flags = command_line.source_flags(args)
-            return search(_config_name(args), _overrides(args), flags, [*command, *argv])
+            return search(_config_name(args), args.overrides, flags, [*command, *argv])
         from acdq.sweep.launch import launch
 
         sweep = sweep_of(args, args.multirun)
@@ -60,7 +60,7 @@ def sweep_of(args: Namespace, multirun: bool | None) -> "Sweep":
     """Return the runs that a launch asks for. Call it within `composing`."""
     from acdq.sweep.expand import expand
 
-    sweep = expand(_config_name(args), _overrides(args), multirun)
+    sweep = expand(_config_name(args), args.overrides, multirun)
     if any(text.startswith("tune.") for text in args.overrides):
         sweep.note("tune has no effect on a launch. To search, use `acdq tune`.")
     return sweep
@@ -82,7 +82,3 @@ def _primary(args: Namespace) -> Path:
 
 def _config_name(args: Namespace) -> str:
     return args.config_name or "launch"
-
-
-def _overrides(args: Namespace) -> list[str]:
-    return [*args.overrides, "dry_run=true"] if args.dry_run else args.overrides

@@ -105,6 +105,12 @@ def added(before: Any) -> Any:
     return dataclasses.field(default=before, metadata={"before": before})
 
 
+def added_keys(kind: type) -> dict[str, Any]:
+    """Return the fields that a dataclass declares as `added`, each with its earlier value."""
+    fields = dataclasses.fields(kind)
+    return {f.name: f.metadata["before"] for f in fields if "before" in f.metadata}
+
+
 def only_with_k() -> Any:
     """Declare a field that matters only under an estimator that takes `k`."""
     return dataclasses.field(metadata={"only_with_k": True})

@@ -43,7 +43,7 @@ from acdq.runs.folder import RunFolder
 from acdq.runs.ownership import this_process
 from acdq.runs.record import Process
 from acdq.runs.signals import StopRequest
-from acdq.sweep.expand import Run, expand
+from acdq.sweep.expand import RunSpec, expand
 from acdq.sweep.plan import enqueue, make_plan
 from acdq.training.loop import Loop
 
@@ -79,7 +79,7 @@ if "SLURM_JOB_ID" in os.environ:
 
 
 @cache
-def run_of(family: str, seed: int) -> Run:
+def run_of(family: str, seed: int) -> RunSpec:
     add_user_folders(None)
     words = f"{FAMILIES[family]} {QUIET} seed={seed} checkpoint.every_seconds=0.25".split()
     with searching(BUILT_IN):
@@ -149,7 +149,7 @@ class Soak:
         out.mkdir()
         for attempt in range(MOST_A_RUN + 1):
             plan = make_plan(runs, out, redo=False)
-            for folder, state in plan.earlier.items():
+            for folder, state in plan.resumed.items():
                 if state.record and state.record.error and not state.record.retry:
                     self.faults.append(f"{folder.path.absolute()} failed: {state.reason}")
             if not plan.todo:

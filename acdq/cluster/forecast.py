@@ -26,11 +26,18 @@ def makespan(durations: Iterable[float], slots: int) -> float:
     return max(ends, default=0.0)
 
 
+def _has_networks(record: Record) -> bool:
+    return record.family is not None and FAMILIES[record.family].has_networks
+
+
 def _likenesses(record: Record) -> list[Hashable]:
-    """Return the groups of runs that are about as fast as this one, the narrowest first."""
+    """Return keys that this run shares with runs of about its speed, the most specific first."""
     algo, env = record.algo, record.env
     sizes = repr([record.settings.get(key) for key in _SIZES])
-    return [record.group, (algo, sizes, env, record.k), (algo, sizes, env), (algo, sizes)]
+    keys: list[Hashable] = [record.group, (algo, sizes, env, record.k), (algo, sizes, env)]
+    if not _has_networks(record):  # on one task, tabular agents are within a factor of two
+        keys.append((record.family, sizes, env))
+    return [*keys, (algo, sizes)]
 
 
 def _work(record: Record, phase: str) -> int:
@@ -52,8 +59,7 @@ class _StepTimes:
 
     def seconds(self, record: Record) -> float:
         """Return the run's time left, or NaN until one like it has been timed while learning."""
-        has_networks = record.family and FAMILIES[record.family].has_networks
-        warmup = record.settings.get("algo.warmup", 0) if has_networks else 0
+        warmup = record.settings.get("algo.warmup", 0) if _has_networks(record) else 0
         warming = max(0, min(warmup, record.steps) - record.step)
         learning = record.steps - record.step - warming
         seconds = warming * self._of(record, "warmup", 0.0)
@@ -62,6 +68,7 @@ class _StepTimes:
         return seconds
 
     def _of(self, record: Record, phase: str, unknown: float) -> float:
+        """Return a run's seconds a step in this phase: its own, or else those of similar runs."""
         keys = ((phase, likeness) for likeness in _likenesses(record))
         alike = next((self._means[key] for key in keys if key in self._means), unknown)
         alike *= _work(record, phase)

@@ -16,7 +16,7 @@ from acdq.cluster.workers import Pool
 from acdq.runs.code.watching import watching
 from acdq.runs.folder import RunFolder
 from acdq.runs.signals import StopRequest
-from acdq.runs.variables import only_variables
+from acdq.runs.variables import extra_variables
 
 RUNS_PER_GPU = 4  # each holds a CUDA context of its own, and they take turns on the card
 
@@ -38,7 +38,7 @@ def run_as_hydra_job(config: Any) -> None:
 
 def run_in_processes(folders: Sequence[RunFolder], needs: Needs, workers: int | None) -> bool:
     """Train runs side by side, in a process each. Return whether a stop was asked for."""
-    gpus = machine.usable_gpus() if needs.gpu and machine.has_gpu() else []
+    gpus = needs.gpus_here()
     with forking(needs.kernels) as context, StopRequest() as stop, Progress(folders) as progress:
         pool = Pool(context, workers or room(needs, len(gpus)), gpus)
         pool.run(folders, stop, _is_queued, progress.refresh)
@@ -47,7 +47,7 @@ def run_in_processes(folders: Sequence[RunFolder], needs: Needs, workers: int | 
 
 @contextmanager
 def forking(kernels: bool) -> Iterator[ForkServerContext]:
-    """Give a context that forks workers from a server, which imports torch once for them all."""
+    """Yield a context that forks workers from a server, which imports torch once for them all."""
     context = multiprocessing.get_context("forkserver")
     modules = ["acdq.cluster.preload"]
     if kernels:
@@ -55,7 +55,7 @@ def forking(kernels: bool) -> Iterator[ForkServerContext]:
     context.set_forkserver_preload(modules)
     # The server must import this very acdq, not one that lies in the working folder.
     imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
-    with only_variables(os.environ | imports):
+    with extra_variables(imports):
         yield context
 
 

@@ -22,12 +22,17 @@ class Needs:
 
     @classmethod
     def of(cls, configs: Sequence[Config], memory: float) -> Self:
+        """Return the needs of these runs, the largest of which takes `memory` bytes."""
         return cls(
             memory,
             max(config.threads for config in configs),
             any(wants_gpu(config, in_job_with_gpu()) for config in configs),
             any(config.kernels and config.family.has_networks for config in configs),
         )
+
+    def gpus_here(self) -> list[str]:
+        """Return this machine's usable GPUs, or none if no run would use one."""
+        return machine.usable_gpus() if self.gpu and machine.has_gpu() else []
 
 
 def process_bytes(config: Config, has_gpu: bool) -> int:

@@ -1,4 +1,4 @@
-"""`hydra.job.env_set` and `hydra.callbacks`, which config.yaml carries in its `hydra` section."""
+"""Calling the `hydra.callbacks` in a run's config.yaml, as Hydra would around one of its jobs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -6,23 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from acdq import registry
+from acdq.compose.variables import variables_in
 from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data, RunFolder
-from acdq.runs.secrets import reveal
 from acdq.runs.variables import extra_variables
 
 
-def variables_in(data: Data) -> dict[str, str]:
-    """Return the variables that a run's config sets, with their values in this environment."""
-    return reveal(stored_variables(data))
-
-
-def stored_variables(data: Data) -> dict[str, str]:
-    """Return the `env_set` of a run's config, which may refer to the user's own variables."""
-    return data.get("hydra", {}).get("job", {}).get("env_set", {})
-
-
 def has_callbacks(data: Data) -> bool:
+    """Return whether a run's config names any Hydra callback."""
     return bool(data.get("hydra", {}).get("callbacks"))
 
 
@@ -51,13 +42,13 @@ class JobCallbacks:
         from hydra.core.utils import JobReturn, JobStatus
         from omegaconf import OmegaConf
 
-        own = self.config.hydra
+        hydra = self.config.hydra
         outcome = JobReturn(
-            overrides=OmegaConf.to_container(own.overrides.task),  # type: ignore[arg-type]
+            overrides=OmegaConf.to_container(hydra.overrides.task),  # type: ignore[arg-type]
             cfg=OmegaConf.create(self._job),
             hydra_cfg=OmegaConf.masked_copy(self.config, "hydra"),
             working_dir=str(Path.cwd()),
-            task_name=own.job.name,
+            task_name=hydra.job.name,
             status=JobStatus.FAILED,
         )
         try:

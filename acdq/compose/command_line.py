@@ -40,6 +40,8 @@ def read_flags(parser: ArgumentParser, argv: Sequence[str]) -> Namespace:
         raise AcdqError("--resolve and --package go with --cfg job.")
     if sum(map(bool, (args.cfg, args.info, args.shell_completion))) > 1:
         raise AcdqError("give only one of --cfg, --info and --shell-completion.")
+    if args.dry_run:
+        args.overrides = [*args.overrides, "dry_run=true"]
     return args
 
 

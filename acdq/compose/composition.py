@@ -82,36 +82,36 @@ def _default(group: str) -> Any:
     return OmegaConf.to_container(loader.repository.load_config(f"hydra/{group}/default").config)
 
 
-def unused_keys(own: Data, preset: DictConfig, multirun: bool) -> Iterator[str]:
-    """Yield a note for whatever is set in Hydra's `own` section and has no effect.
+def unused_keys(section: Data, preset: DictConfig, multirun: bool) -> Iterator[str]:
+    """Yield a note for each key that is set in a config's `hydra` section and has no effect.
 
     These keys do work: `mode`, `searchpath`, `launcher`, `sweeper.params`, `callbacks`, the help
     texts, and under `job` the `name`, `env_set`, `env_copy` and `config`.
     """
-    job = own["job"]
+    job = section["job"]
     folders = _default("output")
-    if any(own[key] != folders[key] for key in folders) or own["output_subdir"] != ".hydra":
+    if any(section[key] != folders[key] for key in folders) or section["output_subdir"] != ".hydra":
         yield "Hydra's output folders are not used; runs go where out= says."
     if job["chdir"]:
         yield "hydra.job.chdir has no effect; runs work in the folder that you launch from."
-    logs = [key for key in ("job_logging", "hydra_logging") if own[key] != _default(key)]
-    if own["verbose"]:
+    logs = [key for key in ("job_logging", "hydra_logging") if section[key] != _default(key)]
+    if section["verbose"]:
         logs.append("verbose")
     for key in logs:
         yield f"hydra.{key} has no effect; each run logs to its run.log."
-    if own["sweeper"].get("max_batch_size"):
+    if section["sweeper"].get("max_batch_size"):
         yield (
             "hydra.sweeper.max_batch_size has no effect; cluster.workers and cluster.max_jobs "
             "bound what runs at once."
         )
     sweeper: Any = OmegaConf.to_container(preset.hydra.sweeper)
-    if own["sweeper"].get("params") != sweeper.get("params"):
+    if section["sweeper"].get("params") != sweeper.get("params"):
         yield "hydra.sweeper.params has no effect outside of an experiment file."
-    if not multirun and not str(own["launcher"].get("_target_")).endswith("BasicLauncher"):
+    if not multirun and not str(section["launcher"].get("_target_")).endswith("BasicLauncher"):
         yield "hydra/launcher has no effect without -m."
-    if multirun and own["mode"] == RunMode.RUN:
+    if multirun and section["mode"] == RunMode.RUN:
         yield "hydra.mode=RUN has no effect with -m."
-    typed = [text.lstrip("+~").partition("=")[0] for text in own["overrides"]["hydra"]]
+    typed = [text.lstrip("+~").partition("=")[0] for text in section["overrides"]["hydra"]]
     fixed = [key for key in typed if key.startswith((*_SET_BY_HYDRA, "hydra.job.config_name"))]
     for key in fixed + [f"hydra.job.{key}" for key in ("id", "num") if job[key] != "???"]:
         yield f"{key} is filled in at launch, so setting it has no effect."

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from pathlib import Path
+from functools import partial, reduce
+from operator import getitem
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -35,7 +35,7 @@ def _hydra(path: str, *, _root_: DictConfig) -> Any:
 
 
 def _by_task(table: Data, default: Any, *, _root_: DictConfig) -> Any:
-    """Look the task up by its id, as `ant` for Ant-v5, or by its name if it has no id."""
+    """Return a table's entry for the run's task: `ant` for Ant-v5, or its name if it has no id."""
     task = _root_.env.get("id") or _root_.env.name
     return table.get(re.sub(r".*:|-v\d+$", "", task).lower(), default)
 
@@ -55,40 +55,8 @@ def custom_resolvers() -> dict[str, Callable[..., Any]]:
 
 
 def restore_resolver(name: str, resolver: Callable[..., Any]) -> None:
-    """Register what `custom_resolvers` returned in another process."""
+    """Register a resolver that `custom_resolvers` has returned in another process."""
     BaseContainer._resolvers[name] = resolver
-
-
-def known_early(own: Data, overrides: Sequence[str]) -> Data:
-    """Return the part of Hydra's `own` section that a run's settings may refer to."""
-    job = own["job"]
-    form = job["config"]["override_dirname"]
-    shown = sorted(
-        text
-        for text in overrides
-        if text.lstrip("+~").partition("=")[0] not in form["exclude_keys"]
-    )
-    dirname = form["item_sep"].join(text.replace("=", form["kv_sep"]) for text in shown)
-    runtime = "cwd", "choices", "version", "version_base", "config_sources"
-    return {
-        "job": {
-            "name": job["name"],
-            "config_name": job["config_name"],
-            "override_dirname": _escaped(dirname),
-        },
-        "runtime": {key: own["runtime"][key] for key in runtime},
-        "overrides": {"task": [_escaped(text) for text in overrides]},
-    }
-
-
-def _escaped(text: str) -> str:
-    return text.replace("${", "\\${")
-
-
-def variables_of(own: Data) -> Data:
-    """Return `hydra.job.env_set` without the variables of `env_copy`, which no file may get."""
-    job = own["job"]
-    return {name: value for name, value in job["env_set"].items() if name not in job["env_copy"]}
 
 
 class Resolver:
@@ -105,8 +73,12 @@ class Resolver:
         OmegaConf.register_new_resolver("hydra", _hydra, replace=True)
 
     def __call__(self, data: Data, hydra: Data) -> Data:
-        """Return `data` resolved. It may refer to `hydra`, a part of Hydra's own section."""
+        """Return a run's resolved settings. `hydra` holds what their `${hydra:…}` can refer to."""
         return self._resolve(data | {"hydra": hydra}, data, ())
+
+    def value_at(self, config: Data, *keys: str) -> Any:
+        """Return the resolved value that these keys lead to. The rest may be unresolvable."""
+        return self._resolve(config, reduce(getitem, keys, config), keys)
 
     def _resolve(self, whole: Data, part: Any, path: KeyPath) -> Any:
         """Return the `part` of a config that lies at `path`, resolved."""
@@ -122,38 +94,6 @@ class Resolver:
             OmegaConf.get_cache(self._config).clear()  # it may hold the last run's values
             OmegaConf.get_cache(self._config)["now"] = self._now
             return _resolved(part, path, self._config)
-
-    def variables(self, data: Data, early: Data, own: Data) -> dict[str, str]:
-        """Return those of `hydra.job.env_set` that can be known before the run has its name."""
-        found = {}
-        for name, value in variables_of(own).items():
-            try:
-                whole = data | {"hydra": early | {"variable": value}}
-                found[name] = str(self._resolve(whole, value, ("hydra", "variable")))
-            except AcdqError:
-                continue  # `for_the_job` knows more, and reports a real fault
-        return found
-
-    def for_the_job(self, data: Data, early: Data, own: Data, name: str, number: int) -> Data:
-        """Return the `hydra` section that config.yaml carries to the run's own process."""
-        out = Path(str(data.get("out"))).expanduser().absolute()
-        job = {"num": number, "id": str(number), "env_set": variables_of(own)}
-        whole = early | {
-            "job": early["job"] | job,
-            "runtime": early["runtime"] | {"output_dir": str(out / name)},
-            "run": {"dir": str(out / name)},
-            "sweep": {"dir": str(out), "subdir": name},
-            "output_subdir": own["output_subdir"],
-            "callbacks": own["callbacks"],
-        }
-        section = self._resolve(data | {"hydra": whole}, whole, ("hydra",))
-        variables = {name: str(value) for name, value in section["job"]["env_set"].items()}
-        for variable, value in variables.items():
-            if not variable or "=" in variable or "\0" in variable + value:
-                raise AcdqError(f"hydra.job.env_set: '{variable}' can't be set in an environment.")
-        if not own["callbacks"]:
-            return {"job": {"env_set": variables}}
-        return section | {"job": section["job"] | {"env_set": variables}}
 
 
 def _needs_resolving(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""`hydra.job.env_set` and `${oc.env:…}`: what of the user's environment a run's files may hold."""
+"""The environment variables that a run sets (`hydra.job.env_set`) and reads (`${oc.env:…}`)."""
 
 import os
 import re
@@ -7,8 +7,18 @@ from typing import Any
 
 from acdq.config import SECTIONS
 from acdq.runs.folder import Data
-from acdq.runs.secrets import conceal, possible_secrets, secret_variables
+from acdq.runs.secrets import possible_secrets, reveal, secret_variables
 from acdq.schema import flat
+
+
+def variables_in(data: Data) -> dict[str, str]:
+    """Return the variables that a run's config sets, with their values in this environment."""
+    return reveal(stored_variables(data))
+
+
+def stored_variables(data: Data) -> dict[str, str]:
+    """Return the `env_set` of a run's config, which may refer to the user's own variables."""
+    return data.get("hydra", {}).get("job", {}).get("env_set", {})
 
 
 def variables_read(value: Any) -> set[str]:
@@ -16,28 +26,8 @@ def variables_read(value: Any) -> set[str]:
     return set(re.findall(r"\$\{\s*oc\.env:\s*(\w+)", str(value)))
 
 
-def with_references(own: Data, early: dict[str, str], section: Data) -> Data:
-    """Return a run's resolved `hydra` section with references in place of the user's variables.
-
-    `own` is the unresolved section. `early` is its `env_set` as far as that could be resolved in
-    the user's environment, and `section` was resolved with `early` set on top of it.
-    """
-    late = section["job"]["env_set"]
-    env_set = {}
-    for name, value in late.items():
-        read = variables_read(own["job"]["env_set"][name])
-        if read & late.keys():  # as in PATH=${oc.env:PATH}:more, to which `late` has added twice
-            value = early.get(name, value)
-        env_set[name] = conceal(value, read)
-    section = section | {"job": section["job"] | {"env_set": env_set}}
-    if own["callbacks"]:
-        secrets = variables_read(own["callbacks"]) & {*possible_secrets()}
-        section["callbacks"] = conceal(section["callbacks"], secrets)
-    return section
-
-
 def stored_texts(data: Data, env_set: Data) -> set[tuple[str, str]]:
-    """Return the keys of an unresolved config that may hold a user's text, each with its text."""
+    """Return the key and text of each unresolved setting where a user might put a secret."""
     values = flat({section: data.get(section) for section in SECTIONS})
     values |= flat(env_set, "hydra.job.env_set.")
     if isinstance(cluster := data.get("cluster"), dict):

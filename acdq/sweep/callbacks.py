@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from acdq.compose.callbacks import JobCallbacks, has_callbacks, stored_variables
-from acdq.compose.variables import variables_read
+from acdq.compose.callbacks import JobCallbacks, has_callbacks
+from acdq.compose.variables import stored_variables, variables_read
 from acdq.runs.folder import RunFolder
 from acdq.runs.secrets import reveal
 from acdq.runs.variables import extra_variables
@@ -36,11 +36,11 @@ def launching(sweep: Sweep) -> Iterator[None]:
 def _notifying(hooks: JobCallbacks, multirun: bool) -> Iterator[None]:
     """Call the callbacks for the start and the end of a run or a sweep around the block."""
     callbacks = hooks.callbacks
-    own = hooks.config.hydra
-    given = {"config": hooks.config, "config_name": own.job.config_name}
+    hydra = hooks.config.hydra
+    given = {"config": hooks.config, "config_name": hydra.job.config_name}
     (callbacks.on_multirun_start if multirun else callbacks.on_run_start)(**given)
     yield
     if multirun:
         callbacks.on_multirun_end(**given)
     else:
-        callbacks.on_run_end(**given, job_return=hooks.outcome(RunFolder(Path(own.run.dir))))
+        callbacks.on_run_end(**given, job_return=hooks.outcome(RunFolder(Path(hydra.run.dir))))

@@ -19,7 +19,8 @@ from omegaconf import OmegaConf
 
 from acdq import registry
 from acdq.agents.settings import AgentSettings, NetworkSettings, TabularSettings, own_keys, refusal
-from acdq.compose.callbacks import JobCallbacks, has_callbacks, variables_in
+from acdq.compose.callbacks import JobCallbacks, has_callbacks
+from acdq.compose.variables import variables_in
 from acdq.compose.overrides import near_misses
 from acdq.compose.sources import BUILT_IN, user_options
 from acdq.compose.yaml_text import read_yaml
@@ -34,7 +35,7 @@ from acdq.runs.variables import extra_variables
 from acdq.schema import parse
 from acdq.sweep.counting import counting
 from acdq.sweep.expand import RunSpec, Sweep
-from acdq.sweep.limits import Memory, Simulator, check_limits, check_seed
+from acdq.sweep.limits import Simulator, check_limits, check_memory, check_seed
 from acdq.sweep.settings import Launch
 from acdq.tracking.login import logged_in
 from acdq.training.auto_device import device_note
@@ -49,14 +50,13 @@ _ALGOS = {
 
 
 def check(runs: Iterable[RunSpec], launch: Launch) -> float:
-    """Raise for the first fault. If there is none, return the bytes that the largest run needs."""
+    """Refuse runs that can't work, and return the bytes of memory that the largest one needs."""
     settings: dict[str, RunSpec] = {}  # one run of each setting
     for run in runs:
         check_seed(run.config)
         settings[run.config.group] = run
     tasks: dict[str, Simulator] = {}
     say = cache(lambda note: print(f"Note: {note}"))  # each only once
-    memory = Memory(launch)
     largest = 0.0
     for run in counting(settings.values(), len(settings), "Checking the settings"):
         config, variables = run.config, variables_in(run.data)
@@ -74,7 +74,7 @@ def check(runs: Iterable[RunSpec], launch: Launch) -> float:
         _check_services(run, launch)
         if has_callbacks(run.data):
             JobCallbacks(run.data)
-        largest = max(largest, memory.check(config, tasks[kind]))
+        largest = max(largest, check_memory(config, tasks[kind], launch))
     _check_destination(launch)
     return largest
 
@@ -86,8 +86,9 @@ def cautions(sweep: Sweep, launch: Launch) -> Iterator[str]:
     if launch.has_gpu:
         notes = (device_note(config, launch.backend == "slurm") for config in settings)
         yield from filter(None, dict.fromkeys(notes))
-    yield from near_misses(sweep.hydra.hydra.runtime.choices.items())
-    if launch.backend == "here" and (launch.slurm["partition"] or launch.slurm["account"]):
+    yield from near_misses(sweep.composed.hydra.runtime.choices.items())
+    options = launch.site.options
+    if launch.backend == "here" and (options["partition"] or options["account"]):
         yield "without -m the run stays in this process; add -m to send it to SLURM."
 
 
@@ -150,6 +151,7 @@ def _check_env_name(config: Config) -> None:
 
 
 def _built_in_estimators() -> Iterator[tuple[str, Estimator]]:
+    """Yield each built-in option of `estimator`, with its estimator at the default settings."""
     for file in BUILT_IN.glob("estimator/*.yaml"):
         with suppress(AcdqError, KeyError, ValueError):  # in a checkout it may be a user's
             config = OmegaConf.create({"env": {"name": ""}, "_": OmegaConf.create(read_yaml(file))})
@@ -219,7 +221,8 @@ def _check_services(run: RunSpec, launch: Launch) -> None:
         raise AcdqError("device=cuda, but there is no usable GPU here. Use device=cpu or auto.")
     if run.config.wandb.mode == "online" and not logged_in():
         raise AcdqError("wandb.mode=online needs `wandb login` first. Or use wandb.mode=offline.")
-    written, key = json.dumps([run.data, launch.slurm], default=str), os.getenv("WANDB_API_KEY")
+    written = json.dumps([run.data, launch.site.options], default=str)
+    key = os.getenv("WANDB_API_KEY")
     if (key and key in written) or re.search(r"WANDB_API_KEY=[\\\"']*\w", written):
         raise AcdqError(
             "the config holds your W&B API key, which would be written to disk. Take it out: "

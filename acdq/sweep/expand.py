@@ -18,9 +18,10 @@ from acdq.compose.assign import assigned
 from acdq.compose.composition import split, unused_keys
 from acdq.compose.overrides import MAX_RUNS, Axis, read_axis, too_many
 from acdq.compose.presets import Composer, Grid, grids
-from acdq.compose.resolve import Resolver, known_early, variables_of
+from acdq.compose.hydra_section import HydraSection, env_set, known_before_naming
+from acdq.compose.resolve import Resolver
 from acdq.compose.sources import notes_on_hiding
-from acdq.compose.variables import notes_on_stored_texts, stored_texts, with_references
+from acdq.compose.variables import notes_on_stored_texts, stored_texts
 from acdq.config import ARITHMETIC_KEYS, LAUNCH_KEYS, Config
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data
@@ -46,13 +47,13 @@ class Sweep:
     """The runs that a command asks for, and the notes to print about them."""
 
     multirun: bool
-    hydra: DictConfig  # the config with Hydra's own section, which names the launcher
+    composed: DictConfig  # Hydra's config of the first run, whose `hydra` names the launcher
     runs: dict[str, RunSpec] = field(default_factory=dict)  # by folder name, so each comes once
     notes: list[str] = field(default_factory=list)
     command: Sequence[str] = ()  # the words that asked for it, which are stored with it
     # For each experiment that is a series, the groups of its runs by their variant's label.
     series: dict[str, dict[str, set[str]]] = field(default_factory=dict)
-    _outcomes: dict[str, RunSpec] = field(default_factory=dict)
+    _outcomes: dict[str, RunSpec] = field(default_factory=dict)  # by `Config.outcome`
 
     def add(self, run: RunSpec, variant: tuple[str, str] | None = None) -> None:
         """Add a run, unless it would give the same numbers as an earlier one."""
@@ -87,9 +88,9 @@ def expand(config_name: str, overrides: Sequence[str], multirun: bool | None) ->
 def expand_axes(
     composer: Composer, given: Iterable[Axis], multirun: bool | None, lenient: bool = False
 ) -> Sweep:
-    """Return the runs of these axes.
+    """Return the runs that are every combination of the values of these parsed overrides.
 
-    `lenient` lets a key pass that no run has, as in one tuning trial of a search over algos.
+    With `lenient`, a key that no run has is no error. A search over algos needs that.
     """
     typed = list(given)
     all_grids = list(grids(composer, typed))
@@ -125,84 +126,77 @@ def _add_runs(
         groups = [axis for axis in grid.axes if axis.composed]
         for options in product(*(axis.texts for axis in groups)):
             composed, files = composer(groups, options)
-            base, own = split(composed)
-            if own["launcher"] != OmegaConf.to_container(sweep.hydra.hydra.launcher):
+            base, hydra = split(composed)
+            if hydra["launcher"] != OmegaConf.to_container(sweep.composed.hydra.launcher):
                 raise AcdqError("hydra/launcher can't be swept. Launch each one apart.")
-            sweep.note(*unused_keys(own, grid.preset, sweep.multirun), *notes_on_hiding(files))
+            sweep.note(*unused_keys(hydra, grid.preset, sweep.multirun), *notes_on_hiding(files))
             key_use.saw(base)
             try:
-                yield from _Template(base, own, grid, resolver).add_runs(sweep, key_use)
+                yield from _Template(base, hydra, grid, resolver).add_runs(sweep, key_use)
             except AcdqError as error:
                 among = f" (With {', '.join(map(str, files))}.)" if files else ""
                 raise AcdqError(f"{error}{among}") from None
 
 
 class _Template:
-    """One composed config, from which each combination of a grid's other axes makes a run."""
+    """One composed config. Each combination of a grid's other overrides makes a run of it."""
 
-    def __init__(self, base: Data, own: Data, grid: Grid, resolver: Resolver) -> None:
+    def __init__(self, base: Data, hydra: Data, grid: Grid, resolver: Resolver) -> None:
         self._base = base
-        self._own = own  # Hydra's section of the config
+        self._hydra = hydra
         self._variant = grid.variant
         self._resolver = resolver
         self._axes = [axis for axis in grid.axes if not axis.composed]
-        # Whether config.yaml needs a `hydra` section, for callbacks or variables.
-        self._has_job_section = bool(own["callbacks"] or variables_of(own))
+        self._stores_hydra = bool(hydra["callbacks"] or env_set(hydra))  # in config.yaml
         # Whether a run may depend on its overrides' text and order, as by ${hydra:overrides.task}.
-        self._sees_overrides = self._has_job_section or "hydra" in repr([base, self._axes])
-        if not self._sees_overrides:
+        self._uses_hydra = self._stores_hydra or "hydra" in repr([base, self._axes])
+        if not self._uses_hydra:
             self._axes.sort(key=lambda axis: axis.key == "seed")  # which then varies fastest
 
     def add_runs(self, sweep: Sweep, key_use: KeyUse) -> Iterator[None]:
         """Add each combination's run, and yield after each."""
         first = (0,) * len(self._axes)
-        data, fitting = self._assigned(first, addable=())
+        data, fitted = self._assigned(first, addable=())
         # A run's classes may have keys that no file names.
-        addable = self._parsed(data, first, 0).config.added_keys if None in fitting else ()
-        done = set()  # combinations that differ only in keys that the config lacks give one run
+        addable = () if all(fitted) else self._parsed(data, first, 0).config.added_keys
         texts = set()
         for choice in product(*(range(len(axis.texts)) for axis in self._axes)):
-            data, fitting = self._assigned(choice, addable)
-            if fitting not in done or self._sees_overrides:
-                done.add(fitting)
-                sweep.add(self._parsed(data, choice, len(sweep.runs)), self._variant)
-                key_use.applied(self._axes, [index is not None for index in fitting])
-                texts |= stored_texts(data, variables_of(self._own))
+            data, fitted = self._assigned(choice, addable)
+            sweep.add(self._parsed(data, choice, len(sweep.runs)), self._variant)
+            key_use.applied(self._axes, fitted)
+            texts |= stored_texts(data, env_set(self._hydra))
             yield
         sweep.note(*notes_on_stored_texts(texts))
 
-    def _assigned(
-        self, choice: Choice, addable: Collection[str]
-    ) -> tuple[Data, tuple[int | None, ...]]:
-        """Return the config with these values set, and `choice` with None for the keys it lacks."""
+    def _assigned(self, choice: Choice, addable: Collection[str]) -> tuple[Data, list[bool]]:
+        """Return the config with these values set, and whether it has the key of each."""
         data = self._base
-        fitting = []
+        fitted = []
         for axis, index in zip(self._axes, choice, strict=True):
             prefix = axis.prefix or ("+" if axis.key in addable else "")
             changed = assigned(data, prefix, axis.key, axis.values[index])
             data = changed or data
-            fitting.append(index if changed else None)
-        return data, tuple(fitting)
+            fitted.append(changed is not None)
+        return data, fitted
 
     def _parsed(self, unresolved: Data, choice: Choice, number: int) -> RunSpec:
-        """Return the run of an unresolved config, which is the sweep's job of this `number`."""
-        own, resolver = self._own, self._resolver
+        """Return the run of an unresolved config. `number` is its `${hydra:job.num}`."""
         if steps := whole_number(unresolved.get("steps")):  # for the values computed from it
             unresolved = unresolved | {"steps": steps}
-        early = {}
-        if self._sees_overrides:
+        known = {}
+        if self._uses_hydra:
             pairs = zip(self._axes, choice, strict=True)
             typed = [f"{axis.prefix}{axis.key}={axis.texts[index]}" for axis, index in pairs]
-            early = known_early(own, [*own["overrides"]["task"], *typed])
-        variables = resolver.variables(unresolved, early, own)
-        with extra_variables(variables):
-            data = registry.with_provided_plugins(resolver(unresolved, early))
+            known = known_before_naming(self._hydra, typed)
+        section = HydraSection(self._hydra, known, unresolved, self._resolver)
+        with extra_variables(section.variables):
+            data = registry.with_provided_plugins(self._resolver(unresolved, known))
             config = Config.parse(data)
             run = _with_initial_weights(RunSpec(config, _as_parsed(data, config)))
-            if not self._has_job_section:
-                return run
-            section = resolver.for_the_job(run.data, early, own, run.config.name, number)
-        return RunSpec(run.config, run.data | {"hydra": with_references(own, variables, section)})
+        if not self._stores_hydra:
+            return run
+        stored = section.stored(run.data, run.config.name, number)
+        return RunSpec(run.config, run.data | {"hydra": stored})
 
 
 def _as_parsed(data: Data, config: Config) -> Data:

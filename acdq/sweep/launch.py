@@ -37,7 +37,7 @@ def launch(sweep: Sweep) -> int:
     memory = check(sweep.runs.values(), settings)
     for note in [*sweep.notes, *cautions(sweep, settings)]:
         print(f"Note: {note}")
-    if settings.backend == "slurm" and mask(settings.slurm) != settings.slurm:
+    if settings.backend == "slurm" and mask(settings.site.options) != settings.site.options:
         print(
             "Note: cluster holds a secret, which the job scripts in "
             f"{settings.out}/.sweeps will store. Jobs inherit your environment without that."
@@ -81,7 +81,7 @@ def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
         stopped = local.run_here(todo[0])
     elif todo and settings.backend == "hydra":
         logs = job_folder(settings.out, unique_name("hydra"))
-        hand_to_hydra(sweep.hydra, local.run_as_hydra_job, todo, logs)
+        hand_to_hydra(sweep.composed, local.run_as_hydra_job, todo, logs)
     elif todo:
         stopped = local.run_in_processes(todo, needs, settings.workers)
     for state in map(recorded, todo):

@@ -9,20 +9,20 @@ from itertools import pairwise
 from typing import Any
 
 from acdq.agents.settings import AgentSettings, TabularSettings
-from acdq.cluster import machine
 from acdq.cluster.needs import process_bytes
+from acdq.cluster.slurm.site import GB
 from acdq.config import Config
 from acdq.envs.finite import World
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Grid, Gym
 from acdq.errors import AcdqError
 from acdq.evaluation import MAX_EPISODES
+from acdq.registry import is_built_in
 from acdq.sweep.settings import Launch
 from acdq.training.sizes import stacked_images, transition_bytes
 
 Simulator = Env | World | None  # what a run acts in; the bandit has none
 
-GB = 2**30
 LIMITS = {
     "steps": 10**12,
     "trials": 10**8,
@@ -49,11 +49,13 @@ MAX_TABLE_GAMMA = 0.9999  # value iteration takes about 20/(1 − γ) sweeps
 
 
 def check_seed(config: Config) -> None:
+    """Refuse a seed that is above the limit."""
     if config.seed > MAX_SEED:
         raise AcdqError(f"seed={config.seed} is above the limit of 2^128.")
 
 
 def check_limits(config: Config) -> None:
+    """Refuse a run if any of its settings, other than the seed, is above its limit."""
     values = config.settings | {"threads": config.threads}
     for key, most in LIMITS.items():
         section, _, name = key.rpartition(".")
@@ -74,7 +76,7 @@ def check_limits(config: Config) -> None:
 
 def _is_ours(settings: Any, name: str) -> bool:
     """Return whether acdq declares this key. A user's key of that name may mean something else."""
-    ours = (kind for kind in type(settings).__mro__ if kind.__module__.startswith("acdq."))
+    ours = filter(is_built_in, type(settings).__mro__)
     return any(name in getattr(kind, "__dataclass_fields__", ()) for kind in ours)
 
 
@@ -100,7 +102,7 @@ def _features(env: Env) -> int:
 
 
 def _deep_parts(config: Config, algo: AgentSettings, env: Env) -> dict[tuple[str, str], float]:
-    """Return `memory_parts` for a deep run.
+    """Return the bytes of each large part of a deep run, by its name and the key that shrinks it.
 
     A weight takes 20 bytes with its target, its gradient and the optimiser's two moments. An
     activation takes 8 with its gradient.
@@ -132,27 +134,15 @@ def memory_parts(config: Config, task: Simulator) -> dict[tuple[str, str], float
     return {("tables", "trials"): config.trials * (task.states * row + 100 * task.actions)}
 
 
-class Memory:
-    """The memory that a launch's runs may take."""
-
-    def __init__(self, launch: Launch) -> None:
-        self._has_gpu = launch.has_gpu
-        self._room: float
-        if launch.backend != "slurm":
-            self._room = machine.memory(free=False)
-            self._whose = "of memory here"
-        else:  # without cluster.mem_gb we ask for what is needed, and sbatch may refuse that
-            self._room = (launch.slurm["mem_gb"] or math.inf) * GB
-            self._whose = "of cluster.mem_gb"
-
-    def check(self, config: Config, task: Simulator) -> float:
-        """Refuse a run that would not fit. Return the bytes that its process needs."""
-        parts = memory_parts(config, task)
-        size = sum(parts.values())
-        if size > self._room:
-            what, key = max(parts, key=parts.__getitem__)
-            raise AcdqError(
-                f"the {what} would take {size / GB:,.1f} GB, more than the "
-                f"{self._room / GB:.1f} GB {self._whose}. Lower {key}."
-            )
-        return size + process_bytes(config, self._has_gpu)
+def check_memory(config: Config, task: Simulator, launch: Launch) -> float:
+    """Refuse a run that would not fit in memory. Return the bytes that its process needs."""
+    parts = memory_parts(config, task)
+    size = sum(parts.values())
+    if size > launch.memory_limit:
+        what, key = max(parts, key=parts.__getitem__)
+        whose = "cluster.mem_gb" if launch.backend == "slurm" else "memory here"
+        raise AcdqError(
+            f"the {what} would take {size / GB:,.1f} GB, more than the "
+            f"{launch.memory_limit / GB:.1f} GB of {whose}. Lower {key}."
+        )
+    return size + process_bytes(config, launch.has_gpu)

@@ -8,7 +8,8 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 from acdq.cluster import machine
-from acdq.compose.callbacks import has_callbacks, stored_variables, variables_in
+from acdq.compose.callbacks import has_callbacks
+from acdq.compose.variables import stored_variables, variables_in
 from acdq.config import SECTIONS, Config
 from acdq.errors import AcdqError
 from acdq.runs.code import released
@@ -51,7 +52,7 @@ def rerun(path: Path, out: Path) -> int:
         repeat = RunFolder(out / run.config.name)
         if repeat.record_file.exists() and repeat.read().status == "finished":
             raise AcdqError(f"{out} already holds this run. Give --to another folder.")
-        sweep = Sweep(multirun=False, hydra=OmegaConf.create(), runs={repeat.name: run})
+        sweep = Sweep(multirun=False, composed=OmegaConf.create(), runs={repeat.name: run})
         sweep.command = ["acdq", "rerun", str(original.path), "--to", str(out)]
         carry_out(sweep, Launch.of(sweep), memory=0)
     return 0 if print_verdict(original, repeat) else 1

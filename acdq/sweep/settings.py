@@ -1,14 +1,16 @@
 """The settings that a whole launch shares: where its runs go, and where they are run."""
 
+import math
 import shutil
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 from omegaconf import OmegaConf
 
 from acdq.cluster import machine
-from acdq.cluster.slurm.site import Site
+from acdq.cluster.slurm.site import GB, Site
 from acdq.errors import AcdqError
 from acdq.schema import Count, Natural, NonNegative, added, parse
 from acdq.sweep.expand import Sweep
@@ -66,19 +68,22 @@ class Launch:
     wait: bool
     site: Site
 
-    @property
-    def slurm(self) -> dict[str, Any]:
-        """The options of the SLURM jobs."""
-        return self.site.launcher
+    @cached_property
+    def memory_limit(self) -> float:
+        """The bytes of memory that one run may take."""
+        if self.backend != "slurm":
+            return machine.memory(free=False)
+        # Without cluster.mem_gb we ask for what is needed, and sbatch may refuse that.
+        return (self.site.options["mem_gb"] or math.inf) * GB
 
-    @property
+    @cached_property
     def has_gpu(self) -> bool:
         """Whether the runs will have a GPU where they are run."""
         return self.site.asks_for_gpu if self.backend == "slurm" else machine.has_gpu()
 
     @property
     def again(self) -> str:
-        """The words for the command that resumes this launch."""
+        """How a message refers to the command that resumes this launch."""
         return "the same command without redo=true" if self.redo is True else "the same command"
 
     @classmethod
@@ -90,20 +95,20 @@ class Launch:
             raise AcdqError("out is empty. Name a folder, as in out=runs.")
         cluster = parse(Cluster, first.get("cluster"), "cluster")
         ours = "backend", "workers", "wait", "runs_per_job", "max_jobs", "max_resubmits"
-        slurm = {key: value for key, value in vars(cluster).items() if key not in ours}
+        options = {key: value for key, value in vars(cluster).items() if key not in ours}
 
         backend: Any = cluster.backend
-        launcher = sweep.hydra.hydra.launcher._target_ if sweep.multirun else "BasicLauncher"
+        launcher = sweep.composed.hydra.launcher._target_ if sweep.multirun else "BasicLauncher"
         if launcher.endswith(_STOCK_SLURM):
             backend = "slurm"
-            slurm |= _set_in_stock_launcher(sweep.hydra.hydra)
+            options |= _set_in_stock_launcher(sweep.composed.hydra)
         elif not launcher.endswith("BasicLauncher"):
             backend = "hydra"
         elif backend != "slurm" and not sweep.multirun:
             backend = "here"
         elif backend == "auto":
             backend = "slurm" if shutil.which("sbatch") else "local"
-        site = Site(slurm, cluster.runs_per_job, cluster.max_jobs, cluster.max_resubmits)
+        site = Site(options, cluster.runs_per_job, cluster.max_jobs, cluster.max_resubmits)
         out = Path(flags.out).expanduser()
         if backend == "slurm":
             site.check(out)

@@ -8,10 +8,10 @@ from dataclasses import fields
 
 from acdq.agents.settings import NetworkSettings
 from acdq.compose.overrides import GROUPS, Axis
-from acdq.config import SECTIONS, Config, added_keys
+from acdq.config import SECTIONS, Config
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data
-from acdq.schema import flat, unknown_key
+from acdq.schema import added_keys, flat, unknown_key
 
 _LIST_INDEX = re.compile(r"\.-?\d+$")
 _MAY_DECIDE = re.compile(r"k|steps|trials|(algo|estimator|eval)\.(?!plugin$)\w+")

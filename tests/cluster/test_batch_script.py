@@ -24,7 +24,7 @@ def test_the_script_asks_for_the_sites_resources_and_starts_our_entry_point(
     monkeypatch.delenv("PYTHONPATH")
     stock = "hydra.launcher.timeout_min=9 hydra.launcher.partition=main hydra.launcher.mem_gb=2"
     site = Launch.of(sweep_of(f"hydra/launcher=submitit_slurm {stock}")).site
-    site.launcher["python"] = " ".join(python) or None
+    site.options["python"] = " ".join(python) or None
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")  # the site has raised it
     home = tmp_path / "an array"
 

@@ -67,10 +67,18 @@ def test_the_time_left_is_right_while_workers_are_between_runs():
     assert all(abs(told[t] - (120 - t)) <= 6 for t in range(36, 119))  # until a first note
 
 
-def test_there_is_no_estimate_until_each_algo_has_been_timed():
+def test_there_is_no_estimate_until_each_deep_algo_has_been_timed():
     running, queued = moment(0, now=10), moment(2, now=10)
     queued.record.algo, queued.record.group = "tqc", "another"
     assert Forecast(now=0).seconds_left([running, queued], now=10) is None
+
+
+@pytest.mark.parametrize(("env", "left"), [("ant", 4000 * 0.005 + 2 + 6000 * 0.005), ("gym", None)])
+def test_a_tabular_algo_is_a_guide_to_the_others_on_its_task(env, left):
+    running, queued = moment(0, now=10), moment(2, now=10)
+    running.record.family = queued.record.family = "tabular"
+    queued.record.algo, queued.record.env, queued.record.group = "ac_cdq", env, "another"
+    assert Forecast(now=0).seconds_left([running, queued], now=10) == pytest.approx(left)
 
 
 @pytest.mark.parametrize("size", [{"trials": 10}, {"algo.hidden": [2048]}, {"env.size": 99}])

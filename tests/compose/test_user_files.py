@@ -141,8 +141,8 @@ def test_a_key_that_came_later_can_be_set_on_a_file_that_lacks_it():
 def test_a_sites_time_limit_survives_the_stock_launcher():
     save("cluster/site.yaml", b"timeout_min: 720\n")
     stock = "cluster=site hydra/launcher=submitit_slurm"
-    assert Launch.of(sweep_of(stock)).slurm["timeout_min"] == 720
-    assert Launch.of(sweep_of(f"{stock} hydra.launcher.timeout_min=60")).slurm["timeout_min"] == 60
+    assert Launch.of(sweep_of(stock)).site.options["timeout_min"] == 720
+    assert Launch.of(sweep_of(f"{stock} hydra.launcher.timeout_min=60")).site.options["timeout_min"] == 60
 
 
 def test_config_dir(capsys):

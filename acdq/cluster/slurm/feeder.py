@@ -112,7 +112,7 @@ class Feeder:
             return
         room = self._room()
         # Arrays can't share a throttle, so later ones keep to it by their number.
-        room = min(room, self._site.launcher["array_parallelism"] - len(self._jobs))
+        room = min(room, self._site.options["array_parallelism"] - len(self._jobs))
         if self._ceiling is not None:
             probe = not self._jobs or time.monotonic() - self._tried_at > _PROBE_SECONDS
             room = min(room, max(self._ceiling - len(self._jobs), int(probe)))
@@ -171,12 +171,12 @@ class Feeder:
                 folder.write(record, sync=record.checkpoint_step > 0)
         parameters = site.parameters(len(packs[0]), needs.memory, needs.threads)
         parameters["array_parallelism"] = max(
-            1, site.launcher["array_parallelism"] * len(packs) // planned
+            1, site.options["array_parallelism"] * len(packs) // planned
         )
         spec = ArraySpec(
             [[folder.name for folder in pack] for pack in packs],
             needs.kernels,
-            site.launcher["max_num_timeout"],
+            site.options["max_num_timeout"],
             parameters["signal_delay_s"],
         )
         array = sbatch.submit(

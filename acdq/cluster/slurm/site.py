@@ -20,18 +20,18 @@ _LINE_BREAK = re.compile(r"[\n\r]")
 class Site:
     """The user's settings for a SLURM cluster."""
 
-    launcher: dict[str, Any]  # the parameters of Hydra's submitit launcher
+    options: dict[str, Any]  # of each job, named as in Hydra's submitit launcher
     runs_per_job: int
     max_jobs: int | None
     max_resubmits: int
 
     @cached_property
     def _additional(self) -> dict[str, Any]:
-        given = self.launcher["additional_parameters"] or {}
+        given = self.options["additional_parameters"] or {}
         return {key.replace("-", "_"): value for key, value in given.items()}
 
     def _given(self, key: str) -> Any:
-        return self._additional.get(key, self.launcher.get(key))
+        return self._additional.get(key, self.options.get(key))
 
     @property
     def prefix(self) -> str:
@@ -54,7 +54,7 @@ class Site:
             for name, value in os.environ.items()
             if name.startswith("SBATCH_")
         }
-        asked = self.launcher | self._additional | from_shell
+        asked = self.options | self._additional | from_shell
         counts = (value for key, value in asked.items() if key.startswith("gpus"))
         return any(counts) or any(
             kind in str(asked.get("gres")) for kind in ("gpu", "shard", "mps")
@@ -62,8 +62,8 @@ class Site:
 
     def check(self, out: Path) -> None:
         """Refuse settings that SLURM would reject, or that would break our jobs."""
-        options = self.launcher | self._additional | {"clusters": self.cluster}
-        for key, value in (options | {"out": str(out.absolute())}).items():
+        given = self.options | self._additional | {"clusters": self.cluster}
+        for key, value in (given | {"out": str(out.absolute())}).items():
             if key != "setup" and _LINE_BREAK.search(f"{key}={value}"):
                 raise AcdqError(f"{key!r} holds a line break, which would break the job's script.")
         asked = [key for key in ("mem_gb", *_OTHER_MEMORY) if self._given(key)]
@@ -75,30 +75,30 @@ class Site:
 
     def parameters(self, runs: int, memory: float, threads: int) -> dict[str, Any]:
         """Return submitit's parameters for a job whose runs each need these bytes and threads."""
-        ours = self.launcher | {
+        ours = self.options | {
             "stderr_to_stdout": True,
             "signal_delay_s": min(
-                self.launcher["signal_delay_s"], 30 * self.launcher["timeout_min"]
+                self.options["signal_delay_s"], 30 * self.options["timeout_min"]
             ),
             "cpus_per_task": None,
             "mem_gb": None,
         }
         if not self._given("cpus_per_gpu"):  # SLURM refuses the two together
-            ours["cpus_per_task"] = runs * (self.launcher["cpus_per_task"] or threads)
+            ours["cpus_per_task"] = runs * (self.options["cpus_per_task"] or threads)
         if not any(self._given(key) is not None for key in _OTHER_MEMORY):
             needed = math.ceil(4 * _MEMORY_MARGIN * memory / GB) / 4
-            each = needed if self.launcher["mem_gb"] is None else self.launcher["mem_gb"]
+            each = needed if self.options["mem_gb"] is None else self.options["mem_gb"]
             ours["mem_gb"] = runs * each or None
 
         # Without ntasks, a job that is given more CPUs than it asked for starts once on each.
-        options = {"ntasks": 1, "export": "ALL", "requeue": not self._given("no_requeue")}
+        extra = {"ntasks": 1, "export": "ALL", "requeue": not self._given("no_requeue")}
         if self._given("tasks_per_node") or self._given("ntasks_per_node"):
-            del options["ntasks"]
-        options |= self._additional | {"clusters": self.cluster, "cluster": None, "job_name": None}
-        if options["requeue"] is False:
-            options["no_requeue"] = True
+            del extra["ntasks"]
+        extra |= self._additional | {"clusters": self.cluster, "cluster": None, "job_name": None}
+        if extra["requeue"] is False:
+            extra["no_requeue"] = True
         # null or false turns an option off, whoever set it.
-        off = {key for key, value in options.items() if value is None or value is False}
-        ours["additional_parameters"] = {k: v for k, v in options.items() if k not in off}
+        off = {key for key, value in extra.items() if value is None or value is False}
+        ours["additional_parameters"] = {k: v for k, v in extra.items() if k not in off}
         kept = {key: value for key, value in ours.items() if value is not None and key not in off}
         return kept | {"wckey": None}  # submitit's own is refused where a site checks them

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from acdq.compose.callbacks import variables_in
+from acdq.compose.variables import variables_in
 from acdq.config import Config
 from acdq.envs.check import try_out
 from acdq.envs.finite import World, world_of
@@ -23,7 +23,8 @@ from acdq.training.sizes import transition_bytes
 # Measured sizes, in bytes.
 _FOLDER = 6_000  # a run's small files
 _TRAINING_LINE = 190
-_EVALUATION_LINE = {"deep": 800, "tabular": 290, "bandit": 350}
+_DEEP_EVALUATION_LINE = 800
+_OTHER_EVALUATION_LINE = 290
 _WANDB_FOLDER = 10_000
 _WANDB_LINES = 2.7  # W&B's own log, as a multiple of metrics.jsonl
 _CHECKPOINTS = 3  # the last, the one before it, and the one that is being written
@@ -86,10 +87,11 @@ class Disk:
 
 def _log_bytes(config: Config) -> int:
     """Return the size of a finished run's metrics.jsonl."""
-    log = _EVALUATION_LINE[config.family.name] * math.ceil(config.length / config.eval.every)
-    if config.family.has_networks:
-        log += _TRAINING_LINE * math.ceil(config.length / config.log.every)
-    return log
+    evaluations = math.ceil(config.length / config.eval.every)
+    if not config.family.has_networks:
+        return _OTHER_EVALUATION_LINE * evaluations
+    training_lines = math.ceil(config.length / config.log.every)
+    return _DEEP_EVALUATION_LINE * evaluations + _TRAINING_LINE * training_lines
 
 
 def _free_bytes(out: Path) -> int | None:

@@ -28,12 +28,11 @@ Batches = Sequence[Sequence[Work]]  # each starts when the one before has ended
 def _slots(launch: Launch, needs: Needs) -> int:
     """Return how many runs may go at once."""
     if launch.backend == "slurm":
-        jobs = launch.slurm["array_parallelism"]
+        jobs = launch.site.options["array_parallelism"]
         return min(jobs, launch.site.max_jobs or jobs) * launch.site.runs_per_job
     if launch.backend == "here":
         return 1
-    gpus = len(machine.usable_gpus()) if needs.gpu and machine.has_gpu() else 0
-    return launch.workers or local.room(needs, gpus)
+    return launch.workers or local.room(needs, len(needs.gpus_here()))
 
 
 def warn_of_the_disk(works: Sequence[Work], launch: Launch, needs: Needs) -> None:
@@ -102,7 +101,7 @@ class _Estimate:
 
     def compute(self, works: Sequence[Work]) -> str:
         """Return the words for the core-hours of all runs."""
-        cores = (self._on_slurm and self.launch.slurm["cpus_per_task"]) or self.threads
+        cores = (self._on_slurm and self.launch.site.options["cpus_per_task"]) or self.threads
         shared = 0 if self._on_slurm else self.imports
         hours, most = (
             cores * (shared + sum(self.seconds(work, lasting) for work in works)) / 3600
@@ -140,7 +139,7 @@ class _Estimate:
         at_once = f"{self.at_once} runs at a time" if self.at_once > 1 else "1 run at a time"
         if not self._on_slurm:
             return f"on this machine, {at_once}"
-        turns = math.ceil(max(map(self.seconds, works)) / (60 * self.launch.slurm["timeout_min"]))
+        turns = math.ceil(max(map(self.seconds, works)) / (60 * self.launch.site.options["timeout_min"]))
         where = f"on SLURM, {at_once}, on cores like these and with no wait in the queue"
         if turns > 1:
             where += f"; the longest run takes {turns} jobs of cluster.timeout_min"

@@ -14,7 +14,7 @@ from multiprocessing.context import ForkServerContext
 
 from acdq.cluster import machine
 from acdq.cluster.local import forking
-from acdq.compose.callbacks import variables_in
+from acdq.compose.variables import variables_in
 from acdq.config import Config
 from acdq.errors import FAILURES, AcdqError, describe
 from acdq.runs.folder import Data
@@ -160,7 +160,7 @@ def _time(data: Data, seconds: float, asked_at: float, pipe: Connection) -> None
             # A login node may lack the GPU that the jobs will have.
             config = Config.parse(data if machine.has_gpu() else data | {"device": "cpu"})
             waited = time.time() - asked_at
-            timing = Timing(**measure(config, seconds))
+            timing = measure(config, seconds)
         pipe.send(replace(timing, startup=timing.startup + waited))
     except FAILURES as error:
         pipe.send(describe(error))

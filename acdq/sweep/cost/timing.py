@@ -21,27 +21,38 @@ from acdq.config import Config
 from acdq.envs.gym import Env
 from acdq.envs.settings import Gym
 from acdq.evaluation.bias import NEGLIGIBLE, VISITED
-from acdq.training.loop import TRAINERS
+from acdq.sweep.cost.work import Timing
 from acdq.training.run import arithmetic
 from acdq.training.sizes import transition_bytes
+from acdq.training.trainers.bandit import BanditTrainer
 from acdq.training.trainers.base import Trainer
 from acdq.training.trainers.deep import DeepTrainer
-
-Figures = dict[str, float]  # the fields of `sweep.cost.work.Timing`
+from acdq.training.trainers.tabular import TabularTrainer
 
 clock = time.perf_counter
 _LONG_EPISODE = 1300  # steps of a trained agent's rollout, where the time limit is far beyond
 _BANDIT_CELLS = 200_000  # trials × ads; more would take seconds, and the cost is in proportion
 
 
-def measure(config: Config, seconds: float) -> Figures:
-    """Return a setting's timing. Each part of a run is repeated for a share of `seconds`."""
+def measure(config: Config, seconds: float) -> Timing:
+    """Return a setting's timing. Each part of a run is repeated for a share of `seconds`.
+
+    The function for each family gives as `memory` what a whole run needs beyond what it has used.
+    """
     with arithmetic(config.threads):
-        by_family = {"bandit": _bandit, "tabular": _tabular, "deep": _deep}
-        figures = by_family[config.family.name](config, seconds)
+        if config.family.has_networks:
+            timing = _deep(config, seconds)
+        elif config.family.takes_steps:
+            timing = _tabular(config, seconds)
+        else:
+            timing = _bandit(config, seconds)
+    return replace(timing, memory=timing.memory + _peak_bytes())
+
+
+def _peak_bytes() -> int:
+    """Return the most memory that this process has used so far."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    memory = peak * (1 if sys.platform == "darwin" else 1024)
-    return figures | {"memory": memory + figures.get("memory", 0)}
+    return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -51,7 +62,7 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _each(work: Callable[[], Any], seconds: float, multiple: int = 1) -> float:
-    """Return the mean seconds of `work`, over a number of calls that `multiple` divides."""
+    """Repeat `work` for `seconds`, `multiple` calls at a time, and return a call's mean time."""
     started = clock()
     times = 0
     while not times or clock() - started < seconds:
@@ -62,6 +73,7 @@ def _each(work: Callable[[], Any], seconds: float, multiple: int = 1) -> float:
 
 
 def _bytes(state: Any) -> int:
+    """Return the size that a state has in a checkpoint."""
     torch.save(state, file := io.BytesIO())
     return file.tell()
 
@@ -72,32 +84,34 @@ def _stepper(trainer: Trainer, first: int, stride: int = 1) -> Callable[[], None
     return lambda: trainer.step(next(steps))
 
 
-def _bandit(config: Config, seconds: float) -> Figures:
+def _bandit(config: Config, seconds: float) -> Timing:
+    """Time a few of the bandit's trials, and scale the time and the memory up to all of them."""
     trials = min(config.trials, max(1, _BANDIT_CELLS // config.settings["env.ads"]))
     before = psutil.Process().memory_info().rss
-    trainer = TRAINERS["bandit"](replace(config, trials=trials))
+    trainer = BanditTrainer(replace(config, trials=trials))
     _, first = _timed(lambda: trainer.step(1))
     each = _each(lambda: trainer.step(1), seconds / 8)
     scale = config.trials / trials
-    grown = max(0, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before)
-    memory = grown * (scale - 1) if sys.platform == "linux" else 0
-    return {"startup": max(0, first - each), "learning": each * scale, "memory": memory}
+    memory = max(0, _peak_bytes() - before) * (scale - 1)
+    return Timing(startup=max(0, first - each), learning=each * scale, memory=memory)
 
 
-def _tabular(config: Config, seconds: float) -> Figures:
-    trainer, startup = _timed(lambda: TRAINERS["tabular"](config))
+def _tabular(config: Config, seconds: float) -> Timing:
+    trainer, startup = _timed(lambda: TabularTrainer(config))
     with closing(trainer):
         step = _stepper(trainer, 1)
         evaluations = count(1)
-        startup += _timed(step)[1]
-        learning = _each(step, seconds / 2)
-        evaluation = _each(lambda: trainer.evaluate(next(evaluations)), seconds / 20)
-        state = trainer.state_dict() | {"final": None}
-        sizes = {"state": _bytes(state), "weights": _bytes(trainer.weights())}
-    return sizes | {"startup": startup, "learning": learning, "evaluation": evaluation}
+        return Timing(
+            startup=startup + _timed(step)[1],
+            learning=_each(step, seconds / 2),
+            evaluation=_each(lambda: trainer.evaluate(next(evaluations)), seconds / 20),
+            state=_bytes(trainer.state_dict() | {"final": None}),
+            weights=_bytes(trainer.weights()),
+            memory=0,
+        )
 
 
-def _deep(config: Config, seconds: float) -> Figures:
+def _deep(config: Config, seconds: float) -> Timing:
     algo = config.algo
     assert isinstance(algo, AgentSettings)
     if isinstance(algo, DeepQSettings):  # a greedy step costs more, so take the run's mean ε
@@ -117,20 +131,21 @@ def _deep(config: Config, seconds: float) -> Figures:
         _each(step, seconds / 4, multiple=2)  # until the allocator and the caches have settled
         updating = _each(step, seconds, multiple=2)
         acting = _each(_stepper(trainer, first_update + 1, every), seconds / 10) if every > 1 else 0
-        state = trainer.state_dict() | {"replay": None}
-        figures = {
-            "startup": startup + max(0, first - 2 * updating),
-            "warmup": warmup,
-            "learning": (updating + (every - 1) * acting) / every,
-            "state": _bytes(state),
-            "weights": _bytes(trainer.weights()) + _bytes(trainer.for_probe()),
-        }
-        evaluation = _evaluation(config, trainer, seconds)
-    return figures | evaluation | {"startup": figures["startup"] + evaluation["startup"]}
+        training = Timing(
+            startup=startup + max(0, first - 2 * updating),
+            warmup=warmup,
+            learning=(updating + (every - 1) * acting) / every,
+            state=_bytes(trainer.state_dict() | {"replay": None}),
+            weights=_bytes(trainer.weights()) + _bytes(trainer.for_probe()),
+            memory=0,
+        )
+        return _with_evaluation(training, config, trainer, seconds)
 
 
-def _evaluation(config: Config, trainer: DeepTrainer, seconds: float) -> Figures:
-    """Return the cost of an evaluation. One that would take long is estimated from a part."""
+def _with_evaluation(
+    training: Timing, config: Config, trainer: DeepTrainer, seconds: float
+) -> Timing:
+    """Add an evaluation's cost to a timing. One that would take long is estimated from a part."""
     assert isinstance(config.algo, AgentSettings)
     assert isinstance(config.env, Gym)
     agent = trainer.agent
@@ -161,13 +176,14 @@ def _evaluation(config: Config, trainer: DeepTrainer, seconds: float) -> Figures
         first, now = (_timed(lambda: trainer.evaluate(1))[1] for _ in range(2))
         startup = max(0, first - now)
         memory = 0  # the process's peak now includes it
-    return {
-        "evaluation": now,
-        "longer_episodes": later,
-        "startup": startup,
-        "memory": memory,
-        "transition": transition_bytes(config, env),
-    }
+    return replace(
+        training,
+        evaluation=now,
+        longer_episodes=later,
+        startup=training.startup + startup,
+        memory=memory,
+        transition=transition_bytes(config, env),
+    )
 
 
 def _play(

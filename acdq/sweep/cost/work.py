@@ -48,7 +48,7 @@ class Work:
         """Return the time that is left. `lasting` assumes long episodes from the start."""
         config = self.config
         steps = config.length
-        warmup = min(steps, getattr(config.algo, "warmup", 0)) if timing.warmup else 0
+        warmup = min(steps, config.warmup)
         warming = max(0, warmup - self.first)
         stepping = warming * timing.warmup + (steps - self.first - warming) * timing.learning
         learned = (max(0, step - warmup) for step in (self.first, steps))
