@@ -37,17 +37,23 @@ K = int | float | Literal["all"]
 
 @dataclass(frozen=True)
 class Eval:
+    """The keys under `eval`."""
+
     every: Count
     episodes: Count
 
 
 @dataclass(frozen=True)
 class Log:
+    """The keys under `log`."""
+
     every: Count
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The keys under `checkpoint`."""
+
     every_seconds: NonNegative
     keep_state: bool = added(False)
     weights_every: Count | None = added(None)
@@ -55,6 +61,8 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Wandb:
+    """The keys under `wandb`."""
+
     mode: Literal["auto", "online", "offline", "disabled"]
     project: Annotated[str, Field(pattern=r"^[^/\\#?%:]{1,128}$")]
     entity: str | None
@@ -157,7 +165,7 @@ class Config(_Plain):
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """The values that decide the result, but for the seed. Folder names hash this form."""
+        """The values that decide the result, other than the seed. A folder's name hashes them."""
         flat: dict[str, Any] = {"algo.agent": self.names["agent"]}
         for section in SECTIONS:
             takes_k = self.estimator.takes_k or (section == "algo" and self._is_subclassed)
@@ -172,7 +180,7 @@ class Config(_Plain):
 
     @cached_property
     def ignored(self) -> list[str]:
-        """The keys of `settings` that decide nothing in this run. Folder names still hash them."""
+        """The keys of `settings` that have no effect on this run. Its name still hashes them."""
         algo, estimator = self.algo, self.estimator
         keys = []
         if not self._is_subclassed:
@@ -191,7 +199,7 @@ class Config(_Plain):
 
     @cached_property
     def outcome(self) -> str:
-        """A hash that two runs share if they differ only in keys that both ignore."""
+        """A hash that two runs share if they would give the same numbers, whatever their names."""
         return digest(setting_of(self.settings, self.ignored) | {"seed": self.seed})
 
     @property
@@ -203,12 +211,13 @@ class Config(_Plain):
 
     @property
     def hidden_names(self) -> list[str]:
-        """The registered names under which the run uses a user's class in place of acdq's."""
-        uses: dict[str, tuple[dict[str, Any], str, object]] = {
-            "estimator.name": (registry.ESTIMATORS, self.names["estimator"], self.estimator),
-            "algo.agent": (registry.AGENTS, self.names["agent"], self.algo),
-        }
-        return [f"{key}={use[1]}" for key, use in uses.items() if registry.hides(*use)]
+        """The choices, such as algo.agent=darc, where a user's class replaces a built-in one."""
+        hidden = []
+        if registry.hides(registry.ESTIMATORS, self.names["estimator"], self.estimator):
+            hidden.append(f"estimator.name={self.names['estimator']}")
+        if registry.hides(registry.AGENTS, self.names["agent"], self.algo):
+            hidden.append(f"algo.agent={self.names['agent']}")
+        return hidden
 
     @property
     def label(self) -> str:

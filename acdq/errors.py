@@ -20,7 +20,7 @@ class DivergedError(AcdqError):
 def unknown(
     kind: str, given: str, choices: Iterable[str], elsewhere: Iterable[str] = ()
 ) -> AcdqError:
-    """Return the error for an unknown name. It suggests the nearest, from `elsewhere` too."""
+    """Return the error for an unknown name. It suggests the nearest in `choices` or `elsewhere`."""
     valid = sorted(choices)
     names = sorted({*valid, *elsewhere})
     same_ending = [name for name in names if name.rpartition(".")[2] == given.rpartition(".")[2]]
@@ -30,7 +30,7 @@ def unknown(
 
 
 def describe(error: BaseException) -> str:
-    """Describe somebody else's exception in one line: its type, and its text if it has any."""
+    """Return an exception in one line: its text, after its type unless it is an `AcdqError`."""
     text = " ".join(str(error).split())
     if isinstance(error, AcdqError):
         return text

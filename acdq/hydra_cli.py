@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def main(argv: Sequence[str], tune: bool = False) -> int:
-    """Carry out the command, and return its exit code."""
+    """Run `acdq launch`, or `acdq tune`, with these arguments, and return the exit code."""
     command = ["acdq", "tune" if tune else "launch"]
     parser = command_line.hydra_parser(" ".join(command))
     args = command_line.read_flags(parser, argv)
@@ -67,7 +67,7 @@ def sweep_of(args: Namespace, multirun: bool | None) -> "Sweep":
 
 
 def _answer(parser: ArgumentParser, args: Namespace) -> None:
-    """Print what `--help`, `--cfg` or `--info` asks. Of a sweep, that is about its first run."""
+    """Print the answer to `--help`, `--cfg` or `--info`. For a sweep, it shows the first run."""
     with composing(args):
         if args.overrides:
             from acdq.compose.presets import first_run

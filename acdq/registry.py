@@ -52,7 +52,7 @@ class Registration:
 
 # The keys of these two are a section of the config and a registered name.
 REGISTRATIONS: dict[tuple[str, str], Registration] = {}
-PROVIDED_PLUGINS: dict[tuple[str, str], str] = {}  # for a config that names none; see acdq/api
+PROVIDED_PLUGINS: dict[tuple[str, str], str] = {}  # the modules that `acdq.launch` hands over
 
 # For each built-in class whose name a user has registered: their class, and the plugins that were
 # being imported at the time.
@@ -121,7 +121,7 @@ def hides(table: dict[str, Any], name: str, settings: object) -> bool:
 
 
 def with_provided_plugins(data: dict[str, Any]) -> dict[str, Any]:
-    """Return a config in which each section that needs one of `PROVIDED_PLUGINS` names it."""
+    """Return the config with a `plugin` for each class that `acdq.launch`'s caller registered."""
     for section, key in _CHOOSING_KEY.items():
         values = data.get(section)
         if isinstance(values, dict) and values.get("plugin") in (None, "__main__"):

@@ -1,4 +1,4 @@
-"""What `acdq.launch` starts: `python -m acdq.api FOLDER`. A closed input counts as Ctrl-C."""
+"""The launcher process of `acdq.launch`. It takes the closing of its input for Ctrl-C."""
 
 import os
 import signal

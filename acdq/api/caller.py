@@ -141,7 +141,7 @@ def _write(text: str, stream: TextIO | None) -> None:
 
 
 def _rows(out: Path, names: list[str]) -> pd.DataFrame:
-    """Return the rows of these runs alone. After a dry run, they may have no folders."""
+    """Return the rows of `load_runs` for those of the named runs that have a folder in `out`."""
     folders = [out / name for name in sorted(names) if (out / name / "run.json").exists()]
     rows = [row for folder in folders for row in load_runs(folder).to_dict("records")]
     return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["run", "status"])

@@ -42,10 +42,10 @@ def is_importable(value: Any) -> bool:
 
 
 class Contents:
-    """All that a value leads to within the script, with one `digest` of it."""
+    """Walks through a value and all that it uses from the script, and hashes that as `digest`."""
 
     def __init__(self, value: object) -> None:
-        self.texts: set[str] = set()
+        self.texts: set[str] = set()  # every string and path that was met
         self.definitions: list[Any] = []  # the script's classes and functions
         self._ancestors: list[int] = []  # the ids of the objects that are being described
         self.description = repr(self._describe(value))
@@ -76,7 +76,7 @@ class Contents:
         return [type(value).__name__, *parts]
 
     def parts(self, value: Any) -> Any:
-        """Return what an object consists of."""
+        """Return the values that an object is made of, which are described in its place."""
         if type(value) in (list, tuple):
             return value
         if isinstance(value, set | frozenset):  # whose order differs between processes
@@ -148,6 +148,7 @@ def _cell_contents(cell: Any) -> Any:
 
 
 def _array(value: Any) -> list[Any]:
+    """Return the shape, the type and a hash of an array or a tensor."""
     array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
     if array.dtype.hasobject:
         return [array.tolist()]

@@ -15,14 +15,17 @@ from typing import Any
 
 
 def source(code: CodeType, whole_class: bool = False) -> str:
-    """Return a function's source without its comments and layout, or "" if Python has none."""
+    """Return a function's source without its comments and layout, or "" if Python has none.
+
+    With `whole_class`, a method gives the source of its class.
+    """
     outermost = code.co_qualname.rpartition("<locals>.")[2].partition(".")[0]
     node = _definition(code, outermost if whole_class else code.co_name)
     return ast.unparse(node) if node else ""
 
 
 def bytecode(code: CodeType) -> list[Any]:
-    """Return what stands for the source of a lambda, or of a function that has none."""
+    """Return a code object's bytecode and names, which are hashed where there is no source."""
     arguments = code.co_varnames, code.co_argcount, code.co_kwonlyargcount
     return [code.co_code, code.co_consts, code.co_names, arguments]
 

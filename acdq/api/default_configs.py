@@ -64,6 +64,7 @@ def _built_in(name: str) -> Data:
 
 
 def _defaults(kind: type, fallback: Data) -> Data:
+    """Return the default of each of a dataclass's fields, or else its value in `fallback`."""
     values = {}
     for field in dataclasses.fields(kind):
         if not field.init:

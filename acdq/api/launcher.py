@@ -32,7 +32,7 @@ class Request:
 
     overrides: list[str]
     plugins: dict[tuple[str, str], str]  # for registry.PROVIDED_PLUGINS
-    tasks: dict[str, str]  # the digest of each Gymnasium spec among those, by its id
+    tasks: dict[str, str]  # the digest of each Gymnasium task among the plugins, by its id
     resolvers: dict[str, bytes]  # pickled, by name
     in_a_notebook: bool
 
@@ -83,7 +83,8 @@ def _adopt(request: Request) -> None:
 
 
 def _note_hidden_algos(sweep: Sweep) -> None:
-    """Note each class whose config hides a built-in `algo`. A hidden class has a note already."""
+    """Add a note for each registered agent whose generated config hides a built-in `algo`."""
+    # A class that hides a built-in class has its note from `Sweep.add`.
     configs = (run.config for run in sweep.runs.values() if not run.config.hidden_names)
     for name in sorted({config.names["algo"] for config in configs}):
         is_built_in = (BUILT_IN / f"algo/{name}.yaml").exists()

@@ -13,6 +13,8 @@ from acdq.runs.user_files import DIGEST_LINE
 
 
 class _ContentsAsBytecode(Contents):
+    """Hashes a class as acdq 0.3 did, by the bytecode of its functions."""
+
     def parts(self, value: Any) -> Any:
         return bytecode(value) if isinstance(value, CodeType) else super().parts(value)
 
@@ -23,7 +25,10 @@ def digest_line(value: object) -> str:
 
 
 def keep_digests(modules: Path, out: Path) -> None:
-    """Give each of a script's modules its digest of acdq 0.3, if the sweep has it under that."""
+    """Make a script's modules state their digests of acdq 0.3, where `out` stores them under those.
+
+    Otherwise the runs that acdq 0.3 began would take an unchanged class for an edited one.
+    """
     for file in modules.glob("*.py"):
         text = file.read_text(encoding="utf-8")
         found = re.match(r".*\n# in acdq 0\.3: (\w+)", text)

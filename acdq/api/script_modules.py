@@ -64,7 +64,10 @@ _REFUSAL = (
 
 
 def write_script_modules(folder: Path, tasks: Sequence[Any]) -> dict[tuple[str, str], str]:
-    """Return the plugin of all that is registered here, writing modules into `folder` as needed."""
+    """Return the module that registers each of the user's classes and tasks, by section and name.
+
+    For those that the script itself has registered, a module is written into `folder`.
+    """
     folder.mkdir()
     registrations = {("env", task.id): registry.Registration(task, None) for task in tasks}
     plugins = {}
@@ -95,6 +98,7 @@ def named_tasks(overrides: Sequence[str]) -> Iterator[Any]:
 
 
 def _module_text(section: str, name: str, registered: Any, refusal: str) -> str:
+    """Return the source of a module that unpickles a class or a task, and registers it."""
     classes = [kind for kind in getattr(registered, "__mro__", ()) if not is_importable(kind)]
     sent = registered, classes, _annotation_names(classes)
     _Pickler(file := io.BytesIO()).dump(sent)

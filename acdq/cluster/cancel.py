@@ -19,7 +19,10 @@ CANCEL_SECONDS = 120
 
 
 def cancel(directory: Path) -> None:
-    """Stop the runs and wait until they have saved. It looks again, as a job may be requeued."""
+    """Stop the runs in `directory`, and wait until they have saved.
+
+    Their jobs are cancelled again every second, since one may have just been requeued.
+    """
     states = observe_or_refuse(find_runs(directory))
     folders = [s.folder for s in states if s.active or s.lost or s.status == "queued"]
     count = sum(state.active or state.status == "queued" for state in states)

@@ -41,13 +41,13 @@ def _likenesses(record: Record) -> list[Hashable]:
 
 
 def _work(record: Record, phase: str) -> int:
-    """Return a step's relative cost, which while learning is its number of updates."""
+    """Return how many updates a step of this phase makes, counting a warm-up step as one."""
     utd = record.settings.get("algo.utd")  # of a user's own agent, this may be anything
     return max(utd, 1) if phase == "learning" and isinstance(utd, int) else 1
 
 
 class _StepTimes:
-    """The seconds a step that runs have measured, to judge similar runs by."""
+    """Predicts a run's time left from the seconds a step that similar runs have measured."""
 
     def __init__(self, records: Iterable[Record]) -> None:
         seen = defaultdict(list)

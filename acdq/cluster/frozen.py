@@ -1,4 +1,4 @@
-"""A copy of acdq as it is at launch, so that a later upgrade or edit reaches no job."""
+"""Copying acdq for a sweep's SLURM jobs, so that a later upgrade or edit doesn't reach them."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""What this machine lets us use: a container or a login node allows less than it has."""
+"""The cores, memory and GPUs that this process may use, which a container may limit."""
 
 import ctypes
 import os

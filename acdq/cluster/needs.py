@@ -1,4 +1,4 @@
-"""What the runs of a sweep need of whatever runs them."""
+"""The memory, threads and GPUs that a sweep's runs need."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -16,8 +16,8 @@ from acdq.runs.record import Process, Record
 from acdq.runs.secrets import mask
 
 # How a job can end, as SLURM tells it.
-_THE_SITES_DOING = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED", "TIMEOUT")
-_FOR_GOOD = ("CANCELLED", "DEADLINE")
+_ENDED_BY_THE_SITE = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED", "TIMEOUT")
+_ENDED_ON_PURPOSE = ("CANCELLED", "DEADLINE")
 _SENT_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR2, signal.SIGHUP)
 # Under cgroup v2, a job whose step was killed for memory has merely FAILED. Only its log says why.
 _OOM_KILL = re.compile(r"Detected \d+ oom[-_]kill event|task \d+: Out Of Memory")
@@ -25,7 +25,7 @@ _OOM_KILL = re.compile(r"Detected \d+ oom[-_]kill event|task \d+: Out Of Memory"
 
 @dataclass(frozen=True)
 class State:
-    """A run as it is now, which its record may not know yet."""
+    """A run's present state. It differs from the record if, say, the run's process has died."""
 
     folder: RunFolder
     record: Record | None  # None if it can't be read
@@ -39,12 +39,13 @@ class State:
 
     @property
     def label(self) -> str:
-        """The status for people: a run whose turn never came has not been cut off."""
+        """The status to print. A run that was interrupted while queued is "not started"."""
         waited = self.status == "interrupted" and self.record and not self.record.started
         return "not started" if waited else self.status
 
     @property
     def process(self) -> Process | None:
+        """The run's launcher while it is queued, and then its worker."""
         return self.record.process if self.record else None
 
     @property
@@ -67,6 +68,7 @@ def observe(folders: Sequence[RunFolder], patient: bool = True) -> list[State]:
     """Return each run's state, asking the system and SLURM about those that are under way.
 
     Where the disk or SLURM gives no answer, a run stays as its record has it, and counts as active.
+    Unless `patient`, SLURM is asked only once, and given a few seconds.
     """
     states = [recorded(folder) for folder in folders]
     records = {s.folder: s.record for s in states if s.record and not s.record.is_final}
@@ -93,7 +95,7 @@ def observe_or_refuse(folders: Sequence[RunFolder]) -> list[State]:
 
 
 def recorded(folder: RunFolder) -> State:
-    """Return a run's state as its record has it, without asking anybody."""
+    """Return a run's state as its record has it, without checking its process or job."""
     try:
         record = folder.read()
     except NoAnswerError as error:
@@ -110,7 +112,7 @@ def _unanswered(state: State, error: Exception) -> State:
 
 
 def _judged(state: State, job: ListedJob | None = None, submitted: bool = False) -> State:
-    """Correct a recorded state by its job as squeue lists it, and by signs of life.
+    """Correct a recorded state by the run's job in squeue, its process and its lease.
 
     `submitted` says that SLURM has taken the run's job, and has answered a question about it.
     """
@@ -156,12 +158,12 @@ def _is_lost(record: Record, job: ListedJob | None) -> bool:
 
     When unsure, say no: a cancelled job must stay cancelled.
     """
-    if job and job.state in _FOR_GOOD:
+    if job and job.state in _ENDED_ON_PURPOSE:
         return False
     if record.retry is not None:
         return record.retry
     if job:
-        return job.state in _THE_SITES_DOING or job.signal in _SENT_FROM_OUTSIDE
+        return job.state in _ENDED_BY_THE_SITE or job.signal in _SENT_FROM_OUTSIDE
     return record.status == "running"  # SLURM has forgotten it; scancel would have let it save
 
 

@@ -79,7 +79,7 @@ class Progress:
                 print()
 
     def refresh(self, changed: Sequence[RunFolder] | None = None) -> None:
-        """Look again at `changed`, or at all active runs."""
+        """Read and show the present states of the `changed` runs, by default all active ones."""
         if changed is None:
             changed = [folder for folder, state in self._states.items() if state.active]
         self.update(observe(changed))

@@ -1,4 +1,4 @@
-"""What a job's script runs. Imports can take long on a cluster, so signals are caught first."""
+"""The entry point of a SLURM job. It catches signals first, since imports can take long."""
 
 import os
 import sys

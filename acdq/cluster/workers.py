@@ -42,7 +42,10 @@ class Pool:
         is_due: Callable[[RunFolder], bool],
         on_change: Callable[[list[RunFolder]], None] | None = None,
     ) -> None:
-        """Work on each run for as long as it `is_due`, or until a stop and all have saved."""
+        """Train the runs, and return when none `is_due` any more or all have saved after a stop.
+
+        `on_change` is called about once a second, with the runs that had a worker.
+        """
         waiting = deque(folders)
         looked_at = time.monotonic()
         while self._running or (waiting and not stop):
@@ -71,7 +74,7 @@ class Pool:
         self._gpu_of[process] = gpu
 
     def _reap(self, process: BaseProcess, stop: StopRequest) -> bool:
-        """Clean up after a worker. Return whether it ended well, as it also does when stopped."""
+        """Clean up after a worker, and return whether its run finished or was saved."""
         folder = self._running.pop(process)
         code = process.exitcode or 0
         if code not in (0, _GAVE_UP):
@@ -83,7 +86,7 @@ class Pool:
     def _record_death(
         self, folder: RunFolder, pid: int | None, code: int, stop: StopRequest
     ) -> None:
-        """Say why a worker died. Only a kill from outside is worth another try."""
+        """Mark a dead worker's run as failed, to be retried only if it was killed from outside."""
         killed = code == -signal.SIGKILL
         if killed and machine.oom_kills() > self._oom_kills:
             self._oom_kills += 1

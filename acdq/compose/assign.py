@@ -53,7 +53,7 @@ def assigned(data: Data, prefix: str, key: str, value: Any) -> Data | None:
 
 
 def _may_add(prefix: str, key: str, depth: int) -> bool:
-    """Return whether the part of the key at this depth is made where it is missing."""
+    """Return whether an override may create the part of its dotted key at this depth."""
     return "+" in prefix or (key.startswith(FREE_FORM) and depth > 1)
 
 

@@ -69,7 +69,7 @@ def _compose(config_name: str, overrides: list[str]) -> DictConfig:
 def split(composed: DictConfig) -> tuple[Data, Data]:
     """Return the job's config and Hydra's own section, as plain data that is not yet resolved."""
     data: Any = OmegaConf.to_container(composed)
-    data.pop("series", None)  # this and the next have done their work once the config is composed
+    data.pop("series", None)  # like algo_defaults, it only guides the composing
     if isinstance(data.get("env"), dict):
         data["env"].pop("algo_defaults", None)
     return data, data.pop("hydra")

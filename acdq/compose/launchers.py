@@ -1,4 +1,4 @@
-"""Handing runs to the launcher that `hydra/launcher` names. A job gets its folder as `out`."""
+"""Handing runs to the Hydra launcher that `hydra/launcher` names."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,7 +16,10 @@ from acdq.runs.folder import RunFolder
 def hand_to_hydra(
     config: DictConfig, job: Callable[[DictConfig], None], folders: Sequence[RunFolder], logs: Path
 ) -> None:
-    """Have the launcher call `job` for each folder, with no callbacks. Its files go in `logs`."""
+    """Have Hydra's launcher call `job` for each run, with the run's folder as `out`.
+
+    The launcher keeps its files in `logs`. It calls no callbacks, since each run calls its own.
+    """
     config.hydra.sweep.dir = str(logs.absolute())
     where = f"hydra.sweep.dir={quoted(config.hydra.sweep.dir)}"
     jobs = [[f"out={quoted(str(folder.path.absolute()))}", where] for folder in folders]

@@ -25,11 +25,11 @@ FREE_FORM = ("env.kwargs.", "env.roles.", "cluster.additional_parameters.")
 
 @dataclass(frozen=True)
 class Axis:
-    """One override, with every value that it sweeps over."""
+    """One override, such as k=32,64. It is one axis of the sweep's grid of combinations."""
 
     prefix: str  # Hydra's +, ++ or ~
     key: str
-    texts: list[str]
+    texts: list[str]  # each value, as Hydra would be given it
 
     @cached_property
     def values(self) -> list[Any]:
@@ -66,9 +66,9 @@ class Axis:
 
 
 def without_replaced(axes: Sequence[Axis]) -> Iterator[Axis]:
-    """Yield the axes, but sweep over none whose key a later one replaces.
+    """Yield the axes, with each one that a later axis overwrites cut down to its first value.
 
-    One value of such an axis stays, since it may add the key that the overrides after it change.
+    That value stays since it may add the key that the later axis sets. A group is left out whole.
     """
     last = {(a.key, a.is_group): place for place, a in enumerate(axes) if not a.merges}
     for place, axis in enumerate(axes):
@@ -124,7 +124,7 @@ def _option(group: str, given: str) -> str:
 
 
 def near_misses(choices: Iterable[tuple[str, Any]]) -> Iterator[str]:
-    """Yield a note for each chosen built-in option that the user has under another spelling."""
+    """Yield a note if a built-in option was chosen and the user has one that is spelt alike."""
     for group, chosen in choices:
         own = user_options(group)
         for option in own:
@@ -138,7 +138,7 @@ def quoted(text: str) -> str:
 
 
 def respell(text: str) -> str:
-    """Return an override as Hydra wants it: `K=32` as `k=32`, `env=Ant` as `env=ant`."""
+    """Return an override in Hydra's spelling: `K=32` as `k=32`, `env=Ant` as `env=ant`."""
     parts = re.fullmatch(r"([+~]*)([\w./@-]+)=(.*)", text, re.DOTALL)
     if not parts:
         return text

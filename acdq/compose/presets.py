@@ -19,7 +19,10 @@ Composed = tuple[DictConfig, dict[Path, str]]  # and the user's files that went 
 
 
 class Composer:
-    """Composes each combination once. A search keeps one, so edits reach no later tuning trial."""
+    """Has Hydra compose a config, and keeps the result for each list of overrides.
+
+    A search keeps one composer throughout, so that an edited file reaches no later tuning trial.
+    """
 
     def __init__(self, config_name: str) -> None:
         self._config_name = config_name
@@ -51,7 +54,7 @@ def grids(composer: Composer, given: Sequence[Axis]) -> Iterator[Grid]:
     typed = list(without_replaced(given))
     typed_keys = {axis.key for axis in typed if axis.is_group or axis.key not in GROUPS}
     for chosen, preset in _presets(composer, typed):
-        # A typed key replaces the experiment's unread, since that may be an interval for a search.
+        # The experiment's value of a typed key is never parsed, as it may be a search's interval.
         kept = [text for text in _params(preset) if _key_of(text) not in typed_keys]
         axes = [*map(read_axis, kept), *typed, *chosen]
         series = _series(preset)
@@ -66,7 +69,7 @@ def grids(composer: Composer, given: Sequence[Axis]) -> Iterator[Grid]:
 
 
 def preset_overrides(composer: Composer, typed: dict[str, Axis]) -> list[str]:
-    """Return the first experiment's sweep, as overrides that are not yet parsed, for a search."""
+    """Return the overrides in the chosen experiment's sweep, unparsed, for a search to read."""
     _, preset = next(_presets(composer, list(typed.values())))
     if _series(preset):
         raise AcdqError("an experiment with a series can't be searched. Name one of its settings.")
@@ -95,7 +98,7 @@ def _presets(composer: Composer, typed: list[Axis]) -> Iterator[tuple[list[Axis]
 
 
 def _key_of(override: str) -> str:
-    return override.lstrip("+~").partition("=")[0]
+    return override.lstrip("+~").partition("=")[0].strip()
 
 
 def _params(preset: DictConfig) -> list[str]:

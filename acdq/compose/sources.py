@@ -61,7 +61,7 @@ class _Files(FileConfigSource):
             config = OmegaConf.create(_parsed(text))
             if self.provider == "user":
                 self.loaded[path] = name
-                _refuse_slips(text)
+                _refuse_common_mistakes(text)
             if isinstance(config, DictConfig):
                 _join_lists(OmegaConf.select(config, "hydra.sweeper.params"))
         except yaml.MarkedYAMLError as error:
@@ -75,7 +75,7 @@ class _Files(FileConfigSource):
         return ConfigResult(self.provider, self.full_path(), config, header)
 
 
-def _refuse_slips(text: str) -> None:
+def _refuse_common_mistakes(text: str) -> None:
     """Raise `ValueError` for valid YAML that can't be what the user meant."""
     if clock := re.search(r"^[^#\n]*: +(\d+(:\d\d)+)\s*(#.*)?$", text, re.MULTILINE):
         raise ValueError(f"YAML reads {clock[1]} in base 60. Give minutes, or quote it")

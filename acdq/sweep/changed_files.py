@@ -60,7 +60,7 @@ class FileChanges:
 
 
 def notes_on_a_move(out: Path, configs: Collection[Config]) -> Iterator[str]:
-    """Yield a note if these new runs may be in `out` already, under the project's earlier path."""
+    """Yield a note if the project was moved, so that runs in `out` would be started anew."""
     here = str(Path.cwd())
     if any(here in str(config.settings) for config in configs):
         launches = filter(None, map(Store(out).launch, Store(out).launch_files()))

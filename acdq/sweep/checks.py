@@ -20,9 +20,9 @@ from omegaconf import OmegaConf
 from acdq import registry
 from acdq.agents.settings import AgentSettings, NetworkSettings, TabularSettings, own_keys, refusal
 from acdq.compose.callbacks import JobCallbacks, has_callbacks
-from acdq.compose.variables import variables_in
 from acdq.compose.overrides import near_misses
 from acdq.compose.sources import BUILT_IN, user_options
+from acdq.compose.variables import variables_in
 from acdq.compose.yaml_text import read_yaml
 from acdq.config import Config
 from acdq.envs.check import compare_with_a_plain_loop, try_out
@@ -142,7 +142,7 @@ def _mismatch(config: Config, task: str, kind: str, choices: str, lacks: str = "
 
 
 def _check_env_name(config: Config) -> None:
-    """Refuse another task under a built-in name, since it would be reported as the wrong one."""
+    """Refuse a built-in `env` with another task's `env.id`, which reports would mislabel."""
     preset = BUILT_IN / f"env/{config.names['env']}.yaml"
     if isinstance(config.env, Gym) and preset.is_file() and preset.stem not in user_options("env"):
         task = yaml.safe_load(read_yaml(preset)).get("id", "").rpartition("-v")[0]

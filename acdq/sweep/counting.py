@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 def counting(items: Iterable[T], total: int, doing: str) -> Iterator[T]:
-    """Yield the items. Of a hundred or more, say every few seconds how many are done."""
+    """Yield the items. If there are a hundred or more, print a count every few seconds."""
     due = time.monotonic() + 1
     for done, item in enumerate(items):
         if total >= 100 and time.monotonic() > due:

@@ -16,9 +16,9 @@ from acdq import registry
 from acdq.agents.settings import applied
 from acdq.compose.assign import assigned
 from acdq.compose.composition import split, unused_keys
+from acdq.compose.hydra_section import HydraSection, env_set, known_before_naming
 from acdq.compose.overrides import MAX_RUNS, Axis, read_axis, too_many
 from acdq.compose.presets import Composer, Grid, grids
-from acdq.compose.hydra_section import HydraSection, env_set, known_before_naming
 from acdq.compose.resolve import Resolver
 from acdq.compose.sources import notes_on_hiding
 from acdq.compose.variables import notes_on_stored_texts, stored_texts

@@ -1,4 +1,4 @@
-"""`acdq check-gpu`: hold a GPU to the CPU's numbers, resume on it, and time the two."""
+"""`acdq check-gpu`: compare a GPU's numbers and speed with the CPU's, and resume on it."""
 
 import copy
 import io
@@ -32,7 +32,7 @@ TOLERANCE = 0.02  # TF32 keeps 10 bits, and an error of that size switches a few
 
 
 def check_gpu() -> int:
-    """Print a line for each check, and return 1 if any failed, or else 0."""
+    """Run the checks of the GPU and print a line for each. Return 1 if any failed, or else 0."""
     if not torch.cuda.is_available():
         raise AcdqError(f"torch {torch.__version__} finds no GPU here, so there is none to check.")
     add_user_folders(None)

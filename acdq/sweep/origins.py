@@ -45,7 +45,7 @@ class Origin:
 
 
 class Origins:
-    """Finds origins among the runs in `out`, and among those that the same launch will start."""
+    """Finds the shorter run that a new run can grow from, in `out` or in the same launch."""
 
     def __init__(self, out: Path, planned: Mapping[str, RunSpec], changes: FileChanges) -> None:
         self._out = out
@@ -71,6 +71,7 @@ class Origins:
         return max(found, key=lambda origin: (origin.step, bool(origin.name)), default=None)
 
     def _read(self, stem: str) -> dict[int, list[tuple[RunFolder, Record]]]:
+        """Return the existing runs whose names begin with `stem`, by their number of steps."""
         by_length = defaultdict(list)
         for folder in (RunFolder(self._out / name) for name in self._existing_by_stem[stem]):
             with suppress(AcdqError):
@@ -87,7 +88,7 @@ class Origins:
                         yield origin
 
     def _judge(self, folder: RunFolder, record: Record, run: RunSpec) -> Origin | None:
-        """Return what a shorter run offers to `run`, or None if it is another experiment."""
+        """Return whether and from which step `run` can grow from this one; None if unrelated."""
         tied = _tied_to_length(mask(record.settings), mask(run.config.settings))
         if tied is None:
             return None
@@ -104,6 +105,7 @@ class Origins:
     def _obstacle(
         self, folder: RunFolder, record: Record, run: RunSpec, tied: list[str]
     ) -> str | None:
+        """Return why `run` can't grow from a shorter run of its setting, or None if it can."""
         if tied:
             values = ", ".join(f"{key}={record.settings[key]}" for key in tied)
             return (
@@ -152,7 +154,7 @@ def _tied_to_length(short: Data, long: Data) -> list[str] | None:
 
 
 def _disagreements(short: Data, run: RunSpec) -> str:
-    """Return, as overrides, the shorter run's values of the keys that must agree but don't."""
+    """Return a shorter run's overrides, such as log.every=50, that `run` needs to grow from it."""
     keys = run.config.family.recording_keys
     before, now = flat(short), flat(run.data)
     return " ".join(f"{key}={before.get(key)}" for key in keys if before.get(key) != now.get(key))

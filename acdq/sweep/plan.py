@@ -59,12 +59,14 @@ class Plan:
         return "start"
 
     def first_step(self, folder: RunFolder) -> int:
+        """Return the step that a run resumes or grows from, or 0 if it starts from nothing."""
         if folder in self.origins:
             return self.origins[folder].step
         record = self.resumed[folder].record if folder in self.resumed else None
         return record.checkpoint_step if record else 0
 
     def works(self) -> list[Work]:
+        """Return the part of each run that is still to do, for the cost estimate."""
         return [Work(run, self.first_step(folder)) for folder, run in self.todo.items()]
 
     def describe(self) -> str:
@@ -142,7 +144,7 @@ def has_saved(folder: RunFolder, record: Record) -> bool:
 
 
 def _keep(plan: Plan, state: State, record: Record, files_changed: bool) -> None:
-    """Add to the plan a run that exists and is not redone."""
+    """File an existing run that is not redone under the active, finished or resumed ones."""
     if state.active:
         plan.active.append(state)
         del plan.todo[state.folder]
@@ -193,7 +195,10 @@ def enqueue(
     origin: Origin | None = None,
     launch_id: str | None = None,
 ) -> None:
-    """Make the folder ready for a worker. The `launcher` answers for it until one starts."""
+    """Write a run's config.yaml, and mark it as queued in run.json.
+
+    The record names the `launcher` until a worker starts, so that its death is noticed.
+    """
     folder.path.mkdir(exist_ok=True)
     exists = patiently(folder.record_file.exists)
     record = folder.read() if exists else _new_record(run)

@@ -18,7 +18,7 @@ _MAY_DECIDE = re.compile(r"k|steps|trials|(algo|estimator|eval)\.(?!plugin$)\w+"
 
 
 class KeyUse:
-    """Keeps account of the keys that a sweep's configs have, and of the overrides that fitted."""
+    """Records which keys a sweep's configs have, and which runs had the key of each override."""
 
     def __init__(self) -> None:
         self._known: set[str] = set()
@@ -34,7 +34,10 @@ class KeyUse:
             self._fitted[axis.key].add(has_key)
 
     def explain(self, typed: Iterable[Axis], runs: Iterable[Config], notes: list[str]) -> list[str]:
-        """Refuse a key that no run has. Return `notes` with those that some lack or all ignore."""
+        """Return `notes` and a note for each typed key that some runs lack or all runs ignore.
+
+        A key that no run has is refused.
+        """
         settings = list({config.group: config for config in runs}.values())
         for key, fitted in self._fitted.items():
             if True not in fitted:

@@ -15,10 +15,12 @@ from acdq.runs.record import JobName
 
 
 def unique_name(prefix: str) -> str:
+    """Return a new name for a job array, such as acdq-20250131-1a2b3c."""
     return f"{prefix}-{time.strftime('%Y%m%d')}-{secrets.token_hex(3)}"
 
 
 def job_folder(out: Path, name: str) -> Path:
+    """Return the folder that holds the script and the logs of the array of this name."""
     return out.absolute() / ".sweeps" / name
 
 
@@ -32,10 +34,12 @@ class ArraySpec:
     signal_delay_s: int
 
     def write(self, home: Path) -> None:
+        """Save the spec in the array's folder."""
         write_text(home / "orders.json", json.dumps(asdict(self)))
 
     @classmethod
     def read(cls, home: Path) -> Self:
+        """Load the spec from the array's folder."""
         data = json.loads(patiently((home / "orders.json").read_bytes))
         return cls(*(data[field.name] for field in fields(cls)))
 

@@ -21,6 +21,7 @@ class _ScriptWriter(submitit.SlurmExecutor):
     """
 
     def script(self, parameters: dict[str, Any], jobs: int, python: str) -> str:
+        """Return the script for this many jobs, each of which starts acdq with `python`."""
         self.update_parameters(**self._convert_parameters(parameters))
         if jobs > 1:  # some sites allow no arrays
             self.parameters["map_count"] = jobs

@@ -29,7 +29,7 @@ Pack = Sequence[RunFolder]  # the runs of one job
 
 
 class Feeder:
-    """Submits the runs that this process has queued, and holds those that don't fit yet."""
+    """Submits the runs that this process has queued. Those that don't fit yet wait in `held`."""
 
     def __init__(self, out: Path, site: Site, needs: Needs) -> None:
         self._out = out
@@ -64,12 +64,12 @@ class Feeder:
 
     @property
     def stuck(self) -> bool:
-        """Whether waiting would not help the runs that are held."""
+        """Whether SLURM refuses the held runs for a reason that waiting would not remove."""
         passing = isinstance(self.refusal, QueueFullError | None)
         return bool(self.held) and (not passing or self._unexplained >= _TRIES)
 
     def release(self) -> int:
-        """Leave the runs that are still held to the next launch. Return their number."""
+        """Mark the held runs as interrupted, for the next launch to take. Return their number."""
         held = self._still_ours(self.held)
         self.held = []
         for folder in held:
@@ -85,7 +85,7 @@ class Feeder:
         wait_for(folders, self._tend)
 
     def _tend(self, states: list[State]) -> list[State]:
-        """Take back the runs that have lost their job, and submit what there is room for."""
+        """Queue each run again that has lost its job, submit what fits, and return the states."""
         try:
             states = [self._reclaimed(state) for state in states]
             self._feed_more()
@@ -94,7 +94,7 @@ class Feeder:
         return states
 
     def _reclaimed(self, state: State) -> State:
-        """Take back a run that has lost its job, unless another launcher has just done so."""
+        """Add a run that has lost its job to `held`, unless another launcher has just taken it."""
         record = state.record
         if not (state.lost and record and record.resubmits < self._site.max_resubmits):
             return state
@@ -126,7 +126,7 @@ class Feeder:
             print(f"{self.refusal}\nNot submitted: {self.release()} of the runs.", flush=True)
 
     def _room(self) -> int:
-        """Forget the jobs that have ended, and return how many more max_jobs allows."""
+        """Ask squeue which of the jobs are left, and return how many more max_jobs allows."""
         queue = read_queue(self._jobs, {os.getuid()})
         self._jobs = {name for name, job in queue.items() if not job.ended}
         return self._site.max_jobs - len(self._jobs) if self._site.max_jobs else len(self.held)

@@ -1,4 +1,4 @@
-"""A SLURM job from within: run its runs, and after a stop see to it that they go on."""
+"""The code that runs inside a SLURM job: it trains the runs, and requeues the job after a stop."""
 
 import multiprocessing
 import os
@@ -96,7 +96,10 @@ class Job:
             pool.run(folders, self._stop, self._is_due)
 
     def _go_on_later(self, folders: Sequence[RunFolder]) -> None:
-        """Requeue the job. First the runs say that they expect it, in case it can't be done."""
+        """Requeue the job after a stop, unless it was cancelled or has timed out too often.
+
+        The runs' records are marked first, so that a waiting launcher steps in if that fails.
+        """
         cause = self._cause()
         limit = self._spec.max_num_timeout
         if not (cause.requeue or cause.preempted):

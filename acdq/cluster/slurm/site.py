@@ -1,4 +1,4 @@
-"""What we ask of a site: from the user's settings to the parameters of a job."""
+"""Turning the user's settings for a SLURM cluster into the parameters of a job."""
 
 import math
 import os
@@ -77,9 +77,7 @@ class Site:
         """Return submitit's parameters for a job whose runs each need these bytes and threads."""
         ours = self.options | {
             "stderr_to_stdout": True,
-            "signal_delay_s": min(
-                self.options["signal_delay_s"], 30 * self.options["timeout_min"]
-            ),
+            "signal_delay_s": min(self.options["signal_delay_s"], 30 * self.options["timeout_min"]),
             "cpus_per_task": None,
             "mem_gb": None,
         }

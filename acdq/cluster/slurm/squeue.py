@@ -37,6 +37,7 @@ class ListedJob(NamedTuple):
 
     @property
     def ended(self) -> bool:
+        """Whether the job is over. squeue goes on listing such a job for a few minutes."""
         return self.state in _ENDINGS
 
 
@@ -68,7 +69,7 @@ def slurm(*command: str, cluster: str | None = None, seconds: float = ANSWER_SEC
 
 
 def ask(*question: str, cluster: str | None = None, patient: bool = True) -> str:
-    """Run a command that is safe to repeat. If `patient`, try again while SLURM is busy."""
+    """Return the output of a SLURM command that only reads. If `patient`, retry a failure."""
     if not patient:
         return slurm(*question, cluster=cluster, seconds=_GLANCE_SECONDS)
     for pause in _PAUSES:

@@ -45,7 +45,10 @@ class Disk:
         at_once: int,
         seconds: Callable[[Work], float] | None = None,
     ) -> Self:
-        """Estimate the disk use. Without `seconds`, each run is taken to save several times."""
+        """Estimate the disk space of these runs, of which `at_once` go at a time.
+
+        `seconds` gives a run's duration. Without it, each is taken to save several checkpoints.
+        """
         final = 0.0
         held = 0.0  # the states that a search holds at its peak, and drops later
         checkpoints = []  # each run's, while it is going
@@ -69,7 +72,7 @@ class Disk:
         return cls(final, final + held + sum(sorted(checkpoints)[-at_once:]))
 
     def describe(self, out: Path) -> str:
-        """Return the words for the room that is needed, and the room that `out` has."""
+        """Return a phrase that gives the disk space that is needed, and what is free in `out`."""
         free = _free_bytes(out)
         needed = f"{size(self.final)} at the end, {size(self.peak)} at the peak"
         return needed if free is None else f"{needed}; {size(free)} are free"

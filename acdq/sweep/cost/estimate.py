@@ -100,7 +100,7 @@ class _Estimate:
         return seconds
 
     def compute(self, works: Sequence[Work]) -> str:
-        """Return the words for the core-hours of all runs."""
+        """Return a phrase that gives the core-hours of all the runs."""
         cores = (self._on_slurm and self.launch.site.options["cpus_per_task"]) or self.threads
         shared = 0 if self._on_slurm else self.imports
         hours, most = (
@@ -113,7 +113,7 @@ class _Estimate:
         return text
 
     def memory(self, works: Sequence[Work]) -> str:
-        """Return the words for the memory of the largest run, and of all that go at once."""
+        """Return a phrase that gives the memory of the largest run, and of all that go at once."""
         peaks = []
         for work in works:
             timing = self.timings[work.config.group]
@@ -135,11 +135,12 @@ class _Estimate:
         return sum(makespan(each, math.ceil(self.at_once / size)) for each in jobs)
 
     def where(self, works: Sequence[Work]) -> str:
-        """Return the words for where the runs go, and what the wall time assumes."""
+        """Return a phrase that says where the runs go, and what the wall time assumes."""
         at_once = f"{self.at_once} runs at a time" if self.at_once > 1 else "1 run at a time"
         if not self._on_slurm:
             return f"on this machine, {at_once}"
-        turns = math.ceil(max(map(self.seconds, works)) / (60 * self.launch.site.options["timeout_min"]))
+        time_limit = 60 * self.launch.site.options["timeout_min"]
+        turns = math.ceil(max(map(self.seconds, works)) / time_limit)
         where = f"on SLURM, {at_once}, on cores like these and with no wait in the queue"
         if turns > 1:
             where += f"; the longest run takes {turns} jobs of cluster.timeout_min"

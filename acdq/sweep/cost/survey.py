@@ -22,9 +22,9 @@ from acdq.runs.variables import extra_variables
 from acdq.sweep.cost.work import Timing
 from acdq.sweep.expand import RunSpec
 
-# After so many seconds, only an algo or a task that is still untimed is started. The second figure
-# is for a sweep of more than `_FEW_KINDS`, of which only a sample could be timed anyway.
-_PATIENCE, _PATIENCE_WITH_MANY = 15.0, 4.0
+# Past this many seconds, only an algo or a task that is still untimed is started.
+_TIME_LIMIT = 15.0
+_TIME_LIMIT_FOR_A_SAMPLE = 4.0  # with more than `_FEW_KINDS`, not all could be timed anyway
 _FEW_KINDS = 40
 _SHORT_SECONDS = 0.4  # of learning steps that are timed for each of many settings
 _LONG_SECONDS = 1.5  # and for each of few
@@ -33,11 +33,11 @@ _MOST_KINDS = 500  # that are considered for timing
 _ALGO_AND_TASK = ("algo.name", "env.name", "env.id")
 _LENGTHS = ("steps", "algo.warmup", "algo.replay_size", "algo.epsilon_steps", "eval.every")
 
-Kind = frozenset[tuple[str, str]]
+Kind = frozenset[tuple[str, str]]  # the keys and values that runs of equal speed share
 
 
 def kind_of(config: Config) -> Kind:
-    """Return the settings that bear on a step's time. Of a rate, only whether it is 0 counts."""
+    """Return the settings that affect a step's time. For a rate, that is only whether it is 0."""
     settings = config.settings | {"threads": config.threads, "kernels": config.kernels}
     return frozenset(
         (key, repr(value != 0 if _is_a_rate(key, value) else value))
@@ -72,6 +72,7 @@ class Survey:
     imports: float = 0.0  # seconds, of the libraries
 
     def nearest(self, kind: Kind) -> Timing:
+        """Return the timing of this kind of run, or of the most similar one that was timed."""
         return self.timings[min(self.timings, key=lambda other: _distance(kind, other))]
 
 
@@ -81,6 +82,7 @@ def survey(runs: dict[Kind, RunSpec], workers: int, kernels: bool) -> Survey:
     # Runs slow each other, most of all on hyperthreads, so no worker is left idle.
     order = list(islice(cycle(essential + others), max(len(essential + others), workers)))
     seconds = _LONG_SECONDS if len(runs) <= 3 * workers else _SHORT_SECONDS
+    time_limit = _TIME_LIMIT if len(runs) <= _FEW_KINDS else _TIME_LIMIT_FOR_A_SAMPLE
 
     def time_if_due(kind: Kind) -> Timing | None:
         if kind not in essential and time.monotonic() > deadline:
@@ -93,7 +95,7 @@ def survey(runs: dict[Kind, RunSpec], workers: int, kernels: bool) -> Survey:
     samples = defaultdict(list)
     with forking(kernels) as context, ThreadPoolExecutor(workers) as threads:
         imports = _start_server(context)
-        deadline = time.monotonic() + (_PATIENCE_WITH_MANY if len(runs) > _FEW_KINDS else _PATIENCE)
+        deadline = time.monotonic() + time_limit
         for kind, timing in zip(order, threads.map(time_if_due, order), strict=True):
             if timing:
                 samples[kind].append(timing)
@@ -101,7 +103,10 @@ def survey(runs: dict[Kind, RunSpec], workers: int, kernels: bool) -> Survey:
 
 
 def _most_varied(kinds: list[Kind]) -> tuple[list[Kind], list[Kind]]:
-    """Return kinds that cover every algo and task, and then others, each least like the earlier."""
+    """Return the kinds that must be timed to cover every algo and task, and some further ones.
+
+    Each further kind is the one that differs most from all before it.
+    """
     essential = []
     covered: set[tuple[str, str]] = set()
     for kind in kinds:

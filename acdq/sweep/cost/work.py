@@ -15,7 +15,7 @@ LEARNS_TO_LAST = 300_000
 class Sizes:
     """The sizes of what a run saves, in bytes."""
 
-    state: float = 0  # all that training needs, but for the replay buffer
+    state: float = 0  # all that training needs, without the replay buffer
     weights: float = 0
     transition: float = 0
 
@@ -29,7 +29,7 @@ class Timing(Sizes):
     learning: float  # one step after it
     evaluation: float = 0  # of the untrained agent
     longer_episodes: float = 0  # what an evaluation costs more once its episodes last
-    memory: float  # the process's peak in bytes, but for the replay buffer
+    memory: float  # the process's peak in bytes, without the replay buffer
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,12 @@ class Work:
 
     run: RunSpec
     first: int = 0  # the step that it resumes or grows from
-    dropped: float | None = None  # a search drops kept state; this share is gone by the peak
+    # In a search, the share of the kept states that is deleted before the disk is fullest.
+    dropped: float | None = None
 
     @property
     def config(self) -> Config:
+        """The run's settings."""
         return self.run.config
 
     def seconds(self, timing: Timing, lasting: bool = False) -> float:
