@@ -8,8 +8,8 @@ import pytest
 from launching import config_of, finished, launch, sweep_of
 from omegaconf import OmegaConf
 
-from acdq.compose.variables import variables_in
 from acdq.compose.sources import BUILT_IN, add_user_folders, searching
+from acdq.compose.variables import variables_in
 from acdq.config import Config
 from acdq.errors import AcdqError
 from acdq.training.loop import TRAINERS

@@ -2,11 +2,14 @@
 
 import codecs
 import shutil
+import sys
 from pathlib import Path
 
+import gymnasium
 import hydra
 import pytest
-from launching import ROOT, config_of, launch, save, start, sweep_of
+from launching import ROOT, config_of, launch, save, sweep_of
+from projects import own_registrations  # noqa: F401
 
 from acdq import cli
 from acdq.compose.sources import BUILT_IN, add_user_folders, searching
@@ -141,8 +144,8 @@ def test_a_key_that_came_later_can_be_set_on_a_file_that_lacks_it():
 def test_a_sites_time_limit_survives_the_stock_launcher():
     save("cluster/site.yaml", b"timeout_min: 720\n")
     stock = "cluster=site hydra/launcher=submitit_slurm"
-    assert Launch.of(sweep_of(stock)).site.options["timeout_min"] == 720
-    assert Launch.of(sweep_of(f"{stock} hydra.launcher.timeout_min=60")).site.options["timeout_min"] == 60
+    for typed, minutes in ("", 720), ("hydra.launcher.timeout_min=60", 60):
+        assert Launch.of(sweep_of(f"{stock} {typed}")).site.options["timeout_min"] == minutes
 
 
 def test_config_dir(capsys):
@@ -154,36 +157,47 @@ def test_config_dir(capsys):
     assert name in capsys.readouterr().out
 
 
-def test_the_example_estimator_agent_and_environment_work_in_sweep_workers():
+@pytest.fixture
+def examples(own_registrations, monkeypatch):  # noqa: F811
+    """Copy examples/ into the working folder, and keep this copy of my_lab.py to this test."""
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
-    own = start("-m algo=linear_q env=corridor estimator=softmax,action_candidate kernels=false")
-    assert "2 finished" in own.communicate()[0]
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delitem(sys.modules, "my_lab", raising=False)
+    monkeypatch.delitem(gymnasium.registry, "Corridor-v0", raising=False)
+    yield
+    sys.modules.pop("my_lab", None)
+    gymnasium.registry.pop("Corridor-v0", None)
+
+
+def edit_the_example(old, new):
+    for file in Path("my_lab.py"), *Path("conf").glob("*/*.yaml"):
+        file.write_text(file.read_text().replace(old, new))
+
+
+def test_the_example_estimator_agent_and_environment_work_in_sweep_workers(examples, capsys):
+    line = "-m algo=linear_q env=corridor estimator=softmax,action_candidate kernels=false"
+    assert launch(line) == 0
+    assert "2 finished" in capsys.readouterr().out
     for folder in find_runs(Path("runs")):
         last = folder.metrics()[-1]
         assert last["eval/value_true"] == pytest.approx(0.9**2)
         assert last["eval/value_estimate"] == pytest.approx(0.9**2, abs=0.01)
 
 
-def edited_example(*replacements):
-    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
-    for file in Path("my_lab.py"), *Path("conf").glob("*/*.yaml"):
-        for old, new in replacements:
-            file.write_text(file.read_text().replace(old, new))
-
-
-def test_an_edited_plugin_is_named_and_its_keys_keep_their_case():
+def test_an_edited_plugin_is_named_and_its_keys_keep_their_case(examples, capsys):
     line = "algo=bandit estimator=softmax estimator.Temp=0.1 trials=5"
-    edited_example(("temperature", "Temp"))
-    assert "1 finished" in start(line).communicate()[0]
-    assert "1 already finished (skipped" in start(line).communicate()[0]
-    edited_example(("temperature", "Temp"), ("softmax(-1)", "softmax(0)"))
-    assert "my_lab.py has changed" in start(line).communicate()[0]
+    edit_the_example("temperature", "Temp")
+    assert launch(line) == launch(line) == 0
+    assert "1 already finished (skipped" in capsys.readouterr().out
+    edit_the_example("softmax(-1)", "softmax(0)")
+    assert launch(line) == 2
+    assert "my_lab.py has changed" in capsys.readouterr().err
 
 
-def test_a_state_that_could_not_be_loaded_is_not_saved():
-    edited_example(('{"w": self.w}', '{"w": self.w, "epsilon": np.exp(-1)}'))
-    output = start("algo=linear_q env=corridor checkpoint.every_seconds=0").communicate()[0]
-    assert "the agent's state holds numpy" in output
+def test_a_state_that_could_not_be_loaded_is_not_saved(examples, capsys):
+    edit_the_example('{"w": self.w}', '{"w": self.w, "epsilon": np.exp(-1)}')
+    assert launch("algo=linear_q env=corridor checkpoint.every_seconds=0") == 1
+    assert "the agent's state holds numpy" in capsys.readouterr().err
     (folder,) = find_runs(Path("runs"))
     assert (folder.record()["step"], folder.checkpoint_file.exists()) == (1, False)
 

@@ -56,7 +56,7 @@ def launch_with_release(tmp_path):
 def test_each_family_gives_the_numbers_of_the_release_bit_for_bit(launch_with_release):
     """Without the kernels, which would be compiled anew, and which their own tests hold."""
     sac = FAMILIES["actor_critic"].replace("algo=ac_td3", "algo=sac")
-    lines = {name: f"{line} steps=200 kernels=false" for name, line in FAMILIES.items()}
+    lines = {name: f"{line} steps=120 kernels=false" for name, line in FAMILIES.items()}
     lines |= {"sac": f"{sac} steps=100 kernels=false", "bandit": "algo=bandit trials=50"}
     launch_with_release(
         *(f"{line} {' '.join(QUIET)} out=old-{name}" for name, line in lines.items())

@@ -69,11 +69,13 @@ def start(line, out="runs", **options):
 
 
 def wait_for(condition, seconds=180):
+    """Return the first true result. A costly condition, such as a call of squeue, is tried less."""
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.02)
-    return result
+    while (asked := time.monotonic()) < deadline:
+        if result := condition():
+            return result
+        time.sleep(min(0.5, 0.02 + 10 * (time.monotonic() - asked)))
+    pytest.fail("gave up waiting")
 
 
 def lines_logged(out="runs"):

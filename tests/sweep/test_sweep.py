@@ -38,11 +38,11 @@ def states(capsys, out="runs"):
     return json.loads(capsys.readouterr().out)
 
 
-def test_a_seed_gives_the_same_numbers_alone_and_in_a_sweep():
+def test_a_seed_gives_the_same_numbers_alone_and_in_a_sweep(capsys):
     line = f"{FAMILIES['actor_critic']} steps=120"
-    sweep = start(f"-m {line} seed=1-2 cluster.workers=1")
+    assert launch(f"-m {line} seed=1-2 cluster.workers=1") == 0
+    assert "acdq report runs" in capsys.readouterr().out
     alone = finished(f"{line} seed=2", "alone")
-    assert "acdq report runs" in sweep.communicate()[0]
     runs = find_runs(Path("runs"))
     assert_identical(runs[1], alone)
     assert runs[0].record()["summary"] != alone.record()["summary"]
@@ -64,10 +64,10 @@ def test_finished_runs_are_skipped_even_by_other_code_and_redo_keeps_them(capsys
     assert folder.record()["wandb_id"] != json.loads(before)["wandb_id"]
 
 
-def test_failures_stop_no_other_run_and_are_all_listed():
-    sweep = start(f"-m algo=td3 {CLOCK} steps=30 kernels=false env.kwargs.fault=raise,kill,null")
-    output = sweep.communicate()[0]
-    assert sweep.returncode == 1
+def test_failures_stop_no_other_run_and_are_all_listed(capsys):
+    faults = "env.kwargs.fault=raise,kill,null"
+    assert launch(f"-m algo=td3 {CLOCK} steps=30 kernels=false {faults}") == 1
+    output = "".join(capsys.readouterr())
     assert "2 failed, 1 finished" in output
     assert "ZeroDivisionError at step 7: the toy broke" in output
     assert "killed by signal 9" in output
