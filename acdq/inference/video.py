@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
@@ -18,9 +19,11 @@ from acdq.envs.gym import Env
 from acdq.errors import AcdqError, describe
 
 MAX_FRAMES = 1000
+_LEAST_SIDE = 320  # in pixels, to which a picture of floats, such as MinAtar's 10 × 10, is enlarged
 
 
-def _mujoco_renders(backend: str | None = None) -> bool:
+@cache
+def _mujoco_renders(backend: str | None) -> bool:
     """Return whether MuJoCo renders. It is tried in another process, which it may abort."""
     probe = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>')).render()"
     env = os.environ | ({"MUJOCO_GL": backend} if backend else {})
@@ -44,7 +47,7 @@ def require_renderer(env: Env) -> None:
     if type(env.gym.unwrapped).__module__.startswith(drawn_by_pygame) and not find_spec("pygame"):
         raise AcdqError(f"{env.id} is drawn by pygame. Install it with: pip install pygame-ce")
     is_mujoco = any(hasattr(env.gym.unwrapped, name) for name in ("mujoco_renderer", "physics"))
-    if is_mujoco and not _mujoco_renders():
+    if is_mujoco and not _mujoco_renders(os.getenv("MUJOCO_GL")):
         raise AcdqError(
             "MuJoCo found no renderer. Without a display, install OSMesa (apt install libosmesa6) "
             "and set MUJOCO_GL=osmesa, or with a GPU MUJOCO_GL=egl."
@@ -70,8 +73,9 @@ def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
                 raise ValueError("it gives no image")
         except Exception as error:
             raise AcdqError(f"can't render the task: {describe(error)}") from None
-        if frame.dtype != np.uint8:  # MinAtar: 10 × 10 cells, from 0 to 1
-            frame = (255 * frame).astype(np.uint8).repeat(32, axis=0).repeat(32, axis=1)
+        if frame.dtype != np.uint8:  # its colours are from 0 to 1
+            zoom = max(1, _LEAST_SIDE // min(frame.shape[:2]))
+            frame = (255 * frame).astype(np.uint8).repeat(zoom, axis=0).repeat(zoom, axis=1)
         yield frame
         episode.step(agent.act(episode.state[None])[0])
 

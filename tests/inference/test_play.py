@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import imageio.v2 as imageio
 import numpy as np
@@ -12,7 +13,7 @@ from launching import FAMILIES, ROOT, SMALL, config_of, finished, require
 
 from acdq import AcdqError, cli
 from acdq.envs.gym import Env
-from acdq.inference.video import follow_the_body, require_renderer
+from acdq.inference.video import follow_the_body, record_video, require_renderer
 from acdq.runs.folder import find_runs
 
 pytestmark = pytest.mark.slow
@@ -24,6 +25,21 @@ def play(*words, **env):
     inherited = {k: v for k, v in os.environ.items() if k not in ("DISPLAY", "MUJOCO_GL")}
     command = [sys.executable, "-c", script, "play", *words]
     return subprocess.run(command, env=inherited | env, capture_output=True, text=True)
+
+
+def film(run, video, with_mujoco):
+    """Record an episode, in a process of its own only if MuJoCo draws it. Return the frames."""
+    words = str(run), "--episodes=1", "--video", video
+    if with_mujoco:
+        require(ctypes.util.find_library("OSMesa"), "libosmesa6 is not installed")
+        result = play(*words)
+        assert (result.returncode, result.stderr) == (0, "")
+    else:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("acdq.inference.play.choose_renderer", lambda: None)
+            assert cli.main(["play", *words]) == 0
+    with imageio.get_reader(video) as reader:
+        return list(reader.iter_data())
 
 
 def test_play_uses_the_trained_weights(capsys):
@@ -39,11 +55,8 @@ def test_play_uses_the_trained_weights(capsys):
 
 @pytest.mark.parametrize(("prefix", "video"), [("ac_cddqn", "a.gif"), ("sac", "a.mp4")])
 def test_videos(prefix, video):
-    require(prefix != "sac" or ctypes.util.find_library("OSMesa"), "libosmesa6 is not installed")
     (run,) = (ROOT / "tests/fixtures/format-1").glob(f"{prefix}-*")
-    assert play(run, "--episodes=1", "--video", video).returncode == 0
-    with imageio.get_reader(video) as reader:
-        first, *_, last = reader.iter_data()
+    first, *_, last = film(run, video, with_mujoco=prefix == "sac")
     assert min(first.shape[:2]) >= 320
     assert np.abs(first[..., :3].astype(int) - last[..., :3]).max() > 50
 
@@ -52,14 +65,17 @@ def test_videos(prefix, video):
     "task", ["algo=td3 env=dmc env.task=cheetah-run", "algo=dqn env=atari env.game=Pong"]
 )
 def test_a_benchmark_task_is_filmed_without_a_display(task):
-    require("atari" in task or ctypes.util.find_library("OSMesa"), "libosmesa6 is not installed")
     finished(f"{task} {SMALL} steps=1 env.max_episode_steps=6 algo.gamma=0.1 kernels=false")
-    result = play("runs", "--episodes=1", "--video", "a.gif")
-    assert (result.returncode, result.stderr) == (0, "")
-    with imageio.get_reader("a.gif") as reader:
-        first, *_, last = reader.iter_data()
+    first, *_, last = film("runs", "a.gif", with_mujoco="dmc" in task)
     assert min(first.shape[:2]) >= 160
     assert (first[..., :3] != last[..., :3]).any()
+
+
+def test_only_a_small_picture_of_floats_is_enlarged(monkeypatch):
+    env = Env(config_of("algo=dqn env=gym env.id=CartPole-v1 env.max_episode_steps=1").env)
+    monkeypatch.setattr(env.gym, "render", lambda: np.ones((200, 300, 3)))
+    record_video(SimpleNamespace(act=lambda states: [0]), env, 0, Path("a.gif"))
+    assert imageio.imread("a.gif").shape[:2] == (200, 300)
 
 
 @pytest.mark.parametrize(("name", "camera"), [("halfcheetah", 0), ("reacher", -1)])
