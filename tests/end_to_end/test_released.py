@@ -11,6 +11,7 @@ import pytest
 import torch
 from launching import ROOT, finished, launch, timeless
 from pages import visible_text
+from reported import reported
 
 import acdq
 from acdq import cli
@@ -28,9 +29,9 @@ LABELS = {"ac_td3": "AC-TD3", "sac": "SAC", "ac_cddqn": "AC-CDDQN", "ac_cdq": "A
 def released_noise(monkeypatch):
     """The draws of 0.1.0, so that a new run is the twin of one that it began."""
 
-    def normal(rng, shape, device, kernels):
+    def normal(rng, shape, device, kernels, std=1.0):
         generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
-        return torch.randn(tuple(shape), generator=generator)
+        return std * torch.randn(tuple(shape), generator=generator)
 
     def tie_orders(like, count, rng):
         return torch.from_numpy(rng.random((count, *like.shape), "float32"))
@@ -41,6 +42,13 @@ def released_noise(monkeypatch):
     # These then took the general path, which drew an order for ties that it never had.
     for estimator in ClippedDouble, ActionCandidate:
         monkeypatch.setattr(estimator, "continuous_value", acdq.Estimator.continuous_value)
+
+
+def report_text(**options):
+    """Report on `runs`. Every figure is drawn, but none is saved, which is the slow part."""
+    report = reported(Path("runs"), **options)
+    assert list(report.charts.values())
+    return visible_text(report.page)
 
 
 @pytest.mark.parametrize(("name", "line"), COMMANDS.items(), ids=list(COMMANDS))
@@ -55,8 +63,7 @@ def test_runs_of_format_1_are_resumed_and_reported(name, line, released_noise):
     # Sums in another order, or on another kind of CPU, round differently.
     old, new = timeless(folder)[-1], timeless(finished(line, "new"))[-1]
     assert old == pytest.approx({key: new[key] for key in old}, rel=0.02, abs=0.01)
-    assert cli.main(["report", "runs"]) == 0
-    text = visible_text("runs/report/index.html")
+    text = report_text()
     assert re.search(rf"\b{LABELS[folder.record()['algo']]}\b", text)
     scores = pd.concat(map(pd.read_csv, Path("runs/report").rglob("*.csv"))).select_dtypes("number")
     summary = folder.record()["summary"]
@@ -78,8 +85,7 @@ def test_finished_runs_of_0_2_count_as_done_and_open_unchanged(capsys):
     for folder in find_runs(Path("runs")):
         stored = json.loads(folder.record_file.read_text())["summary"]
         assert {key: table.loc[folder.name, key] for key in stored} == stored
-    assert cli.main(["report", "runs", "--to", "report"]) == 0
-    text = visible_text("report/index.html")
+    text = report_text(to=Path("report"))
     assert all(task in text for task in ("Reacher", "CartPole", "Pendulum", "Grid world"))
     assert contents("runs").items() >= before.items()
 

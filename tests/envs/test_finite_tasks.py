@@ -12,12 +12,12 @@ from launching import config_of, finished, launch
 from acdq.envs.finite import world_of
 from acdq.training.trainers.tabular import TabularTrainer
 
-# The start value after 10,000 steps and its error, from an independent Monte Carlo of 1,000 trials.
+# The start value after 2,000 steps and its error, from an independent Monte Carlo of 1,000 trials.
 ONE_STATE = {
-    "algo=q": (32.68, 0.21),
-    "algo=double_q": (-41.10, 0.47),
-    "algo=clipped_double_q": (-43.73, 0.41),
-    "algo=ac_cdq k=2": (42.60, 0.36),
+    "algo=q": (42.12, 0.28),
+    "algo=double_q": (-43.56, 0.26),
+    "algo=clipped_double_q": (-44.51, 0.24),
+    "algo=ac_cdq k=2": (34.23, 0.34),
 }
 GYM = "env=gym env.id="
 
@@ -32,13 +32,13 @@ def trained(line, steps):
 @pytest.mark.slow
 @pytest.mark.parametrize("line", ONE_STATE)
 def test_one_state_results(line):
-    rest = "env=one_state algo.initial_std=1 trials=60 eval.every=10000"
+    rest = "env=one_state algo.initial_std=1 trials=200 steps=2000 eval.every=2000"
     summary = finished(f"{line} {rest}").record()["summary"]
     expected, error = ONE_STATE[line]
     within = 4 * math.hypot(error, summary["start_value_se"])
     assert summary["start_value"] == pytest.approx(expected, abs=within)
     assert summary["optimal_value"] == 0
-    assert summary["reward_last_1000_se"] == pytest.approx(10 / math.sqrt(60_000), rel=0.3)
+    assert summary["reward_last_1000_se"] == pytest.approx(10 / math.sqrt(200_000), rel=0.3)
 
 
 def test_tables_start_from_independent_normals():
