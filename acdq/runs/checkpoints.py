@@ -39,6 +39,7 @@ def write(path: Path, state: Data, keep: Path | None = None) -> None:
 
 
 def drop_previous(folder: RunFolder) -> None:
+    """Delete the checkpoint before the last, which a finished run no longer needs."""
     _previous(folder).unlink(missing_ok=True)
 
 

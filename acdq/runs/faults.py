@@ -1,4 +1,4 @@
-"""Tells a run's own faults from those of its surroundings, and waits out those that pass."""
+"""Telling a run's own faults from those of the disk or the machine, and retrying brief ones."""
 
 import errno
 import re

@@ -34,6 +34,7 @@ def replacing(path: Path, *, keep: Path | None = None, sync: bool = True) -> Ite
 
 
 def write_text(path: Path, text: str, *, sync: bool = True) -> None:
+    """Replace a file's text atomically. With `sync`, wait until it is on the disk."""
     with replacing(path, sync=sync) as file:
         file.write(text.encode())
 

@@ -43,13 +43,14 @@ class RunFolder:
         return patiently(self._cancel_mark.exists)
 
     def set_cancelled(self, cancelled: bool) -> None:
+        """Mark the run as cancelled, or take that mark away."""
         if cancelled:
             self._cancel_mark.touch()
         else:
             self._cancel_mark.unlink(missing_ok=True)
 
     def read(self) -> Record:
-        """Return the run's record. A damaged one, or one of a newer format, is an `AcdqError`."""
+        """Return run.json as a `Record`. That of a copied folder names no process or job."""
         data = self.record()
         with _reading(self.record_file):
             copied = self._is_copy_of(Path(data.pop("path", self.path)))
@@ -99,7 +100,7 @@ class RunFolder:
             self.write_record(data, sync=False)
 
     def record(self) -> Data:
-        """Return the plain content of run.json, checked as in `read`."""
+        """Return run.json as a dict. A damaged one, or one of a newer format, is an `AcdqError`."""
         with _reading(self.record_file):
             record = patiently(self._parsed)
             if record["format"] > FORMAT:
@@ -125,9 +126,11 @@ class RunFolder:
             return json.loads(self._spare_record.read_bytes())
 
     def write_record(self, record: Data, *, sync: bool = True) -> None:
+        """Write run.json as it is given."""
         write_text(self.record_file, json.dumps(record, indent=1) + "\n", sync=sync)
 
     def config(self) -> Data:
+        """Return the run's resolved config."""
         with _reading(self.config_file):
             loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
             config = yaml.load(patiently(self.config_file.read_bytes), loader)
@@ -136,16 +139,20 @@ class RunFolder:
         return config
 
     def write_config(self, config: Data, *, sync: bool = True) -> None:
+        """Write config.yaml."""
         dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
         text = yaml.dump(config, Dumper=dumper, sort_keys=False, allow_unicode=True)
         write_text(self.config_file, text, sync=sync)
 
     def metrics(self) -> list[Data]:
         """Return the lines of metrics.jsonl, without a last one that is still being written."""
+        lines = []
         with _reading(self.metrics_file), suppress(FileNotFoundError):
-            lines = patiently(self.metrics_file.read_bytes).split(b"\n")[:-1]
-            return json.loads(b"[" + b",".join(lines) + b"]")
-        return []
+            texts = patiently(self.metrics_file.read_bytes).split(b"\n")[:-1]
+            lines = json.loads(b"[" + b",".join(texts) + b"]")
+        if not all(isinstance(line, dict) and type(line.get("step")) is int for line in lines):
+            raise AcdqError(f"can't read {self.metrics_file}: a line has no step")
+        return lines
 
 
 @contextmanager

@@ -33,7 +33,10 @@ def weights_id(folder: RunFolder) -> str:
 
 @cache
 def _digest_of_tensors(checkpoint: Path, version: tuple[int, int]) -> str:
-    """Hash a checkpoint's tensors. Its log is left out, since that differs between equal runs."""
+    """Hash a checkpoint's tensors, but not its metrics, whose timings differ between equal runs.
+
+    `version` only keeps the cache from answering for a file that has changed.
+    """
     digest = hashlib.sha256()
     with zipfile.ZipFile(checkpoint) as archive:
         for name in archive.namelist():

@@ -9,14 +9,17 @@ from acdq.runs.folder import RunFolder
 
 
 def state_file(folder: RunFolder) -> Path:
+    """Return the file in which `checkpoint.keep_state` keeps the run's last state."""
     return folder.path / "state.pt"
 
 
 def weights_file(folder: RunFolder, step: int) -> Path:
+    """Return the file in which `checkpoint.weights_every` keeps the weights of this step."""
     return folder.path / "weights" / f"{step}.pt"
 
 
 def weight_steps(folder: RunFolder) -> list[int]:
+    """Return the steps, in order, whose weights the run has kept."""
     files = (folder.path / "weights").glob("*.pt")
     return sorted(int(file.stem) for file in files if file.stem.isdecimal())
 

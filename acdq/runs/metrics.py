@@ -24,15 +24,19 @@ class MetricsLog:
 
     @property
     def text(self) -> str:
+        """All the lines, as the file should hold them."""
         return "".join(self._lines)
 
     def parsed(self) -> list[Metrics]:
+        """Return each line as a dict."""
         return [json.loads(line) for line in self._lines]
 
     def sync(self) -> None:
+        """Write the whole file anew, and wait until it is on the disk."""
         write_text(self._file, self.text)
 
     def append(self, step: int, line: Metrics) -> None:
+        """Add the line of this step, or raise if one of its values is not finite."""
         for name, value in line.items():
             if not math.isfinite(value):
                 raise DivergedError(f"{name} became {value} at step {step}")

@@ -26,11 +26,13 @@ class BusyError(AcdqError):
 
 
 def this_process() -> Process:
+    """Return a description of this process, by which another can tell whether it is alive."""
     started = psutil.Process().create_time() - psutil.boot_time()  # unmoved when the clock is set
     return Process(socket.gethostname(), os.getpid(), round(started, 2))
 
 
 def is_here(process: Process | None) -> bool:
+    """Return whether a process was started on this host."""
     return process is not None and process.host == socket.gethostname()
 
 

@@ -87,6 +87,7 @@ class Record:
 
     @classmethod
     def from_json(cls, data: Data) -> Self:
+        """Return the record in a run.json of any release."""
         known = {field.name for field in fields(cls)} - {"others"}
         ours = {key: value for key, value in data.items() if key in known}
         for key, kind in ("process", Process), ("job", JobName):
@@ -97,6 +98,7 @@ class Record:
         return cls(**ours, others=others)
 
     def to_json(self) -> Data:
+        """Return the record as run.json holds it."""
         data = asdict(self)
         others = data.pop("others")
         data["warnings"] = [warning.to_json() for warning in self.warnings]
@@ -108,13 +110,14 @@ class Record:
         return [warning.text for warning in self.warnings]
 
     def add_warning(self, warning: RunWarning) -> None:
+        """Keep a warning, without any secret in its text, unless the run already has it."""
         warning = replace(warning, text=mask(warning.text))
         if warning.text not in self.notes:
             self.warnings.append(warning)
 
     @property
     def unended(self) -> bool:
-        """Whether the record says that it is queued or running."""
+        """Whether the run is queued or running, as far as its record knows."""
         return self.status in ("queued", "running")
 
     @property
@@ -128,10 +131,12 @@ class Record:
         return self.hardware is not None or self.step > self.grown_at
 
     def queue(self, launcher: Process) -> None:
+        """Record that a new launch has queued the run."""
         self.resubmit(launcher)
         self.resubmits = self.timeouts = 0
 
     def resubmit(self, launcher: Process) -> None:
+        """Record that the run is queued again within one launch, as after a lost job."""
         self.status = "queued"
         self.process = launcher
         self.error = self.failure = None
@@ -139,12 +144,14 @@ class Record:
         self.resubmits += 1
 
     def start(self, worker: Process) -> None:
+        """Record that this worker has taken the run up."""
         self.status = "running"
         self.process = worker
         self.error = self.failure = None
         self.retry = self.steps_per_second = None
 
     def interrupt(self) -> None:
+        """Record that the run has stopped before its end, and can be resumed."""
         self.status = "interrupted"
 
     def disown(self) -> None:
@@ -167,12 +174,14 @@ class Record:
         self.retry = False
 
     def fail(self, kind: Failure, reason: str, retry: bool = False) -> None:
+        """Record that the run has failed. `retry` asks for another job."""
         self.status = "failed"
         self.failure = kind
         self.error = mask(reason)
         self.retry = retry
 
     def finish(self, summary: dict[str, float]) -> None:
+        """Record that the run has reached its end."""
         self.status = "finished"
         self.summary = summary
 

@@ -133,6 +133,13 @@ def test_a_run_that_was_copied_without_its_checkpoint_says_so(folder):
         checkpoints.at(folder, None)
 
 
+@pytest.mark.parametrize("line", ["[1]", "{}", '{"step": "last"}'])
+def test_a_line_of_metrics_without_a_step_is_refused(folder, line):
+    folder.metrics_file.write_text(f'{{"step": 1}}\n{line}\n')
+    with pytest.raises(AcdqError, match="a line has no step"):
+        folder.metrics()
+
+
 def test_runs_one_folder_down_are_shown_or_named(capsys):
     shutil.copytree(RELEASED, Path("runs/demo", RELEASED.name))
     shutil.copytree(RELEASED, Path("runs/.replaced", RELEASED.name))

@@ -1,4 +1,4 @@
-"""Importing the copies that a sweep has stored, and nothing out of a run that is only opened."""
+"""Importing the modules that a sweep has stored, and refusing those in an opened run's folder."""
 
 import os
 import shlex

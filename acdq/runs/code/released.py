@@ -1,4 +1,4 @@
-"""Reading the store of acdq 0.3, whose launches named their runs, and not the other way round."""
+"""Finding the launch of a run of acdq 0.3, in which launches listed runs and runs named none."""
 
 import json
 import time

@@ -59,7 +59,7 @@ class Store:
         return launch_id
 
     def add_module(self, name: str, source: bytes) -> str:
-        """Store a module's source and return its digest. A copy that differs is never trusted."""
+        """Store a module's source, in place of any altered copy, and return its digest."""
         file = self.module(name, source_digest(source))
         if not file.exists() or file.read_bytes() != source:
             file.parent.mkdir(parents=True, exist_ok=True)

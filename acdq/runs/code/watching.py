@@ -36,6 +36,7 @@ def watching() -> Iterator[Activity]:
 
 
 def current_watch() -> Activity | None:
+    """Return what the innermost `watching` block has noted, or None outside one."""
     return next(reversed(_watches), None)
 
 
