@@ -67,7 +67,10 @@ class _SmallFile(io.BytesIO):
 
 
 def encode(value: Any, any_size: bool = False) -> bytes | None:
-    """Return numbers, text, arrays and containers of them as bytes, and None for anything else."""
+    """Return numbers, text, arrays and containers of them as bytes, and None for anything else.
+
+    Unless `any_size` is allowed, a value of over 8 MB raises `TooLargeError`.
+    """
     if not any_size and isinstance(value, np.ndarray) and value.nbytes > _LARGEST:
         raise TooLargeError
     pickler = _DataPickler(file := io.BytesIO() if any_size else _SmallFile(), protocol=4)
@@ -79,6 +82,7 @@ def encode(value: Any, any_size: bool = False) -> bytes | None:
 
 
 def decode(data: bytes) -> Any:
+    """Return the value that `encode` turned into these bytes."""
     return _DataUnpickler(io.BytesIO(data)).load()
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from gymnasium import spaces
 
 from acdq.envs.episode import random_steps
+from acdq.envs.guesses import about_a_guess
 from acdq.envs.gym import STEP_RESULT, Env
 from acdq.envs.layer_state import declared_state, declares_state
 from acdq.envs.rehearsal import rehearse
-from acdq.envs.settings import LEFT_OUT, Gym
+from acdq.envs.settings import Gym
 from acdq.envs.spaces import numbers_in
 from acdq.errors import FAILURES, AcdqError, describe, where
 
@@ -45,8 +46,8 @@ def try_out(settings: Gym, copies: bool = True) -> Env:
     return env
 
 
-def compare_with_a_plain_loop(settings: Gym) -> Iterator[str]:
-    """Play a few short episodes, in each of two copies. Yield whatever needs saying."""
+def notes_on_task(settings: Gym) -> Iterator[str]:
+    """Play a few short episodes in each of two copies, and yield what the user should know."""
     traits = rehearse(settings, wrappers_only=True)
     with Env(settings, traits=traits) as env:
         yield from (f"{about_a_guess(env, index)}." for index in traits.guessed)
@@ -87,16 +88,7 @@ def _play_briefly(env: Env) -> tuple[list[Any], list[Any]]:
     return outcomes, observations
 
 
-def about_a_guess(env: Env, index: int) -> str:
-    """Return a sentence on the role guessed for a layer, with the override that corrects it."""
-    name, role = env.names[index], env.traits.roles[index]
-    effect = "evaluation takes its state from training"
-    if role in LEFT_OUT:
-        effect += ", and returns leave it out (train/wrapped_return has it in)"
-    return (
-        f"acdq guesses that {name} has the role {role}, so {effect}. If it is no normaliser, "
-        f"add +env.roles.{name}=task"
-    )
+compare_with_a_plain_loop = notes_on_task
 
 
 def _about_flat_images(env: Env) -> str:
@@ -135,7 +127,10 @@ def _has_mask(env: Env) -> bool:
 
 
 def _failed(env: Env, error: BaseException, when: str) -> AcdqError:
-    """Return the error for a task that failed. Wrappers meet the old Gym API before we do."""
+    """Return the error for a task that failed, with advice if it seems to use the old Gym API.
+
+    Under wrappers, that API shows only in the text of the error that they raise.
+    """
     reason = describe(error).rstrip(".")
     if isinstance(error, AcdqError):
         return AcdqError(f"{reason}.")

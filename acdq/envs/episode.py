@@ -9,7 +9,7 @@ import numpy as np
 
 from acdq.envs.gym import Env
 
-BRIEF = 4  # steps of an episode in a brief play
+BRIEF = 4  # the steps of an episode that is played only to try the task
 
 
 class Episode:
@@ -24,7 +24,7 @@ class Episode:
         self.actions: list[Any] = []
         started = time.perf_counter()
         self.state = env.reset(seed)
-        self.seconds = time.perf_counter() - started  # that the task has taken
+        self.seconds = time.perf_counter() - started  # the time spent in the task so far
         self.task_return = 0.0  # without the wrappers that are left out of the return
         self.wrapped_return = 0.0  # in the rewards that the agent learns from
         self.terminated = self.over = False
@@ -45,7 +45,7 @@ class Episode:
         return reward
 
     def play(self, actions: Iterable[Any]) -> None:
-        """Take these actions, or as many as there is time for before the episode is over."""
+        """Take these actions, and stop early if the episode ends."""
         for action in actions:
             if self.over:
                 return
@@ -53,7 +53,10 @@ class Episode:
 
 
 def random_steps(env: Env, seed: int, steps: int = BRIEF) -> Iterator[tuple[Any, ...]]:
-    """Play an episode at random, and yield each step's action and outcome."""
+    """Play an episode at random, and yield (action, state, reward, terminated, truncated).
+
+    The first item is the reset, whose action is None.
+    """
     rng = np.random.default_rng(seed)
     yield None, env.reset(seed), 0.0, False, False
     for _ in range(steps):

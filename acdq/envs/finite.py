@@ -8,8 +8,8 @@ from gymnasium import spaces
 from acdq.envs.generators import OwnGenerators
 from acdq.envs.grid import GridWorld
 from acdq.envs.gym import Env
-from acdq.envs.make import BOOKKEEPING
 from acdq.envs.settings import EnvSettings, Grid, Gym, OneState
+from acdq.envs.stack import BOOKKEEPING
 from acdq.errors import AcdqError, describe
 
 _CHECKED_STEPS = 3000

@@ -15,23 +15,36 @@ from acdq.envs.attributes import decode, encode
 from acdq.envs.episode import BRIEF, random_steps
 from acdq.envs.generators import OwnGenerators
 from acdq.envs.gym import Env
-from acdq.envs.layer_state import Place, State, only_generators, without_generators
+from acdq.envs.layer_state import LayerData, Place, only_generators, without_generators
+from acdq.envs.settings import LEFT_OUT
 from acdq.envs.spaces import numbers_in
 from acdq.envs.stack import Transparent, beneath
 
-Channel = Literal["observation", "reward"]
+Channel = Literal["observation", "reward"]  # what a wrapper may normalise
 
-_EPISODE = 20  # steps of a made-up episode, in which a filter forgets and a normaliser doesn't
-_SETTLED = 12  # steps after which a short buffer has forgotten the episode before
-_LEARNED = 200  # steps after which a task's own normaliser has settled
-# The episodes that a wrapper gets to learn from, and the size of their values. It may clip large
-# values, ignore small ones, or wait for a thousand samples.
+_EPISODE = 20  # the steps of a made-up episode, in which a filter forgets and a normaliser doesn't
+_SETTLED = 12  # the steps after which a short buffer has forgotten the episode before
+_LEARNED = 200  # the steps after which a task's own normaliser has settled
+# How many episodes a wrapper gets to learn from, and the size of their values. There are several
+# tries, as it may clip large values, ignore small ones, or wait for a thousand samples.
 _LESSONS = (2, 100.0), (2, 0.1), (110, 3.0)
-_LARGER = 1.01  # so little that a curriculum's threshold won't tell the two scales apart
+_LARGER = 1.01  # the change of scale, which is too small for a curriculum's threshold to notice
+
+
+def about_a_guess(env: Env, index: int) -> str:
+    """Return a sentence on the role guessed for a layer, with the override that corrects it."""
+    name, role = env.names[index], env.traits.roles[index]
+    effect = "evaluation takes its state from training"
+    if role in LEFT_OUT:
+        effect += ", and returns leave it out (train/wrapped_return has it in)"
+    return (
+        f"acdq guesses that {name} has the role {role}, so {effect}. If it is no normaliser, "
+        f"add +env.roles.{name}=task"
+    )
 
 
 class CannotTellError(Exception):
-    """The layer may be a normaliser, and may not."""
+    """A test could not show whether a layer is a normaliser."""
 
 
 class _MadeUp(Transparent):
@@ -79,7 +92,7 @@ class WrapperTest:
     """Plays one wrapper of a throwaway copy on made-up data."""
 
     def __init__(self, env: Env, index: int) -> None:
-        self._state = env.state
+        self._state = env.layer_state
         self._index = index
         self._wrapper = env.layers[index]
         env.use_once()
@@ -89,14 +102,14 @@ class WrapperTest:
         # Each play starts from the wrapper as it was made. If it has made an object since, which
         # can't be undone, each starts from the wrapper as it is now.
         now = self._read()
-        made = {place: env.state.made(place) or entry for place, entry in now.items()}
-        has_new_object = any(len(place) > 2 and not env.state.made(place) for place in now)
+        made = {place: env.layer_state.made(place) or entry for place, entry in now.items()}
+        has_new_object = any(len(place) > 2 and not env.layer_state.made(place) for place in now)
         self._start = now if has_new_object else made
 
-    def _read(self) -> State:
+    def _read(self) -> LayerData:
         return self._state.read(self._index)
 
-    def _play(self, state: State, channel: Channel, size: float, episodes: int) -> np.ndarray:
+    def _play(self, state: LayerData, channel: Channel, size: float, episodes: int) -> np.ndarray:
         """Play from `state`, and return the channel's output in the last episode, [steps, …]."""
         self._state.write(state)
         self._source.start(channel, size, episodes)
@@ -109,14 +122,15 @@ class WrapperTest:
         position = 0 if channel == "observation" else 1  # in the result of a step
         return np.array([numbers_in(outcome[position]) for outcome in outcomes])
 
-    def _after_a_reset(self, channel: Channel, size: float) -> State:
+    def _after_a_reset(self, channel: Channel, size: float) -> LayerData:
+        """Reset the wrapper, and return its state."""
         self._source.start(channel, size, 0)
         with beneath(self._wrapper, self._source), OwnGenerators(0):
             self._wrapper.reset(seed=0)
         return self._read()
 
-    def is_uneven(self) -> bool:
-        """Return whether it takes more or fewer steps than it is given, as a frame skip does."""
+    def skips_frames(self) -> bool:
+        """Return whether the wrapper takes more or fewer steps than it is given."""
         steps = len(self._play(self._start, "reward", 1.0, 1))
         return self._source.steps_given != steps
 
@@ -142,7 +156,7 @@ class WrapperTest:
                 break  # it remembers nothing, whether values are large or small
         return False
 
-    def _much_later(self, states: list[State]) -> list[State]:
+    def _much_later(self, states: list[LayerData]) -> list[LayerData]:
         """Return the states with their counts multiplied, for a normaliser with a long warm-up."""
         counts = {}
         for place, (way, data) in states[0].items():
@@ -152,8 +166,11 @@ class WrapperTest:
                 counts[place] = way, encode(number * 1000) or data
         return [state | counts for state in states]
 
-    def _adapts(self, states: list[State], channel: Channel, size: float) -> bool:
-        """Return whether having seen larger values brings its output for them back to the usual."""
+    def _adapts(self, states: list[LayerData], channel: Channel, size: float) -> bool:
+        """Return whether learning from larger values brings their output closer to the usual.
+
+        The two `states` are those after it has learned from the usual and from the larger values.
+        """
         usual = self._play(states[0], channel, size, 1)
         if not np.array_equal(usual, self._play(states[0], channel, size, 1), equal_nan=True):
             raise CannotTellError  # it has state or chance that can't be put back
@@ -171,32 +188,33 @@ class TaskTest:
     def __init__(self, env: Env) -> None:
         self._env = env
         start = self._after()
-        self._start = env.state.changes()
+        self._start = env.layer_state.changes()
         learned = without_generators(self._after(1, 2))
+        # The places that each reset sets, and those that last from one episode to the next.
         self.cleared = {place for place in learned if learned[place] == start.get(place)}
-        self.carried = learned.keys() - self.cleared  # from one episode to the next
+        self.carried = learned.keys() - self.cleared
 
-    def _after(self, *seeds: int) -> State:
+    def _after(self, *seeds: int) -> LayerData:
         """Play these episodes, reset with a fixed seed, and return the task's state."""
         for seed in seeds:
             list(random_steps(self._env, seed))
         self._env.reset(0)
-        return self._env.state.read(0)
+        return self._env.layer_state.read(0)
 
-    def _steps(self, state: State) -> Iterator[tuple[Any, ...]]:
+    def _steps(self, state: LayerData) -> Iterator[tuple[Any, ...]]:
         """Play a fixed number of random steps from `state`, in as many episodes as that takes."""
-        self._env.state.restore(self._start | state)
+        self._env.layer_state.restore(self._start | state)
         episodes = (random_steps(self._env, seed, _EPISODE) for seed in count())
         return islice(chain.from_iterable(episodes), _EPISODE)
 
-    def _play(self, state: State) -> tuple[np.ndarray, list[Any]]:
+    def _play(self, state: LayerData) -> tuple[np.ndarray, list[Any]]:
         _, states, *outcomes = zip(*self._steps(state), strict=True)
         return np.array(states, float), outcomes
 
     def normalises(self) -> bool:
-        """Return whether earlier episodes change its observations for long, and nothing else."""
-        learned = self._env.state.read(0)
-        self._env.state.restore(self._start)
+        """Return whether earlier episodes have a lasting effect on its observations alone."""
+        learned = self._env.layer_state.read(0)
+        self._env.layer_state.restore(self._start)
         learned_otherwise = self._after(3, 4) | only_generators(learned)
         seen, outcomes = self._play(learned)
         again, outcomes_again = self._play(learned)
@@ -210,17 +228,17 @@ class TaskTest:
         return outcomes == other_outcomes and lasting.any() and self._can_be_frozen(lasting)
 
     def _can_be_frozen(self, entries: np.ndarray) -> bool:
-        """Return whether these entries move as before when what the task carries is held still.
+        """Return whether these entries of the observation still move when the task is frozen.
 
-        They do under a normaliser that has settled, and not where a position or a filter is held.
+        They do if the frozen data is a normaliser's, and not if it is a position or a filter's.
         """
         settled = self._after(*range(_LEARNED // BRIEF))
 
-        def moves(held: State) -> np.ndarray:
+        def moves(held: LayerData) -> np.ndarray:
             states = []
             for _, state, *_ in self._steps(settled):
                 states.append(state[entries])
-                self._env.state.write(held)
+                self._env.layer_state.write(held)
             return np.diff(states, axis=0)
 
         free = moves({})

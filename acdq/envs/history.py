@@ -17,11 +17,12 @@ import torch
 
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
-from acdq.envs.layer_state import UNKNOWN, State, declared_state
+from acdq.envs.layer_state import UNKNOWN, LayerData, declared_state
 from acdq.errors import FAILURES
 
 LONGEST_REPLAY_SECONDS = 600
-_WORTH_SAVING_SECONDS = 1  # saving Gymnasium's wrappers takes longer than a short episode
+# Gymnasium's wrappers are saved at most this often, as that takes longer than a short episode.
+_WORTH_SAVING_SECONDS = 1
 
 log = logging.getLogger(__name__)
 
@@ -35,9 +36,9 @@ class History:
         self._env = env
         self._action_type = np.float32 if env.continuous else np.int64
         self.saves_layers = False  # whether the known state rests on the layers' attributes
-        self._begin_at(env.state.changes())
+        self._begin_at(env.layer_state.changes())
 
-    def _begin_at(self, known: State) -> None:
+    def _begin_at(self, known: LayerData) -> None:
         self._known = known
         self._finished: list[tuple[int, int, int]] = []  # each episode's seed, length and checksum
         self._actions = bytearray()  # of the finished episodes
@@ -52,10 +53,11 @@ class History:
         self._keep_episode()
         self.saves_layers |= self._seconds > LONGEST_REPLAY_SECONDS
         if self.saves_layers or self._state_is_known():
-            self._begin_at(self._env.state.changes())
+            self._begin_at(self._env.layer_state.changes())
 
     def _state_is_known(self) -> bool:
-        if opaque := self._env.opaque_layers:
+        """Return whether saving the layers now would be exact, and is worth its time."""
+        if opaque := self._env.familiarity.opaque_layers:
             return all(map(declared_state, opaque))
         return self._env.stock or self._seconds > _WORTH_SAVING_SECONDS
 
@@ -66,13 +68,14 @@ class History:
         self._seconds += episode.seconds
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the episodes so far. `carried` has the layers' known state and their latest."""
         episode, env = self.episode, self._env
         actions = np.array(episode.actions).tolist()
         state = {"seed": episode.seed, "actions": actions, "checksum": episode.checksum}
         if not env.stock:
-            state["carried"] = [self._known, env.state.changes()]
+            state["carried"] = [self._known, env.layer_state.changes()]
             state["saves_layers"] = self.saves_layers
-            state["unsaved"] = env.unsaved() if self.saves_layers else {}
+            state["unsaved"] = unsaved_state(env) if self.saves_layers else {}
         if self._finished:
             earlier = np.frombuffer(self._actions, self._action_type).copy()
             state["finished"] = torch.tensor(self._finished), torch.from_numpy(earlier)
@@ -92,7 +95,7 @@ class History:
         except FAILURES:  # the saved state may name a resource of the process that saved it
             latest = {place: entry for place, entry in latest.items() if place[0] > 0}  # wrappers
         self._env.restore(latest)
-        self._begin_at(self._env.state.changes())
+        self._begin_at(self._env.layer_state.changes())
         return False
 
     def _play_again(self, saved: dict[str, Any]) -> bool:
@@ -116,5 +119,13 @@ class History:
     def lost_state(self, saved: dict[str, Any]) -> list[str]:
         """Return the names of what may not be as it was, once `saved` has been restored."""
         unsaved = saved.get("unsaved", {})
-        now = self._env.unsaved() if unsaved else {}
+        now = unsaved_state(self._env) if unsaved else {}
         return [name for name, was in unsaved.items() if was == UNKNOWN or was != now.get(name)]
+
+
+def unsaved_state(env: Env) -> dict[str, str]:
+    """Return, by name, a checksum of whatever saving the layers' attributes is known to miss."""
+    checksums = env.layer_state.unsaved()
+    if env.familiarity.knows_task and env.layers[0] in env.familiarity.opaque_layers:
+        checksums[env.names[0]] = UNKNOWN  # such as BipedalWalker, for its world
+    return checksums

@@ -1,7 +1,7 @@
 """Saving the whole state of a task's layers, and putting it back.
 
 A layer that has `state_dict` and `load_state_dict` declares its state. Of any other layer we take
-all the data that its attributes lead to. State is put back just before a reset.
+all the data that its attributes lead to. LayerData is put back just before a reset.
 """
 
 import logging
@@ -29,7 +29,8 @@ from acdq.envs.attributes import (
 )
 
 Place = tuple[Any, ...]  # a layer's index, and the keys that lead from that layer to a value
-State = dict[Place, tuple[str, bytes]]  # by place, a way to put a value back, and the value
+Entry = tuple[str, bytes]  # a way to put a value back, and the encoded value
+LayerData = dict[Place, Entry]
 
 # The ways to put a value back. Checkpoints hold these words.
 DECLARED = "declared"  # through `load_state_dict`
@@ -39,9 +40,9 @@ REBOUND = "rebound"  # as a new object
 
 UNKNOWN = "unknown"  # stands for the checksum of an iterator, whose position can't be read
 
-_DEEPEST = 8  # attributes that are followed, one within the other
-_LONGEST = 1000  # objects in a container that is followed
-_DATA_SET = 10_000  # items, in a container that a layer is made with
+_DEEPEST = 8  # the most attributes that are followed, one within the other
+_LONGEST = 1000  # the most objects that are followed in one container
+_DATA_SET = 10_000  # a container that a layer is made with is not saved if it has more items
 _STATELESS = gymnasium.Space, EnvSpec, logging.Logger, np.ufunc, type, ModuleType
 _ABSENT = object()
 
@@ -52,40 +53,43 @@ class LayerState:
     def __init__(self, layers: Sequence[Any]) -> None:
         self._layers = list(layers)
         self._data_sets: set[Place] = set()  # too large to copy
-        self._made: State = {}
-        self._containers: dict[Place, Any] = {}
+        self._made: LayerData = {}
+        self._containers: dict[Place, Any] = {}  # those that the layers were made with
         for place, value, _ in self._walk():
             is_tensor = hasattr(type(value), "requires_grad")
             if is_tensor or isinstance(value, np.ndarray | list | deque | dict):
                 self._containers[place] = value
         self._made = self.read()
 
-    def read(self, layer: int | None = None) -> State:
+    def read(self, layer: int | None = None) -> LayerData:
         """Return all the state that can be saved, of every layer or of one."""
         return {place: entry for place, _, entry in self._walk(layer) if entry}
 
-    def changes(self, layer: int | None = None) -> State:
-        """Return the state that a new copy may lack. A generator may have been made unseeded."""
+    def changes(self, layer: int | None = None) -> LayerData:
+        """Return the state that has changed since the layers were made.
+
+        Declared states and generators always count, as a new copy may start with other ones.
+        """
         return {
             place: entry
             for place, entry in self.read(layer).items()
             if entry != self.made(place) or entry[0] in (DECLARED, GENERATOR)
         }
 
-    def made(self, place: Place) -> tuple[str, bytes] | None:
+    def made(self, place: Place) -> Entry | None:
         """Return what a place held at first. That may be a default in the layer's class."""
         if place in self._made or len(place) != 2:
             return self._made.get(place)
         return self._entry(place, getattr(type(self._layers[place[0]]), place[1], _ABSENT))
 
-    def restore(self, changes: State) -> bool:
-        """Go back to when `changes` was taken. Return whether every change found its place."""
+    def restore(self, changes: LayerData) -> bool:
+        """Write `changes`, and undo all other changes. Return whether all could be written."""
         now = self.read()
         made = {place: entry for place in now if (entry := self.made(place))}
         wanted = made | changes
         return self.write({place: e for place, e in wanted.items() if e != now.get(place)})
 
-    def write(self, state: State) -> bool:
+    def write(self, state: LayerData) -> bool:
         """Write these places, and no others. Return whether all of them could be written."""
         written = 0
         for place, (way, data) in state.items():
@@ -113,7 +117,7 @@ class LayerState:
         return value
 
     def misses_numbers(self, layer: int) -> bool:
-        """Return whether a layer has numbers that are too many to save, or beside a resource."""
+        """Return whether a layer holds numbers that `read` leaves out, as it does large arrays."""
         unsaved = (value for _, value, entry in self._walk(layer) if not entry)
         return any(isinstance(value, int | float | np.ndarray | list | deque) for value in unsaved)
 
@@ -128,7 +132,8 @@ class LayerState:
                 checksums[name] = str(zlib.crc32(value.tobytes()))
         return checksums
 
-    def _entry(self, place: Place, value: Any) -> tuple[str, bytes] | None:
+    def _entry(self, place: Place, value: Any) -> Entry | None:
+        """Return a value as it is saved, or None if it is too large or is not plain data."""
         if access := generator_access(value):
             way, value = GENERATOR, access[0]()
         else:
@@ -140,7 +145,7 @@ class LayerState:
             return None
         return (way, data) if data else None
 
-    def _walk(self, only: int | None = None) -> Iterator[tuple[Place, Any, Any]]:
+    def _walk(self, only: int | None = None) -> Iterator[tuple[Place, Any, Entry | None]]:
         """Yield each value with its place, and with its entry in the state if it can be saved."""
         seen = set(map(id, self._layers))
         for index, layer in enumerate(self._layers):
@@ -176,21 +181,24 @@ class LayerState:
 
 
 def declares_state(layer: Any) -> bool:
+    """Return whether a layer has its own methods to save and load its state."""
     return hasattr(type(layer), "state_dict") and hasattr(type(layer), "load_state_dict")
 
 
 def declared_state(layer: Any) -> bytes | None:
-    """Return the state that a layer declares, if it does so now and that is plain data."""
+    """Return a layer's `state_dict` as bytes, or None if it has none that is plain data."""
     with suppress(AttributeError):  # it may need a first reset
         return encode(layer.state_dict(), any_size=True) if declares_state(layer) else None
     return None
 
 
-def without_generators(state: State) -> State:
+def without_generators(state: LayerData) -> LayerData:
+    """Return the saved data of everything but random generators."""
     return {place: entry for place, entry in state.items() if entry[0] != GENERATOR}
 
 
-def only_generators(state: State) -> State:
+def only_generators(state: LayerData) -> LayerData:
+    """Return the saved data of the random generators."""
     return {place: entry for place, entry in state.items() if entry[0] == GENERATOR}
 
 

@@ -18,30 +18,9 @@ _MUJOCO = (
     "Ant|HalfCheetah|Hopper|Humanoid|HumanoidStandup|InvertedDoublePendulum|InvertedPendulum|"
     "Pusher|Reacher|Swimmer|Walker2d"
 )
-# The wrappers that `gymnasium.make` adds. They change no observation, action or reward.
-BOOKKEEPING = (
-    gymnasium.wrappers.OrderEnforcing,
-    gymnasium.wrappers.PassiveEnvChecker,
-    gymnasium.wrappers.TimeLimit,
-)
-FAMILIAR_TASKS = "gymnasium.envs.", "minatar."  # by the start of their module's name
-# Those of them that a test shows to remember nothing. BipedalWalker's world outlives a reset.
-STOCK_TASKS = (
-    "gymnasium.envs.classic_control.",
-    "gymnasium.envs.mujoco.",
-    "gymnasium.envs.toy_text.",
-    "gymnasium.envs.box2d.lunar_lander",
-    "minatar.",
-)
 
 log = logging.getLogger(__name__)
 log.addHandler(logging.NullHandler())  # MuJoCo's warnings are for a run's log, not the terminal
-
-
-def is_familiar_wrapper(wrapper: Any) -> bool:
-    """Return whether a wrapper is Gymnasium's own, and not one that calls a user's function."""
-    kind = type(wrapper)
-    return kind.__module__.startswith("gymnasium.") and not kind.__name__.startswith("Transform")
 
 
 def refuse_retired(env_id: str) -> None:
@@ -109,7 +88,7 @@ def wrap(env: gymnasium.Env, wrapper: Wrapper) -> gymnasium.Env:
 
 
 def _argument(factory: Any, key: str, value: Any) -> Any:
-    """Return an argument as the function or tuple that a wrapper needs. YAML has neither."""
+    """Return a wrapper's argument as an object, a function or a tuple, where it needs one."""
     if isinstance(value, dict) and "_target_" in value:
         from hydra.utils import instantiate
 

@@ -1,4 +1,4 @@
-"""Finding a task's traits: from what is declared, and else from copies that are thrown away."""
+"""Finding a task's traits, from what is declared and by playing copies that are thrown away."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,15 +9,17 @@ from typing import Any, get_args
 from gymnasium import ObservationWrapper, RewardWrapper, wrappers
 
 from acdq.envs.episode import random_steps
+from acdq.envs.familiarity import is_familiar_wrapper
 from acdq.envs.guesses import CannotTellError, Channel, TaskTest, WrapperTest
-from acdq.envs.gym import Env, Traits, has_switch
+from acdq.envs.gym import Env
 from acdq.envs.layer_state import LayerState, only_generators, shared_by_copies, without_generators
-from acdq.envs.make import BOOKKEEPING, is_familiar_wrapper
 from acdq.envs.settings import NORMALISING, Gym, Role, name_and_arguments
+from acdq.envs.stack import BOOKKEEPING
+from acdq.envs.traits import Traits, has_switch
 from acdq.errors import FAILURES, AcdqError, describe, unknown
 
 _CHANNELS = get_args(Channel)
-_COMPARED = 300  # steps that are played under two time limits
+_COMPARED = 300  # the steps that are played under two time limits
 _DISTANT_LIMIT = 10**6
 _ROLES: dict[tuple[Channel, ...], Role] = {  # by the channels that a wrapper normalises
     (): "task",
@@ -30,19 +32,19 @@ _ROLES: dict[tuple[Channel, ...], Role] = {  # by the channels that a wrapper no
 def rehearse(settings: Gym, seed: int = 0, wrappers_only: bool = False) -> Traits:
     """Return the traits of a task. What fails here is left for the run or the checks to report.
 
-    With `wrappers_only` the task itself takes only single steps, so that a launcher can afford it.
+    With `wrappers_only`, the bare task is not tested, since a launcher can't afford its steps.
     """
     with Env(settings, seed=seed) as env:
         traits = Traits(roles=_declared_roles(env, settings))
         shared = LayerState([shared_by_copies(env.layers)])
         for index, layer in enumerate(env.layers):
-            if index >= env.standard_layers and type(layer) not in BOOKKEEPING:
-                _test_wrapper(traits, env, index, counts_steps=bool(settings.max_episode_steps))
-        for state in env.state, shared:
+            if index >= env.familiarity.standard_layers and type(layer) not in BOOKKEEPING:
+                _test_wrapper(traits, env, index, has_limit=bool(settings.max_episode_steps))
+        for state in env.layer_state, shared:
             state.restore({})  # the made-up data must not reach an object that copies share
     if wrappers_only:
         return traits
-    if not env.familiar_task:
+    if not env.familiarity.knows_task:
         try:
             with Env(replace(settings, wrappers=()), seed=seed) as bare:
                 _test_task(traits, bare)
@@ -79,20 +81,20 @@ def _declared_roles(env: Env, settings: Gym) -> dict[int, Role]:
     return roles
 
 
-def _test_wrapper(traits: Traits, env: Env, index: int, counts_steps: bool) -> None:
+def _test_wrapper(traits: Traits, env: Env, index: int, has_limit: bool) -> None:
     """Add to `traits` what one wrapper does, as far as it has not been declared."""
     layer = env.layers[index]
     test = cache(partial(WrapperTest, env, index))  # made only if it is needed, and it may fail
     with suppress(*FAILURES):
-        if counts_steps and test().is_uneven():
-            traits.last_uneven = index
+        if has_limit and test().skips_frames():  # that matters only to `env.max_episode_steps`
+            traits.frame_skip = index
     if index not in traits.roles and not is_familiar_wrapper(layer):
         found = _by_channel(lambda channel: test().normalises(channel))
         role = _ROLES[tuple(channel for channel in found if found[channel])]
         if role != "task" or has_switch(layer):
             traits.roles[index] = "normaliser" if role == "task" else role
             traits.guessed.append(index)
-        elif len(found) < len(_CHANNELS) and without_generators(env.state.changes(index)):
+        elif len(found) < len(_CHANNELS) and without_generators(env.layer_state.changes(index)):
             traits.untested.append(env.names[index])
     if traits.roles.get(index) in NORMALISING and not has_switch(layer):
         traits.cleared.update(*_by_channel(lambda channel: test().cleared(channel)).values())
@@ -113,7 +115,7 @@ def _test_task(traits: Traits, bare: Env) -> None:
     traits.remembers = bool(test.carried)
     traits.cleared |= test.cleared
     # A registered wrapper may keep a reset from reaching the task.
-    if test.carried and 0 not in traits.roles and not bare.wrapped:
+    if test.carried and 0 not in traits.roles and not bare.familiarity.has_wrappers:
         try:
             if test.normalises():
                 traits.roles[0] = "observation_normaliser"
@@ -125,11 +127,11 @@ def _test_task(traits: Traits, bare: Env) -> None:
 def _sees_time(settings: Gym, seed: int) -> bool:
     """Return whether a random episode changes when every time limit is moved far away."""
     with Env(settings, seed=seed) as env:
-        generators = only_generators(env.state.read())
+        generators = only_generators(env.layer_state.read())
         ordinary = _timeline(env)[:-1]  # the last step may be the one that the limit ends
-        env.state.restore({})  # for an object that copies share
+        env.layer_state.restore({})  # for an object that copies share
     with Env(_with_distant_limits(settings), seed=seed) as other:
-        other.state.write(generators)
+        other.layer_state.write(generators)
         return _timeline(other)[: len(ordinary)] != ordinary
 
 

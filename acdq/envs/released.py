@@ -8,9 +8,10 @@ import numpy as np
 
 from acdq.envs.attributes import assign, decode, encode
 from acdq.envs.gym import Env
-from acdq.envs.layer_state import DECLARED, UNKNOWN, Place, State, shared_by_copies
+from acdq.envs.history import unsaved_state
+from acdq.envs.layer_state import DECLARED, UNKNOWN, LayerData, Place, shared_by_copies
 
-STATISTICS_0_2 = "acdq.wrappers"  # their key among a run's weights
+STATISTICS_0_2 = "acdq.wrappers"  # the key of the normalisers among a run's weights
 _PART = "state_dict()"  # in a place of acdq 0.3, what leads to one key of a declared state
 
 
@@ -22,7 +23,7 @@ def upgraded_episode(env: Env, saved: dict[str, Any]) -> dict[str, Any]:
     if "statistics" in saved:
         carried = [state_of_0_2(env, state) for state in saved["statistics"]]
     # acdq 0.3 had checksums of more things, which playing the episode again puts back.
-    now = env.unsaved()
+    now = unsaved_state(env)
     shared = vars(shared_by_copies(env.layers))
     unsaved = {name: UNKNOWN for name, checksum in now.items() if checksum == UNKNOWN}
     for name, was in saved.get("unsaved", {}).items():
@@ -33,8 +34,8 @@ def upgraded_episode(env: Env, saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"carried": carried, "unsaved": unsaved}
 
 
-def upgraded_state(env: Env, saved: State) -> State:
-    """Return a state in which each declared one is whole. acdq 0.3 saved them key by key."""
+def upgraded_state(env: Env, saved: LayerData) -> LayerData:
+    """Return saved data with each layer's `state_dict` whole. acdq 0.3 saved it key by key."""
     parts = {place: entry for place, entry in saved.items() if place[1:2] == (_PART,)}
     state = {place: entry for place, entry in saved.items() if place not in parts}
     for index in {place[0] for place in parts}:
@@ -45,7 +46,7 @@ def upgraded_state(env: Env, saved: State) -> State:
     return state
 
 
-def state_of_0_2(env: Env, saved: dict[str, Any]) -> State:
+def state_of_0_2(env: Env, saved: dict[str, Any]) -> LayerData:
     """Return the state that acdq 0.2 saved as numbers and arrays, by "layer.attribute"."""
     env.use_once()
     values: dict[Place, Any] = {}
@@ -54,12 +55,12 @@ def state_of_0_2(env: Env, saved: dict[str, Any]) -> State:
         place: Place = (int(index), *keys)
         values[place] = np.array(*value)[()] if isinstance(value, list) else value
         with suppress(KeyError):
-            values[place] = _like(env.state.at(place), values[place])
-    env.state.restore({})
+            values[place] = _like(env.layer_state.at(place), values[place])
+    env.layer_state.restore({})
     for place, value in values.items():
         with suppress(KeyError):  # the wrapper has been edited since
             assign(env.layers, place, value)
-    return env.state.changes()
+    return env.layer_state.changes()
 
 
 def _like(example: Any, value: Any) -> Any:

@@ -13,6 +13,8 @@ from acdq.schema import Count, NonNegative, Rate, added, inert
 
 @dataclass(frozen=True, kw_only=True)
 class EnvSettings:
+    """The keys under `env`. Each kind of task has a subclass."""
+
     family: ClassVar[str]  # the family of agents that can learn the task
 
     def label(self, name: str) -> str:

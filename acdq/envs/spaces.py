@@ -6,8 +6,10 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import spaces
+from gymnasium import spaces, wrappers
 
+from acdq.envs.settings import Gym
+from acdq.envs.traits import Traits
 from acdq.errors import AcdqError, describe
 
 # A bound this large stands for "none": the smallest exploration noise would be in the millions.
@@ -53,7 +55,7 @@ class Observations:
     With `stacks`, a stack of binary frames becomes one frame with the channels of them all.
     """
 
-    frame_stack = 1  # the number of frames in a state of `Images`, oldest first
+    image_count = 0  # how many images one state holds, oldest first, if this is an `Images`
 
     def __init__(self, space: gymnasium.Space, task: str, discrete: bool, stacks: bool) -> None:
         self.space = space
@@ -82,6 +84,7 @@ class Observations:
         return self.dtype is np.float32 and len(sides) == 2 and sides[0] >= least
 
     def state(self, observation: Any) -> np.ndarray:
+        """Return the state for an observation, or raise if it has the wrong shape or a NaN."""
         try:
             state = self._frame(observation) if self.frames else _flat(self.space, observation)
         except Exception as error:
@@ -128,7 +131,7 @@ class Images(Observations):
         self.shape = self._planes(np.empty(shape, np.uint8)).shape
         # Three planes that no wrapper has stacked are colours, and any others are grey frames.
         colours = 3 if self.shape[0] % 3 == 0 and not stacked else 1
-        self.frame_stack = shape[0] if len(shape) == 4 else self.shape[0] // colours
+        self.image_count = shape[0] if len(shape) == 4 else self.shape[0] // colours
 
     def _planes(self, image: np.ndarray) -> np.ndarray:
         image = np.moveaxis(image, -1, -3) if self._channels_last else image
@@ -169,6 +172,7 @@ class Actions:
         self._middle, self._half_range = (high + low) / 2, (high - low) / 2
 
     def to_task(self, action: Any) -> Any:
+        """Return one of the agent's actions as the task's `step` takes it."""
         space = self.space
         if not self.continuous:
             return int(action + space.start)
@@ -178,9 +182,28 @@ class Actions:
         return action.astype(space.dtype).clip(space.low, space.high)
 
     def random(self, rng: np.random.Generator) -> Any:
+        """Draw one of the agent's actions uniformly."""
         if self.continuous:
             return rng.uniform(-1, 1, self.count).astype(np.float32)
         return int(rng.integers(self.count))
+
+
+def read_spaces(layers: list[Any], settings: Gym, traits: Traits) -> tuple[Actions, Observations]:
+    """Return the converters for a task in these layers, or refuse spaces that have none."""
+    task = settings.id
+    try:
+        observed, acted = layers[-1].observation_space, layers[-1].action_space
+    except AttributeError as error:
+        raise AcdqError(f"{task} must set its spaces when it is made: {error}.") from None
+    for wrapper in layers[1:]:
+        if isinstance(wrapper, wrappers.ClipAction) and acted is wrapper.action_space:
+            acted = wrapper.env.action_space  # it declares no bounds, as it takes any action
+    actions = Actions(acted, task)
+    discrete = not actions.continuous
+    if settings.images:
+        stacked = any(isinstance(layer, wrappers.FrameStackObservation) for layer in layers)
+        return actions, Images(observed, task, discrete, stacked)
+    return actions, Observations(observed, task, discrete, traits.stacks_frames)
 
 
 def as_reward(reward: Any, task: str) -> float:

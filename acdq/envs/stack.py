@@ -1,7 +1,7 @@
-"""A task in its wrappers, and the ways in which we listen between them.
+"""Linking a task's layers, so that we can record the steps between them or lift a time limit.
 
-Gymnasium links each wrapper to the next by its `env` attribute. We listen to a layer, or lead past
-a `TimeLimit`, by linking a wrapper of our own in between. No layer is changed in any other way.
+Gymnasium links each wrapper to the next by its `env` attribute. We do both by linking a wrapper of
+our own in between. No layer is changed in any other way.
 """
 
 from collections.abc import Iterator
@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import gymnasium
-from gymnasium.wrappers import TimeLimit
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from acdq.envs.make import BOOKKEEPING
-
+# The wrappers that `gymnasium.make` adds. They change no observation, action or reward.
+BOOKKEEPING = OrderEnforcing, PassiveEnvChecker, TimeLimit
 DEFAULT_LIMIT = 10_000  # for tasks that have no time limit, such as MinAtar's
 
 
@@ -23,16 +23,16 @@ class Transparent(gymnasium.Wrapper):
         return getattr(object.__getattribute__(self, "env"), name)
 
 
-class Listener(Transparent):
+class Recorder(Transparent):
     """Collects the results of the steps that pass through it."""
 
     def __init__(self, env: gymnasium.Env) -> None:
         super().__init__(env)
-        self.heard: list[Any] = []
+        self.steps: list[Any] = []
 
     def step(self, action: Any) -> Any:
-        self.heard.append(self.env.step(action))
-        return self.heard[-1]
+        self.steps.append(self.env.step(action))
+        return self.steps[-1]
 
 
 class PastTheLimit(Transparent):
@@ -40,13 +40,13 @@ class PastTheLimit(Transparent):
 
     def __init__(self, limit: gymnasium.Wrapper) -> None:
         super().__init__(limit)
-        self._inside = limit.env = Listener(limit.env)
+        self._inside = limit.env = Recorder(limit.env)
         self.steps_truncated = 0
 
     def step(self, action: Any) -> Any:
         *_, truncated, _ = self.env.step(action)
         self.steps_truncated += bool(truncated)
-        return self._inside.heard.pop()
+        return self._inside.steps.pop()
 
 
 @contextmanager
@@ -68,22 +68,22 @@ class WrapperChain:
     """Links a task's layers, either with their time limits or without them.
 
     `given` is `env.max_episode_steps`, and `gymnasium.make` gave the first `registered` layers.
-    `uneven` is the index of the outermost frame skip, and `left_out` that of the innermost wrapper
-    that is left out of the return.
+    `frame_skip` is the index of the outermost frame skip, and `left_out` that of the innermost
+    wrapper that is left out of the return.
     """
 
-    listener: Listener | None = None  # beneath the wrappers that are left out of the return
+    recorder: Recorder | None = None  # beneath the wrappers that are left out of the return
 
     def __init__(
         self,
         layers: list[Any],
         given: int | None,
         registered: int,
-        uneven: int,
+        frame_skip: int,
         left_out: int | None,
     ) -> None:
         self._layers = layers
-        self._uneven = uneven
+        self._frame_skip = frame_skip
         self._left_out = left_out
         self._limits: dict[int, int | None] = {
             index: layer.spec.max_episode_steps if layer.spec else None
@@ -95,17 +95,17 @@ class WrapperChain:
         # A wrapper may hide a truncation, and even then an episode must end at some time.
         self.longest = given or max(DEFAULT_LIMIT, 100 * self.limit if self._limits else 0)
 
-        # If no wrapper is told of the time limit, an episode can simply go on past it.
+        # If no wrapper lies outside the time limit, an episode can simply go on past it.
         innermost_limit = min(self._limits, default=len(layers))
-        is_told = any(type(layer) not in BOOKKEEPING for layer in layers[innermost_limit:])
-        self.limit_is_outermost = all(self._limits.values()) and not is_told
+        is_wrapped = any(type(layer) not in BOOKKEEPING for layer in layers[innermost_limit:])
+        self.limit_is_outermost = all(self._limits.values()) and not is_wrapped
 
         # `given` counts the agent's steps, but `gymnasium.make` has put it inside the wrappers.
         # Where it would count a frame skip's steps, it moves outside the frame skip.
         self._replaced: int | None = None
         self.moved_limit: list[TimeLimit] = []  # one or none
         own = [index for index in self._limits if index < registered]
-        if given and own and own[-1] < uneven:
+        if given and own and own[-1] < frame_skip:
             self._replaced = own[-1]
             self.moved_limit = [TimeLimit(layers[0], given)]
 
@@ -116,7 +116,7 @@ class WrapperChain:
         inner = self._layers[0]
         for index, layer in enumerate(self._layers[1:], 1):
             if index == self._left_out:
-                inner = self.listener = Listener(inner)
+                inner = self.recorder = Recorder(inner)
             layer.env = inner
             inner = layer
             if index == self._replaced:
@@ -124,7 +124,7 @@ class WrapperChain:
             elif index in self._limits and not limited:
                 inner = PastTheLimit(layer)
                 self._passed.append(inner)
-            if index == self._uneven and self.moved_limit and limited:
+            if index == self._frame_skip and self.moved_limit and limited:
                 self.moved_limit[0].env = inner
                 inner = self.moved_limit[0]
         return inner

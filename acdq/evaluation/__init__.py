@@ -1,3 +1,3 @@
 """Measuring an agent while it trains: its return, its bias and its estimator's lift."""
 
-MAX_EPISODES = 10_000  # of one evaluation
+MAX_EPISODES = 10_000  # the most that one evaluation may play

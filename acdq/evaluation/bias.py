@@ -16,13 +16,13 @@ from acdq.runs.warnings import START_BIAS, VISITED_BIAS, warn
 NEGLIGIBLE = 1e-3  # the discount at which a true return stops
 LONGEST_HORIZON = 100_000  # the steps that this takes at γ = 0.99993
 VISITED = 300  # the states of an episode over which bias is measured
-LEAST_SCALE = 10.0  # of a return, in the normalised bias, as in REDQ's code
+LEAST_SCALE = 10.0  # the least that the normalised bias is divided by, as in REDQ's code
 
 
 def evaluate(
     agent: Agent, copies: EvalEnvs, seeds: Sequence[int], gamma: float, epsilon: float = 0.0
 ) -> Metrics:
-    """Return the figures of one evaluation. A bias whose true value can't be had is left out.
+    """Play an episode for each seed, and return the figures. An unmeasurable bias is left out.
 
     With the chance `epsilon`, a discrete action is random. True values are those of that policy.
     """

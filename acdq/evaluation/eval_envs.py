@@ -8,13 +8,15 @@ import numpy as np
 
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
-from acdq.envs.layer_state import State, only_generators
+from acdq.envs.layer_state import LayerData, only_generators
 from acdq.errors import FAILURES, AcdqError
+from acdq.evaluation.normalisers import freeze
 from acdq.runs.warnings import warn
 
-SIDE_BY_SIDE = 100
+MOST_COPIES = 100  # that play at the same time
 
-# How two copies get on. `shared` ones drive one simulator, and `alone` means there is no other.
+# What one copy of a task does to another: nothing, if they are `apart`. `shared` ones drive one
+# simulator. An `unrepeatable` task can't show which it is, and one that is `alone` has no other.
 Relation = Literal["apart", "shared", "unrepeatable", "alone"]
 
 
@@ -26,9 +28,10 @@ class EvalEnvs:
 
     def __init__(self, make: Callable[[], Env]) -> None:
         self._make = make
-        self.statistics: State | None = None  # to which each copy's normalisers are frozen
+        # What each copy's normalisers are frozen to. None leaves that to `make`.
+        self.statistics: LayerData | None = None
         self.relation: Relation | None = None  # found at the first evaluation
-        self._generators: State = {}  # of the first copy, so that unseeded ones start alike
+        self._generators: LayerData = {}  # of the first copy, so that unseeded ones start alike
         self._in_use: list[Env] = []
         self._spare: list[Env] = []
 
@@ -36,9 +39,9 @@ class EvalEnvs:
         """Return a copy that has played no episode, or has forgotten it."""
         env = self._spare.pop() if self._spare else self._make()
         self._in_use.append(env)
-        self._generators = self._generators or only_generators(env.state.read())
+        self._generators = self._generators or only_generators(env.layer_state.read())
         statistics = env.frozen_to if self.statistics is None else self.statistics
-        env.state.restore(self._generators)
+        env.layer_state.restore(self._generators)
         if statistics is not None:
             freeze(env, statistics)
         return env
@@ -54,7 +57,7 @@ class EvalEnvs:
 
     @contextmanager
     def evaluating(self, episodes: int) -> Iterator[list[Env]]:
-        """Give a copy for each episode if they may play side by side, and otherwise one."""
+        """Lend the copies for an evaluation: one for each episode, or one that plays them all."""
         if self.relation is None:
             self.relation = self._find_relation()
             self.give_back(*self._in_use)
@@ -65,7 +68,7 @@ class EvalEnvs:
                 "that its copies share",
             )
         first = self.take()
-        more = min(episodes, SIDE_BY_SIDE) - 1 if first.side_by_side else 0
+        more = min(episodes, MOST_COPIES) - 1 if first.familiarity.unmodified else 0
         yield [first, *(self.take() for _ in range(more))]
         self.give_back(*self._in_use)
 
@@ -75,7 +78,7 @@ class EvalEnvs:
         If the task doesn't repeat itself, only a change in the episode's length can show that.
         """
         first = self.take()
-        if first.familiar:
+        if first.familiarity.knows_all:
             return "apart"
         try:
             second = self.take()
@@ -86,10 +89,10 @@ class EvalEnvs:
             interrupted = _play(second, length // 2, first)
             if interrupted == (length, checksum):
                 return "apart"
-            alone = {(length, checksum), _play(self.take()), _play(self.take())}
-            if len(alone) == 1:
+            undisturbed = {(length, checksum), _play(self.take()), _play(self.take())}
+            if len(undisturbed) == 1:
                 return "shared"
-            has_one_length = {steps for steps, _ in alone} == {length}
+            has_one_length = {steps for steps, _ in undisturbed} == {length}
             again = _play(self.take(), length // 2, first)
             is_changed_twice = has_one_length and length != interrupted[0] == again[0]
             return "shared" if is_changed_twice else "unrepeatable"
@@ -99,6 +102,7 @@ class EvalEnvs:
             return "shared"
 
     def close(self) -> None:
+        """Close all the copies."""
         while self._in_use or self._spare:
             (self._in_use or self._spare).pop().close()
 
@@ -107,16 +111,6 @@ class EvalEnvs:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def freeze(env: Env, statistics: State) -> None:
-    """Freeze a new copy's normalisers to these statistics, and warn if some are missing."""
-    if not env.freeze(statistics):
-        warn(
-            "no_statistics",
-            "a normaliser's state could not all be copied, so the agent may be evaluated on other "
-            "units than it was trained on; give the normaliser state_dict and load_state_dict",
-        )
 
 
 def _play(env: Env, pause: int | None = None, other: Env | None = None) -> tuple[int, int]:

@@ -34,7 +34,7 @@ class Lift(NamedTuple):
 
 
 def not_terminal(batch: Batch) -> Batch:
-    """Return the transitions that go on, since a target uses only their next states' values."""
+    """Return the batch without its terminal transitions, whose next states have no value."""
     return Batch._make(field[batch.alive > 0] for field in batch) if batch.alive.any() else batch
 
 
@@ -89,7 +89,7 @@ def of_agent(agent: NetworkAgent, after: NextState, batch: Batch) -> Lift:
 
 
 def _added_by_target(agent: NetworkAgent, k: int, batch: Batch) -> Tensor:
-    """Return how far a subclass's y is above the built-in one, as a value of the next state."""
+    """Return how far a subclass's target is above the built-in one, divided by the discount."""
 
     def y(kind: Any) -> Tensor:
         with scratch_agent(agent, k) as twin:

@@ -40,7 +40,7 @@ class Rollout:
     """One episode, and the steps that followed it."""
 
     rewards: list[float] = field(default_factory=list)  # in the units that the agent learns
-    bonuses: list[float] = field(default_factory=list)
+    bonuses: list[float] = field(default_factory=list)  # for entropy, in a soft agent's values
     values: list[float] = field(default_factory=list)  # of the visited states
     terminated: bool = False
     cut_short: str = ""  # the reason, if more steps were wanted and could not be had
@@ -72,7 +72,7 @@ class Extent:
 def roll_out(
     policy: Policy, copies: EvalEnvs, envs: Sequence[Env], seeds: Sequence[int], extent: Extent
 ) -> list[Rollout]:
-    """Play an episode for each seed, as many side by side as there are `envs`."""
+    """Play an episode for each seed, as many at a time as there are `envs`."""
     rollouts: list[Rollout] = []
     second = _SecondCopy(copies, rollouts)
     for first in range(0, len(seeds), len(envs)):
@@ -89,7 +89,10 @@ def roll_out(
 
 
 class _SecondCopy:
-    """Provides the copy in which episodes are repeated. `earlier` are the finished rollouts."""
+    """Provides the copy in which an episode is repeated, so as to go on past its time limit.
+
+    `earlier` is the caller's list of finished rollouts, which grows.
+    """
 
     def __init__(self, copies: EvalEnvs, earlier: list[Rollout]) -> None:
         self.relation = copies.relation
@@ -117,13 +120,14 @@ class _SecondCopy:
 
 
 class _Player:
-    """Plays one rollout."""
+    """Plays one rollout, a step at a time: its ordinary episode, and then the steps after it."""
 
     def __init__(self, env: Env, seed: int, extent: Extent, second: _SecondCopy) -> None:
         self._env = env
         self._extent = extent
         self._second = second
         self._limited = not env.stack.limit_is_outermost  # or else we count the steps ourselves
+        self._trusted = env.familiarity.unmodified  # it may go on past its limit without checks
         self.state = env.reset(seed, self._limited)
         self._checksums = [zlib.crc32(self.state.tobytes())]  # of the ordinary episode's states
         self._states = [self.state]  # the states themselves, if they are vectors
@@ -133,6 +137,7 @@ class _Player:
 
     @property
     def wants_a_value(self) -> bool:
+        """Whether the present state is one of those whose bias is measured."""
         return not self.rollout.truncated and len(self.rollout.values) < self._extent.visited
 
     def _has_enough(self) -> bool:
@@ -142,6 +147,7 @@ class _Player:
         return len(rollout.rewards) >= len(rollout.values) - 1 + extent.horizon
 
     def step(self, action: Any, value: float, bonus: float) -> None:
+        """Take the policy's action, and note its value and its entropy bonus."""
         rollout = self.rollout
         if self.wants_a_value:
             rollout.values.append(float(value))
@@ -159,10 +165,10 @@ class _Player:
         rollout.task_rewards.append(env.task_reward)
         rollout.wrapped_return += reward
         rollout.success = env.success
-        checks_bounds = self.state.ndim == 1 and not env.side_by_side
+        checks_bounds = self.state.ndim == 1 and not self._trusted
         if checks_bounds:
             self._states.append(self.state)
-        if self._limited or not env.side_by_side:
+        if self._limited or not self._trusted:
             self._checksums.append(zlib.crc32(self.state.tobytes()))
             rollout.actions.append(action)
         at_the_limit = not self._limited and len(rollout.rewards) == env.limit
@@ -176,12 +182,15 @@ class _Player:
             self._past_the_limit(self._move_to_the_second_copy)
         elif truncated:
             rollout.cut_short = TRUNCATES
-        elif self._second.relation == "apart" and not env.side_by_side:
-            with suppress(*FAILURES):  # no wrapper is told of the limit, so this copy can go on too
+        elif self._second.relation == "apart" and not self._trusted:
+            with suppress(*FAILURES):  # failing that, this copy goes on, as its limit is outermost
                 self._move_to_the_second_copy()
 
     def _past_the_limit(self, play: Callable[..., str], *arguments: Any) -> None:
-        """Call `play`, which returns why the episode can't go on. It may fail, as data runs out."""
+        """Call `play`, and note the reason that it returns if the episode can't go on.
+
+        An error is such a reason too, since a task's data may run out at its time limit.
+        """
         try:
             self.rollout.cut_short = play(*arguments)
         except FAILURES as error:
@@ -196,6 +205,7 @@ class _Player:
         return DIFFERS
 
     def _repeat_without_the_limit(self, env: Env) -> str:
+        """Repeat the ordinary episode in `env`. Return why it can't go on there, if it can't."""
         rollout = self.rollout
         state = env.reset(rollout.seed, limited=False)
         for t, action in enumerate(rollout.actions):
@@ -215,6 +225,7 @@ class _Player:
         return SEES_TIME if env.traits.sees_time else ""
 
     def _step_on(self, action: Any, bonus: float) -> str:
+        """Take a step past the time limit. Return why the episode can't go on, if it can't."""
         for reason, bounds in self._bounds.items():
             if not _within(bounds, self.state):
                 return reason

@@ -94,6 +94,7 @@ class TrainedAgent:
             )
 
     def close(self) -> None:
+        """Close the agent's copy of the task."""
         self._env.close()
 
     def __enter__(self) -> Self:

@@ -27,7 +27,10 @@ _WAY_OUT = "With load_agent(run, wrapped=True), make_env() gives a task in those
 
 
 class _Feed(Transparent):
-    """Records what passes through it while it `is_live`. Later it answers with `observation`."""
+    """Lies beneath the wrappers, and records the actions that reach it.
+
+    While it `is_live`, it plays the real task. Afterwards it answers every call with `observation`.
+    """
 
     def __init__(self, env: gymnasium.Env) -> None:
         super().__init__(env)
@@ -54,7 +57,7 @@ class _Example(NamedTuple):
     observation: Any
     state: np.ndarray
     action: Any  # the agent's, and None at a reset
-    received: Any
+    received: Any  # the action as it reached the task
 
 
 class _Wrappers:
@@ -65,7 +68,7 @@ class _Wrappers:
         self._first = env.layers[first]
         self.feed = _Feed(self._first.env)
         self._examples: list[_Example] = []
-        before = env.state.read()
+        before = env.layer_state.read()
         with beneath(self._first, self.feed):
             for seed, steps in enumerate(_CHECKED_STEPS):
                 for action, state, *_ in random_steps(env, seed, steps):
@@ -74,37 +77,42 @@ class _Wrappers:
                     self._examples.append(_Example(observation, state, action, received))
                     self.feed.actions.clear()
         self.feed.is_live = False
-        changed = before.items() - env.state.read().items()
+        changed = before.items() - env.layer_state.read().items()
         self._fresh = {place: entry for place, entry in changed if place[0] >= first}
-        env.state.write(self._fresh)
+        env.layer_state.write(self._fresh)
 
     def state(self, observation: Any) -> np.ndarray:
+        """Return the state that the wrappers make of an episode's first observation."""
         shape = self.feed.observation_space.shape
         if shape and np.shape(observation) != shape:  # or a normaliser would broadcast it
             raise ValueError(f"one has shape {np.shape(observation)}")
         self.feed.observation = np.asarray(observation) if shape else observation
-        self._env.state.write(self._fresh)
+        self._env.layer_state.write(self._fresh)
         with beneath(self._first, self.feed):
             seen, _ = self._env.gym.reset(seed=0)
         self._env.hold()
         return self._env.observation_form.state(seen)
 
     def action(self, action: Any) -> Any:
+        """Return what the wrappers make of an episode's first action."""
         self.state(self._examples[0].observation)
         self.feed.actions.clear()
         with beneath(self._first, self.feed):
             self._env.step(action)
         return self.feed.actions[0]
 
-    def need_one_observation(self) -> bool:
+    def convert_each_observation_alone(self) -> bool:
         """Return whether each observation alone gives the state that it gave in play."""
         return all(
             np.allclose(self.state(example.observation), example.state, atol=1e-6)
             for example in self._examples
         )
 
-    def need_one_action(self) -> bool:
-        """Return the same of actions. One that stuck doesn't count, since that changes no units."""
+    def convert_each_action_alone(self) -> bool:
+        """Return whether each action alone reaches the task as it did in play.
+
+        A sticky action, which repeats the one before, is passed over, as it changes no units.
+        """
         return all(
             example.action is None
             or np.array_equal(example.received, previous.received)
@@ -122,9 +130,9 @@ def _rows(batch: Any) -> list[Any]:
 
 
 class Conversion:
-    """Converts observations and actions through the wrappers of a task, or if `wrapped` not.
+    """Converts batches of a task's observations and actions to the agent's, and back.
 
-    `env` is a frozen copy that plays no other episode.
+    `env` is a frozen copy that plays no other episode. With `wrapped`, its wrappers are left out.
     """
 
     def __init__(self, env: Env, wrapped: bool = False) -> None:
@@ -155,7 +163,7 @@ class Conversion:
     def _observing(self) -> _Wrappers | None:
         return self._checked(
             min([self._env.registered_layers, *self._normalisers]),
-            _Wrappers.need_one_observation,
+            _Wrappers.convert_each_observation_alone,
             "need more than one observation, as a frame stack does, so observations are taken as "
             "the outermost wrapper gives them",
         )
@@ -164,7 +172,7 @@ class Conversion:
     def _acting(self) -> _Wrappers | None:
         return self._checked(
             self._env.registered_layers,
-            _Wrappers.need_one_action,
+            _Wrappers.convert_each_action_alone,
             "change an action by chance or by earlier steps, so actions are given as the outermost "
             "wrapper takes them",
         )
@@ -183,7 +191,8 @@ class Conversion:
 
     def _flat(self, observation: Any) -> Any:
         """Flatten a dict of the Control Suite, as its standard wrappers do."""
-        if self._env.standard_layers > 1 and isinstance(observation, Mapping) and not self._wrapped:
+        is_suite = self._env.familiarity.standard_layers > 1
+        if is_suite and isinstance(observation, Mapping) and not self._wrapped:
             return gymnasium.spaces.flatten(self._env.layers[0].observation_space, observation)
         return observation
 

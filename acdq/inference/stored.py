@@ -10,15 +10,16 @@ import numpy as np
 
 from acdq.agents.base import Agent
 from acdq.agents.families import FAMILIES
-from acdq.compose.callbacks import variables_in
+from acdq.compose.variables import variables_in
 from acdq.config import Config
 from acdq.envs import released
-from acdq.envs.gym import Env, Traits
-from acdq.envs.layer_state import State
+from acdq.envs.gym import Env
+from acdq.envs.layer_state import LayerData
 from acdq.envs.rehearsal import rehearse
 from acdq.envs.settings import NORMALISING, Gym
+from acdq.envs.traits import Traits
 from acdq.errors import AcdqError
-from acdq.evaluation.eval_envs import freeze
+from acdq.evaluation.normalisers import STATISTICS, freeze, statistics_in
 from acdq.runs import checkpoints
 from acdq.runs.code.importing import opening
 from acdq.runs.folder import Data, RunFolder, find_runs
@@ -29,7 +30,7 @@ from acdq.runs.warnings import warn
 from acdq.training.building import build_agent
 from acdq.training.estimator_state import EstimatorState
 from acdq.training.learner import ESTIMATOR_STATE, warn_of_unsaved_attributes
-from acdq.training.trainers.deep import STACKED_FRAMES, STATISTICS
+from acdq.training.trainers.deep import STACKED_FRAMES
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class StoredRun:
     def open(cls, path: Path, step: int | str | None = None) -> Self:
         """Open the one deep run in `path`, with the weights kept at `step` if that is given."""
         folder = _only_run(path)
-        user_files = folder.record().get("user_files") or {}  # and refuse a newer format
+        user_files = folder.record().get("user_files") or {}  # this also refuses a newer format
         data = folder.config()
         for section in {"algo", "env", "estimator"} & data.keys():
             data[section] = relocated(data[section], folder.path, user_files)
@@ -70,7 +71,7 @@ class StoredRun:
         assert isinstance(self.config.env, Gym)
         with extra_variables(self.variables):
             env = Env(self.config.env, render_mode, self.config.seed, self._traits)
-            statistics = env.of_normalisers(self._saved_state(env))
+            statistics = statistics_in(self._saved_layers(env), env)
             if statistics or not env.traits.layers(*NORMALISING):
                 freeze(env, statistics)
             else:
@@ -81,7 +82,8 @@ class StoredRun:
                 )
         return env
 
-    def _saved_state(self, env: Env) -> State:
+    def _saved_layers(self, env: Env) -> LayerData:
+        """Return what the checkpoint holds of the task's layers, whichever release wrote it."""
         if env.stock:
             return {}
         if "task" in self.saved:

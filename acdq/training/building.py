@@ -9,14 +9,14 @@ from acdq.agents.networks import NetworkAgent
 from acdq.agents.settings import AgentSettings, applied
 from acdq.config import Config
 from acdq.envs.gym import Env
+from acdq.envs.released import STATISTICS_0_2
 from acdq.errors import AcdqError
+from acdq.evaluation.normalisers import STATISTICS
 from acdq.runs import checkpoints
 from acdq.runs.folder import RunFolder
 from acdq.runs.initial_weights import weights_id
 from acdq.runs.warnings import warn
 from acdq.training.estimator_state import EstimatorState
-
-_STATISTICS = {"acdq.statistics", "acdq.wrappers"}  # the keys of normalisers among a run's weights
 
 
 def build_agent(
@@ -37,7 +37,7 @@ def build_agent(
 
 
 def start_from_source(agent: NetworkAgent, config: Config) -> None:
-    """Give the agent the source's weights, or raise if they have changed or don't fit."""
+    """Give the agent the weights of `algo.init_from`, or raise if they changed or don't fit."""
     source = RunFolder(Path(applied(config.algo, "init_from")))
     named = f"algo.init_from={source.path}"
     try:
@@ -50,7 +50,7 @@ def start_from_source(agent: NetworkAgent, config: Config) -> None:
     if "networks" not in weights:
         raise AcdqError(f"{named} is not a run of a built-in deep agent, or of a subclass.")
     agent.start_from(weights)
-    if weights.keys() & _STATISTICS:
+    if weights.keys() & {STATISTICS, STATISTICS_0_2}:
         warn(
             "no_statistics",
             f"the networks of {source.name} learned behind normalisers whose statistics start "

@@ -1,4 +1,4 @@
-"""How a transition lies in the replay buffer, and the bytes that it takes. No torch is needed."""
+"""The layout and size of a transition in the replay buffer, which are known without torch."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _PRIORITY_BYTES = 32  # at most, with its share of the sum tree
 
 def stacked_images(env: Env) -> int:
     """Return the number of images in one of the task's states, which is 0 if it has none."""
-    return env.frame_stack if env.images else 0
+    return env.observation_form.image_count
 
 
 def record_dtype(transition: np.dtype, images: int) -> np.dtype:

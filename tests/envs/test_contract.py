@@ -25,7 +25,7 @@ from stacks import (
 
 import acdq
 from acdq.envs.attributes import decode
-from acdq.envs.check import compare_with_a_plain_loop
+from acdq.envs.check import notes_on_task
 from acdq.envs.episode import random_steps
 from acdq.envs.gym import Env
 from acdq.envs.make import registered_ids
@@ -198,7 +198,7 @@ def test_a_guess_about_the_task_itself_is_announced_by_its_run():
 def test_a_guess_is_announced_loses_no_return_and_can_be_corrected():
     _, episodes = plain_loop(plain_task("Steady-v0", "Slotted"), [0, 1], steer)
     run = config("Steady-v0", "Slotted")
-    (note,) = compare_with_a_plain_loop(run.env)
+    (note,) = notes_on_task(run.env)
     assert "guesses that Slotted has the role reward_normaliser" in note
     trainer = trained(run, range(1, 29))
     figures = trainer.training_metrics() | trainer.evaluate(28)
@@ -208,7 +208,7 @@ def test_a_guess_is_announced_loses_no_return_and_can_be_corrected():
     override = note.split()[-1].rstrip(".")
     line = f"{TINY} env.id=user_wrappers:Steady-v0 env.wrappers=[user_wrappers.Slotted]"
     corrected = config_of(f"{line} {override}")
-    assert not list(compare_with_a_plain_loop(corrected.env))
+    assert not list(notes_on_task(corrected.env))
     figures = trained(corrected, range(1, 29)).training_metrics()
     assert (figures["train/return"], "train/wrapped_return" in figures) == (episodes[0][0], False)
 
@@ -353,7 +353,7 @@ def test_the_check_before_launch_says_what_is_amiss(line, code, words, capsys):
     "wrappers", [["RandomSkip", "NormalizeReward"], ["Settle", "Lives"], ["Over255"]]
 )
 def test_the_check_before_launch_finds_nothing_in_a_sound_stack(wrappers):
-    assert not list(compare_with_a_plain_loop(config("Walk-v0", *wrappers, limit=3, life=2).env))
+    assert not list(notes_on_task(config("Walk-v0", *wrappers, limit=3, life=2).env))
 
 
 @pytest.mark.slow

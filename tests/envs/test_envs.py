@@ -7,8 +7,9 @@ from launching import CLOCK, config_of, finished
 from packaging.version import Version
 from stacks import assert_forgets
 
+from acdq.envs.familiarity import STOCK_TASKS
 from acdq.envs.gym import Env
-from acdq.envs.make import STOCK_TASKS, registered_ids
+from acdq.envs.make import registered_ids
 from acdq.envs.settings import Gym
 
 MUJOCO = ["ant", "halfcheetah", "hopper", "humanoid", "pusher", "reacher", "swimmer", "walker2d"]

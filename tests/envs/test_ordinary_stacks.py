@@ -12,8 +12,9 @@ import torch
 from gymnasium import spaces
 from launching import config_of
 
-from acdq.envs.check import compare_with_a_plain_loop
+from acdq.envs.check import notes_on_task
 from acdq.envs.gym import Env
+from acdq.evaluation.normalisers import statistics_of
 from acdq.inference.conversion import Conversion
 from acdq.runs.warnings import listening
 from acdq.training.trainers.deep import DeepTrainer
@@ -252,8 +253,8 @@ def test_evaluation_takes_a_normalisers_state_and_no_other(task, wrappers, norma
     trainer.evaluate(29)
     copy = trainer._copies.take()
     copy.reset(0)
-    assert copy.statistics() == trainer._env.statistics()
-    assert bool(copy.statistics()) == normalises
+    assert statistics_of(copy) == statistics_of(trainer._env)
+    assert bool(statistics_of(copy)) == normalises
 
 
 @pytest.mark.parametrize(
@@ -280,7 +281,7 @@ def test_a_life_that_meets_the_limit_has_a_true_value(skip, life):
 
 
 def test_normal_draws_from_the_global_generator_raise_no_alarm():
-    assert not list(compare_with_a_plain_loop(config("Gaussian").env))
+    assert not list(notes_on_task(config("Gaussian").env))
 
 
 def test_a_loaded_agent_warns_of_a_wrapper_that_needs_the_past_only_late_in_an_episode():

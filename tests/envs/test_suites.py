@@ -15,7 +15,7 @@ from stacks import assert_forgets, trained
 
 import acdq
 from acdq import AcdqError, cli
-from acdq.envs.check import compare_with_a_plain_loop, try_out
+from acdq.envs.check import notes_on_task, try_out
 from acdq.envs.episode import Episode
 from acdq.envs.gym import Env
 from acdq.envs.rehearsal import rehearse
@@ -177,7 +177,7 @@ def test_a_missing_extra_is_refused_with_the_command_that_installs_it(line, extr
 )
 def test_images_become_planes_with_the_newest_frame_last(wrappers, planes, stack):
     env = Env(replace(config_of(SCREEN).env, images=True, wrappers=wrappers))
-    assert (env.observation_shape, env.frame_stack) == ((planes, 36, 40), stack)
+    assert (env.observation_shape, env.observation_form.image_count) == ((planes, 36, 40), stack)
     env.reset(0)
     for _ in range(4):
         state = env.step(0)[0]
@@ -193,7 +193,7 @@ def test_an_agent_learns_from_images():
 
 
 def test_flattened_images_get_a_notice():
-    (note,) = compare_with_a_plain_loop(config_of(SCREEN).env)
+    (note,) = notes_on_task(config_of(SCREEN).env)
     assert "flattened to 4,320 numbers" in note
     assert "env.images=true" in note
-    assert not list(compare_with_a_plain_loop(replace(config_of(SCREEN).env, images=True)))
+    assert not list(notes_on_task(replace(config_of(SCREEN).env, images=True)))

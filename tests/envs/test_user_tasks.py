@@ -18,6 +18,7 @@ from user_tasks import LIMIT, Slider
 from acdq import AcdqError, cli
 from acdq.envs.gym import Env
 from acdq.evaluation.eval_envs import EvalEnvs
+from acdq.evaluation.normalisers import statistics_of
 from acdq.inference.conversion import Conversion
 from acdq.inference.stored import StoredRun
 from acdq.training.trainers.deep import DeepTrainer
@@ -135,7 +136,7 @@ def test_evaluation_play_and_a_loaded_agent_use_the_statistics_of_training(line,
             raw = env.gym.unwrapped.observe()
             assert state[0] == pytest.approx((raw - mean)[0] / std[0], abs=within)
         assert np.array_equal(Conversion(env).states([raw, raw]), [state, state])
-        assert env.statistics().items() >= task._env.statistics().items() != set()
+        assert statistics_of(env).items() >= statistics_of(task._env).items() != set()
 
     capsys.readouterr()
     assert cli.main(["play", "runs", "--episodes", "1", "--seed", "5"]) == 0
@@ -334,7 +335,7 @@ def test_every_copy_is_closed():
 def test_more_episodes_than_copies_are_played_in_waves(monkeypatch):
     config = config_of(f"{TINY} env.id=Pendulum-v1 env.max_episode_steps=5 eval.episodes=5")
     expected = trained(config, [1]).evaluate(1)
-    monkeypatch.setattr("acdq.evaluation.eval_envs.SIDE_BY_SIDE", 2)
+    monkeypatch.setattr("acdq.evaluation.eval_envs.MOST_COPIES", 2)
     task = trained(config, [1])
     assert task.evaluate(1) == pytest.approx(expected, rel=1e-4)
     assert len(task._copies._spare) == 2

@@ -10,17 +10,19 @@ import torch
 from acdq.agents.base import Agent
 from acdq.agents.settings import AgentSettings, applied
 from acdq.config import Config
-from acdq.envs.check import about_a_guess
 from acdq.envs.generators import OwnGenerators, globals_state, restore_globals
-from acdq.envs.gym import Env, Traits
+from acdq.envs.guesses import about_a_guess
+from acdq.envs.gym import Env
 from acdq.envs.history import History
-from acdq.envs.layer_state import LayerState, State, shared_by_copies
+from acdq.envs.layer_state import LayerData, LayerState, shared_by_copies
 from acdq.envs.rehearsal import rehearse
 from acdq.envs.released import upgraded_episode
 from acdq.envs.settings import LEFT_OUT, Gym
+from acdq.envs.traits import Traits
 from acdq.errors import AcdqError
 from acdq.evaluation.bias import evaluate
 from acdq.evaluation.eval_envs import EvalEnvs
+from acdq.evaluation.normalisers import STATISTICS, statistics_of
 from acdq.registry import is_built_in
 from acdq.runs.metrics import Metrics
 from acdq.runs.summary import summarise
@@ -29,13 +31,14 @@ from acdq.training.device import device_of
 from acdq.training.learner import Learner
 from acdq.training.replay import Replay
 from acdq.training.seeds import Stream, seeds
+from acdq.training.trainers.base import Trainer
 
-# Keys among a run's weights, each only where it has such state.
-STATISTICS = "acdq.statistics"
-STACKED_FRAMES = "acdq.stacked_frames"  # also in checkpoints. acdq 0.2 flattened a frame stack.
+# The key, in checkpoints and weights, that says whether a stack of binary frames was given to a
+# convolution. acdq 0.2 flattened it.
+STACKED_FRAMES = "acdq.stacked_frames"
 
 
-class DeepTrainer:
+class DeepTrainer(Trainer):
     """Trains one deep agent on one task, and evaluates it on other copies of that task."""
 
     plays_to_evaluate: ClassVar[bool] = True
@@ -100,7 +103,7 @@ class DeepTrainer:
         self.learner.start_episode()
 
     def _restore_task(self, saved: dict[str, Any]) -> bool:
-        """Return whether the saved episode could be restored. If not, start the next one."""
+        """Restore the saved episode, or else start the next. Return whether it was restored."""
         if not (is_exact := self._history.restore(saved)):
             self._start_episode(self._episodes + 1)
         return is_exact
@@ -129,7 +132,7 @@ class DeepTrainer:
     def evaluate(self, step: int) -> Metrics:
         """Evaluate the agent, and leave training's generators, wrappers and episode unchanged."""
         seeds = self._seeds(self._config.eval.episodes, Stream.EVALUATION, step)
-        self._copies.statistics = self._env.statistics()
+        self._copies.statistics = statistics_of(self._env)
         history = self._history.state_dict()
         shared = self._shared_state()
         gpus = [0] if self._device == "cuda" else []
@@ -143,10 +146,11 @@ class DeepTrainer:
         self._undo_evaluation(history, shared)
         return metrics
 
-    def _shared_state(self) -> State:
+    def _shared_state(self) -> LayerData:
+        """Return the data in the globals and class attributes that the task's code uses."""
         return LayerState([shared_by_copies(self._env.layers)]).read()
 
-    def _undo_evaluation(self, history: dict[str, Any], shared: State) -> None:
+    def _undo_evaluation(self, history: dict[str, Any], shared: LayerData) -> None:
         """Put back what evaluation has changed in the training copy, or warn that we can't."""
         if self._copies.relation == "shared":
             how = "played again" if self._restore_task(history) else "given up"
@@ -156,8 +160,8 @@ class DeepTrainer:
                 "the task's copies share a simulator, so the episode in training is "
                 f"{how} after each evaluation",
             )
-        elif not self._env.familiar:
-            self._env.state.restore(history["carried"][-1])  # copies may hold the same object
+        elif not self._env.familiarity.knows_all:
+            self._env.layer_state.restore(history["carried"][-1])  # copies may hold one object
             if changed := sorted(at[1] for at, _ in self._shared_state().items() - shared.items()):
                 warn(
                     "shared_state",
@@ -211,7 +215,7 @@ class DeepTrainer:
     def weights(self) -> dict[str, Any]:
         """Return what it takes to play the agent, though not to train it further."""
         others = {
-            STATISTICS: self._env.statistics(),
+            STATISTICS: statistics_of(self._env),
             STACKED_FRAMES: self._env.observation_form.stacked,
         }
         return self.learner.weights() | {key: state for key, state in others.items() if state}
