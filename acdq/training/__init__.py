@@ -1,1 +1,1 @@
-"""Running one run: the loop, the three families of task, replay and evaluation."""
+"""Training one run: its loop, the trainer of each family of agents, and the replay buffer."""

@@ -1,4 +1,4 @@
-"""The checks before launch of what a run asks of its learner. Only a trial of it loads torch."""
+"""The checks before launch of whether an agent can honour a run's keys and serve its estimator."""
 
 from collections.abc import Iterator
 
@@ -31,7 +31,7 @@ def check_learning(config: Config, task: object) -> None:
         applied(algo, "n_step") > 1 or applied(algo, "reset_every") or wants_td_errors(config)
     )
     if applied(algo, "init_from") or (asks_more and not is_built_in(type(algo))):
-        from acdq.training.trial import check_before_launch  # loads torch
+        from acdq.training.agent_rehearsal import check_before_launch  # loads torch
 
         assert isinstance(task, Env)
         check_before_launch(config, task)
@@ -67,7 +67,7 @@ def _check_feedback(config: Config) -> None:
 
 
 def notes_on_learning(config: Config) -> Iterator[str]:
-    """Yield a sentence on each thing about the estimator's feedback that may surprise."""
+    """Yield a note on each effect of the estimator's feedback that the user may not expect."""
     estimator = f"estimator={config.names['estimator']}"
     methods = feedback_methods(config.estimator)
     if "after_evaluation" in methods:
@@ -75,7 +75,8 @@ def notes_on_learning(config: Config) -> Iterator[str]:
             f"{estimator} listens to evaluations, so the eval.* keys change what is learned. "
             "Compare only runs that agree on them."
         )
-    if config.family.name == "tabular" and {"after_update", "after_evaluation"} & {*methods}:
+    has_trials = "trials" in config.family.deciding_keys
+    if has_trials and {"after_update", "after_evaluation"} & {*methods}:
         yield (
             f"{estimator} hears of all trials at once. Unless it keeps a state for each, they are "
             "not independent, and their standard errors are too small: use seeds as well."

@@ -1,4 +1,4 @@
-"""A run's own copy of its estimator, with its clock: what it hears, and how it is saved."""
+"""A run's own copy of its estimator: passing feedback to it, and saving its state."""
 
 import math
 from contextlib import suppress
@@ -76,6 +76,7 @@ class EstimatorState:
             return {f"estimator/{name}": float(value) for name, value in figures.items()}
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the estimator's state. `whole` says whether that is all that has changed in it."""
         state = self.estimator.state_dict()
         saved = {
             "state": state,
@@ -89,6 +90,7 @@ class EstimatorState:
         return saved
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Restore the estimator, and warn if some of its state was not saved."""
         self.estimator.load_state_dict(self._placed(saved["state"], saved.get("on_cpu")))
         self.clock.length_was_read = saved["length_was_read"]
         if not saved["whole"]:

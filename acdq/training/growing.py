@@ -12,11 +12,11 @@ from acdq.runs.user_files import changed_files, have_changed
 from acdq.runs.warnings import warn
 from acdq.training import released
 from acdq.training.provenance import warn_of_another_platform, warn_of_changed_files, without
-from acdq.training.trainers.final_rewards import CannotGrowError
+from acdq.training.trainers.base import CannotGrowError
 
 
 def obstacle(config: Config, trainer_state: Data) -> str | None:
-    """Return why a longer run can't start from this state, and how to avoid that; else None."""
+    """Return why a longer run can't start from this state, or None if it can."""
     if applied(config.algo, "final_lr") is not None:
         return "algo.final_lr ties its learning rate to its length"
     estimation = trainer_state.get("estimation", {})

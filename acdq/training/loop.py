@@ -16,9 +16,8 @@ from acdq.runs.warnings import warn
 from acdq.training import growing
 from acdq.training.throughput import Throughput
 from acdq.training.trainers.bandit import BanditTrainer
-from acdq.training.trainers.base import Trainer
+from acdq.training.trainers.base import CannotGrowError, Trainer
 from acdq.training.trainers.deep import DeepTrainer
-from acdq.training.trainers.final_rewards import CannotGrowError
 from acdq.training.trainers.tabular import TabularTrainer
 
 TRAINERS: dict[str, Callable[[Config], Trainer]] = {
@@ -36,13 +35,12 @@ log = logging.getLogger(__name__)
 class Loop:
     """Takes a run from its checkpoint to its end, keeping `record` up to date.
 
-    `report` is called now and then to publish the progress. `check` is called before each write,
-    and raises if another process has taken the run over.
+    Call `load`, `run` and `close`. `report` is called now and then to write the record. `check` is
+    called before any other write, and raises if another process has taken the run over.
 
-    A state is either from after a step's line was logged, or, with the key `unlogged`, from just
-    before. Whoever loads such a one logs that step first, if its own schedule calls for a line. So
-    the extra line that ends a run leaves no trace in a longer one that grows from it, even if the
-    estimator listens to evaluations.
+    A saved state with the key `unlogged` is from just before its step's line of metrics. The run
+    that loads it first logs that step, if its own schedule calls for a line there. So the extra
+    evaluation that ends a run leaves no trace in a longer run that grows from it.
     """
 
     def __init__(
@@ -62,12 +60,16 @@ class Loop:
         self._check = check
         self._stop = stop
         self._throughput = Throughput(config)
-        self._opened = ExitStack()  # closes the trainer
+        self._trainers = ExitStack()  # closes each one that is made
+
+    def load(self) -> None:
+        """Make the trainer, and give it the run's checkpoint or the state that it grows from."""
+        folder, record = self._folder, self._record
         own = checkpoints.latest(folder, expected=record.checkpoint_step > 0)
         self._summary: Metrics | None = own.get("summary") if own else None
         if own and self._summary is None:
             log.info("resuming from step %d", own["step"])
-            self._load(own)
+            self._make_trainer(own)
         saved = own or self._start()
         self._step: int = saved.get("step", 0)
         self._unlogged = "unlogged" in saved
@@ -76,15 +78,17 @@ class Loop:
         record.step = self._step
         record.checkpoint_step = self._step if own else 0
 
-    def _load(self, saved: Data) -> None:
+    def close(self) -> None:
+        """Close the trainer's tasks."""
+        self._trainers.close()
+
+    def _make_trainer(self, saved: Data) -> None:
         """Make the trainer, and give it the state in `saved` if there is one."""
-        with ExitStack() as unless_loaded:
-            self._trainer = TRAINERS[self._config.algo.family](self._config)
-            unless_loaded.callback(self._trainer.close)
-            if saved:
-                self._resume(saved)
-            self._record.facts = self._trainer.facts()
-            self._opened = unless_loaded.pop_all()
+        self._trainer = TRAINERS[self._config.algo.family](self._config)
+        self._trainers.callback(self._trainer.close)
+        if saved:
+            self._resume(saved)
+        self._record.facts = self._trainer.facts()
 
     def _resume(self, saved: Data) -> None:
         """Give the trainer its state. A stop abandons that, as playing a task again can be slow."""
@@ -103,7 +107,7 @@ class Loop:
             source = RunFolder(self._folder.path.parent / record.grown_from)
             try:
                 saved = growing.inherited_state(config, source)
-                self._load(saved)
+                self._make_trainer(saved)
             except CannotGrowError as reason:
                 if record.grown_at:  # otherwise the launch only hoped that it would be ready
                     warn(
@@ -116,22 +120,18 @@ class Loop:
                 record.grown_at = saved["step"]
                 growing.inherit_the_rest(config, source, self._folder, record)
                 return saved
-        self._load({})
+        self._make_trainer({})
         return {}
 
     def run(self) -> None:
         """Train to the run's end, or save and return when `stop` asks for it."""
-        with self._opened:
-            self._run()
-
-    def _run(self) -> None:
         config, stop = self._config, self._stop
         clock = time.monotonic
         saved_at = started = clock()
         report_at = started + REPORT_SECONDS[0]
         self._throughput.begin()
         if self._unlogged:
-            self._keep()
+            self._keep_for_later()
             self._log()
         while self._step < self._length and not stop:
             before = clock()
@@ -139,12 +139,13 @@ class Loop:
             self._trainer.step(self._step)
             now = clock()
             self._throughput.stepped(self._step, now - before)
-            self._keep()
+            self._keep_for_later()
             self._log()
             due = now - saved_at >= config.checkpoint.every_seconds
             if due and self._step < self._length and not stop:
                 self._save(task=self._trainer.state_dict())
                 saved_at = clock()
+                report_at = now  # so that the record names this checkpoint at once
             if now >= report_at:
                 self._record_throughput()
                 self._report()
@@ -163,7 +164,7 @@ class Loop:
         self._record.pace = pace = self._throughput.figures()
         self._record.steps_per_second = 1 / pace["learning"] if pace.get("learning") else None
 
-    def _keep(self) -> None:
+    def _keep_for_later(self) -> None:
         """Write what `checkpoint.weights_every` and `checkpoint.keep_state` ask of this step."""
         step = self._step
         keep = self._config.checkpoint
@@ -174,7 +175,7 @@ class Loop:
             file.parent.mkdir(exist_ok=True)
             checkpoints.write(file, {"step": step} | self._weights())
         if step == self._length and self._config.family.takes_steps:
-            state = self._before_the_line()
+            state = self._unlogged_state()
             self._record.cannot_grow = growing.obstacle(self._config, state["task"])
             if keep.keep_state and not self._record.cannot_grow:
                 self._check()
@@ -183,7 +184,7 @@ class Loop:
     def _weights(self) -> Data:
         return {"weights": self._trainer.weights(), "probe": self._trainer.for_probe()}
 
-    def _before_the_line(self) -> Data:
+    def _unlogged_state(self) -> Data:
         """Return the state, marked as one whose step has yet to be logged."""
         return {"task": self._trainer.state_dict(), "unlogged": list(self._throughput.since_line)}
 
@@ -200,7 +201,7 @@ class Loop:
         if not (logs or evaluates):
             return
         plays = evaluates and self._trainer.plays_to_evaluate
-        before = self._before_the_line() if plays else {}
+        before = self._unlogged_state() if plays else {}
         line = self._trainer.training_metrics() if logs else {}
         if not (line or evaluates):
             return
@@ -221,10 +222,12 @@ class Loop:
         self._metrics.append(step, line)
 
     def _position(self) -> Data:
+        """Return the part of a checkpoint that says how far the run has come."""
         return {"step": self._step, "metrics": self._metrics.text}
 
     def _save(self, **state: Data) -> None:
-        self._check()
+        """Write the checkpoint. The record goes first, so that a kill never leaves it behind."""
+        self._report()
         checkpoints.save(self._folder, self._position() | state)
         self._record.checkpoint_step = self._step
         if "task" in state:

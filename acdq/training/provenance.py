@@ -72,6 +72,7 @@ def warn_of_another_platform(
 
 
 def warn_of_changed_files(names: list[str]) -> None:
+    """Warn that these files of the user's have changed while the run was under way."""
     warn("changed_files", f"{have_changed(names)} since the run's first steps")
 
 
@@ -89,7 +90,7 @@ def launched_code(folder: RunFolder) -> Iterator[Activity]:
 
 
 class UserFileTracker:
-    """Keeps `record.user_files` up to date during one attempt, and stores the modules in it."""
+    """Keeps `record.user_files` up to date during one attempt, and stores the modules it lists."""
 
     def __init__(
         self, config: Config, folder: RunFolder, record: Record, activity: Activity
@@ -159,4 +160,5 @@ class UserFileTracker:
 
 
 def without(user_files: dict[str, str], names: list[str]) -> dict[str, str]:
+    """Return `user_files` without the files of these names."""
     return {name: digest for name, digest in user_files.items() if name not in names}

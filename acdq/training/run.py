@@ -4,7 +4,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import torch
 
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 def train(
     folder: RunFolder, stop: StopRequest, on_report: Callable[[], None] | None = None
 ) -> bool:
-    """Train until the end or a stop. Return False if the run failed or another process has it."""
+    """Train a run until its end or a stop. Return False if it failed or another process has it."""
     step = 0
     try:
         record = folder.read()
@@ -95,9 +95,10 @@ class _Attempt:
         config = with_device(Config.parse(folder.config()), folder, record)
         self._user_files = UserFileTracker(config, folder, record, activity)
         record_platform(config, record)
-        with arithmetic(config.threads):
+        loop = Loop(config, folder, record, self._write_progress, self._check_lease, stop)
+        with arithmetic(config.threads), closing(loop):
             try:
-                loop = Loop(config, folder, record, self._write_progress, self._check_lease, stop)
+                loop.load()
             except FAILURES as error:
                 if not stop:
                     raise
@@ -106,7 +107,7 @@ class _Attempt:
                 record.interrupt()
                 self._write_status()
                 return
-            self._write_progress_quietly()  # a kill must not leave a checkpoint without digests
+            self._write_progress()  # with the step that the run goes on from
             observers.enter_context(mirrored(folder, stop))
             loop.run()
         self._user_files.update()
@@ -114,13 +115,10 @@ class _Attempt:
         self._write_status()
 
     def _write_progress(self) -> None:
-        self._write_progress_quietly()
-        if self._on_report:
-            self._on_report()
-
-    def _write_progress_quietly(self) -> None:
         self._prepare_to_write()
         self._folder.note_progress(self._record)
+        if self._on_report:
+            self._on_report()
 
     def _write_status(self) -> None:
         self._prepare_to_write()

@@ -21,9 +21,9 @@ class Throughput:
 
     def __init__(self, config: Config) -> None:
         self._eval_every = config.eval.every
-        self._warmup: int = getattr(config.algo, "warmup", 0) if config.family.has_networks else 0
+        self._warmup = config.warmup
         loading = min(_LOADING_STEPS, (config.length - self._warmup) // 2)
-        self._loading = {"warmup": loading, "learning": loading}  # the steps that are left of it
+        self._loading = {"warmup": loading, "learning": loading}  # untimed steps that are left
         self._made = time.monotonic()
         self._once: dict[str, float] = {}
         self._evaluations: deque[float] = deque(maxlen=6)
@@ -33,9 +33,11 @@ class Throughput:
         self._marks: deque[list[float]] = deque([[0, 0.0]], maxlen=20)  # past values of "learning"
 
     def begin(self) -> None:
+        """Note that the start-up is over, and that the first step follows."""
         self._once = {"began": time.time(), "startup": time.monotonic() - self._made}
 
     def stepped(self, step: int, seconds: float) -> None:
+        """Note how long this step took."""
         phase = "learning" if step > self._warmup else "warmup"
         if self._loading[phase] > 0:
             self._loading[phase] -= 1
@@ -47,6 +49,7 @@ class Throughput:
         self.since_line[1] += seconds
 
     def evaluated(self, seconds: float) -> None:
+        """Note how long an evaluation took."""
         self._evaluations.append(seconds)
 
     def steps_per_second(self) -> float:

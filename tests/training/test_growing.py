@@ -17,7 +17,8 @@ from acdq.runs import kept
 from acdq.runs.folder import RunFolder, find_runs
 from acdq.runs.ownership import this_process
 from acdq.training import loop
-from acdq.training.trainers.final_rewards import CannotGrowError, FinalRewards
+from acdq.training.trainers.base import CannotGrowError
+from acdq.training.trainers.final_rewards import FinalRewards
 
 pytestmark = pytest.mark.slow
 

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import multiprocessing
 import os
 import random
 import resource
@@ -24,12 +25,11 @@ from launching import (
     finished,
     launch,
     lines_logged,
-    start,
     wait_for,
 )
 
 from acdq import cli
-from acdq.runs import ownership
+from acdq.runs import checkpoints, ownership
 from acdq.runs.folder import find_runs
 from acdq.training import loop, run
 from acdq.training.trainers.deep import DeepTrainer
@@ -60,6 +60,18 @@ def interrupt(line, at, number=signal.SIGTERM):
         assert launch(line) == 1
     record = only_run().record()
     assert (record["status"], record["checkpoint_step"]) == ("interrupted", at)
+
+
+def forked(line, prepare=lambda: None):
+    """Launch in a copy of this process, which needn't import anything again."""
+
+    def child():
+        prepare()
+        sys.exit(launch(line))
+
+    process = multiprocessing.get_context("fork").Process(target=child)
+    process.start()
+    return process
 
 
 def flip_a_bit(path):
@@ -97,27 +109,40 @@ def test_signals_save_and_the_run_goes_on_exactly(line):
 
 @each_family
 def test_sigkill_at_a_random_moment_and_within_a_checkpoint(family):
-    line, rng = f"{FAMILIES[family]} steps=800", random.Random(0)
+    line, rng = f"{FAMILIES[family]} steps=400", random.Random(0)
     for attempt in range(2):
-        before, process = lines_logged(), start(f"{line} checkpoint.every_seconds=0")
+        before, process = lines_logged(), forked(f"{line} checkpoint.every_seconds=0")
         wait_for(lambda before=before: lines_logged() > before)
         time.sleep(0.1 * rng.random())
         while attempt == 1:  # freeze it until it is caught with a checkpoint half written
-            process.send_signal(signal.SIGSTOP)
+            os.kill(process.pid, signal.SIGSTOP)
             time.sleep(0.01)
             if list(only_run().path.glob(".checkpoint.pt.*.partial")):
                 break
-            process.send_signal(signal.SIGCONT)
+            os.kill(process.pid, signal.SIGCONT)
             time.sleep(0.003 * rng.random())
-            assert process.poll() is None
+            assert process.is_alive()
         process.kill()
-        process.communicate()
+        process.join()
+        assert only_run().record()["step"] >= checkpoints.whole_state(only_run())["step"]
     with only_run().metrics_file.open("a") as metrics:
         metrics.write('{"step": 9')
     assert only_run().record()["status"] == "running"
     assert_identical(finished(line), finished(line, "whole"))
     assert "resuming from step" in only_run().log_file.read_text()
     assert not list(only_run().path.glob(".*"))
+
+
+def test_the_record_keeps_up_with_each_checkpoint(monkeypatch):
+    save, recorded = checkpoints.save, []
+
+    def watching(folder, state):
+        recorded.append((folder.read().step, folder.read().checkpoint_step))
+        save(folder, state)
+
+    monkeypatch.setattr(checkpoints, "save", watching)
+    finished("algo=q trials=2 steps=3 checkpoint.every_seconds=0")
+    assert recorded == [(1, 0), (2, 1), (3, 2)]
 
 
 @pytest.mark.parametrize("at", [20, 40])
@@ -210,17 +235,18 @@ def test_a_kill_between_the_last_checkpoint_and_the_record():
     assert finished("algo=q trials=2 steps=50").record()["summary"] == whole["summary"]
 
 
-def test_a_full_disk_leaves_the_last_checkpoint():
+def test_a_full_disk_leaves_the_last_checkpoint(capfd):
     line = f"{FAMILIES['deep_q']} steps=150"
     interrupt(line, 100)
     sound = only_run().checkpoint_file.read_bytes()
     limit = (len(sound) // 2,) * 2
-    process = start(
+    process = forked(
         f"{line} checkpoint.every_seconds=0",
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit),
+        lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit),
     )
-    output = process.communicate()[0]
-    assert process.returncode == 1
+    process.join()
+    output = "".join(capfd.readouterr())
+    assert process.exitcode == 1
     assert "the disk is full at step 101" in output
     assert "Traceback" not in output
     assert only_run().checkpoint_file.read_bytes() == sound
@@ -343,9 +369,10 @@ def test_a_process_that_has_lost_the_run_writes_no_more(monkeypatch):
     assert [line["step"] for line in only_run().metrics()] == [50]
 
 
-def test_two_launches_at_once_share_one_run():
+def test_two_launches_at_once_share_one_run(capfd):
     line = f"{FAMILIES['tabular']} steps=600"
-    outputs = [process.communicate()[0] for process in [start(line), start(line)]]
-    assert sum("1 to start" in output for output in outputs) == 1
+    for process in [forked(line), forked(line)]:
+        process.join()
+    assert capfd.readouterr().out.count("1 to start") == 1
     assert only_run().log_file.read_text().count("finished:") == 1
     assert_identical(only_run(), finished(line, "whole"))

@@ -5,7 +5,12 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from acdq.errors import AcdqError
 from acdq.runs.metrics import Metrics
+
+
+class CannotGrowError(AcdqError):
+    """A shorter run's state is not what the longer one would have had at that step."""
 
 
 class Trainer(Protocol):

@@ -8,13 +8,9 @@ import torch
 from torch import Tensor
 
 from acdq.config import Config
-from acdq.errors import AcdqError
+from acdq.training.trainers.base import CannotGrowError
 
 FINAL_STEPS = 1000
-
-
-class CannotGrowError(AcdqError):
-    """A shorter run's state is not what the longer one would have had at that step."""
 
 
 def window_start(steps: int) -> int:
@@ -25,7 +21,7 @@ def window_start(steps: int) -> int:
 class FinalRewards:
     """Sums each trial's rewards over the run's last `FINAL_STEPS` steps.
 
-    A longer run's window starts later, so a run that is meant to grow also keeps each step's part.
+    A longer run's window starts later, so a run that may grow also keeps each step's rewards.
     """
 
     def __init__(self, config: Config) -> None:
@@ -37,6 +33,7 @@ class FinalRewards:
         self._parts: deque[Tensor] = deque(maxlen=kept_steps)
 
     def add(self, step: int, rewards: Tensor) -> None:
+        """Note each trial's reward at this step."""
         self._step = step
         if step > self._after:
             self.total += rewards
@@ -44,6 +41,7 @@ class FinalRewards:
                 self._parts.append(rewards.clone())
 
     def means(self) -> np.ndarray:
+        """Return each trial's mean reward over the window."""
         return self.total.numpy() / self._size
 
     def state_dict(self) -> dict[str, Any]:
@@ -51,7 +49,7 @@ class FinalRewards:
         return {"after": self._after, "step": self._step, "parts": parts}
 
     def load_state_dict(self, total: Tensor, saved: dict[str, Any]) -> None:
-        """Restore the sums, or raise `CannotGrowError` if they are of a window that won't do."""
+        """Restore the sums, or raise `CannotGrowError` if rewards in this run's window are lost."""
         self.total = total.clone()
         self._step = saved["step"]
         parts = saved["parts"]

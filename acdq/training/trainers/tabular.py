@@ -22,8 +22,8 @@ from acdq.training.trainers.final_rewards import FinalRewards
 class StartValues:
     """Computes max_a Q(s, a) in each trial, averaged over the start distribution.
 
-    Taxi has 300 starts, and 20 steps lie between two evaluations. So the maxima are kept, and only
-    those of the states that were updated meanwhile are read again.
+    A task may have far more starts (Taxi has 300) than there are steps between two evaluations. So
+    the maxima are kept, and only those of the states that were updated meanwhile are read again.
     """
 
     def __init__(self, agent: Tabular, start: np.ndarray) -> None:
