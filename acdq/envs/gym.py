@@ -76,7 +76,6 @@ class Env:
         self.limit = self.stack.limit
 
         self.layer_state = LayerState([] if self.stock else [*self.layers, *self.stack.moved_limit])
-        self.frozen_to: LayerData | None = None  # the statistics that `freeze` last gave it
         self.held: LayerData = {}  # what is written back after each step, to keep it frozen
         self._generators: AbstractContextManager[None] = nullcontext()
         self._lent_generator: np.random.Generator | None = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 
@@ -28,8 +28,7 @@ class EvalEnvs:
 
     def __init__(self, make: Callable[[], Env]) -> None:
         self._make = make
-        # What each copy's normalisers are frozen to. None leaves that to `make`.
-        self.statistics: LayerData | None = None
+        self.statistics: LayerData | None = None  # what each copy's normalisers are frozen to
         self.relation: Relation | None = None  # found at the first evaluation
         self._generators: LayerData = {}  # of the first copy, so that unseeded ones start alike
         self._in_use: list[Env] = []
@@ -40,10 +39,9 @@ class EvalEnvs:
         env = self._spare.pop() if self._spare else self._make()
         self._in_use.append(env)
         self._generators = self._generators or only_generators(env.layer_state.read())
-        statistics = env.frozen_to if self.statistics is None else self.statistics
         env.layer_state.restore(self._generators)
-        if statistics is not None:
-            freeze(env, statistics)
+        if self.statistics is not None:
+            freeze(env, self.statistics)
         return env
 
     def give_back(self, *envs: Env) -> None:
@@ -105,12 +103,6 @@ class EvalEnvs:
         """Close all the copies."""
         while self._in_use or self._spare:
             (self._in_use or self._spare).pop().close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 def _play(env: Env, pause: int | None = None, other: Env | None = None) -> tuple[int, int]:

@@ -32,7 +32,7 @@ def statistics_in(data: LayerData, env: Env) -> LayerData:
 def freeze(env: Env, statistics: LayerData) -> None:
     """Give the normalisers of a new copy these statistics, and let them learn no more."""
     layer_state = env.layer_state
-    env.frozen_to, env.held = statistics, {}
+    env.held = {}
     is_whole = env.restore(only_generators(layer_state.read()) | statistics)
     for index in env.traits.layers(*NORMALISING):
         if index > 0 and layer_state.misses_numbers(index):  # a bare task may hold a data set

@@ -1,5 +1,6 @@
 """`acdq play`: evaluate a run's agent, and record a video of it."""
 
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -33,8 +34,9 @@ def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | N
     with (
         extra_variables(run.variables),
         listening(run_warnings.append),
-        EvalEnvs(run.env) as copies,
+        closing(EvalEnvs(run.env)) as copies,
     ):
+        copies.statistics = run.statistics
         with run.env() as env:
             if video:
                 require_renderer(env)

@@ -66,21 +66,33 @@ class StoredRun:
         stacked = (self.saved.get("task") or self.saved["weights"]).get(STACKED_FRAMES, False)
         return replace(rehearse(self.config.env, self.config.seed), stacks_frames=stacked)
 
+    @cached_property
+    def statistics(self) -> LayerData | None:
+        """What the task's normalisers learned in training, or None if the run didn't keep that."""
+        if not self._traits.layers(*NORMALISING):
+            return {}
+        with self._new_env() as env:
+            if statistics := statistics_in(self._saved_layers(env), env):
+                return statistics
+        warn(
+            "no_statistics",
+            f"{self.folder.name} didn't keep its normalisers' statistics, so these are "
+            "gathered afresh, and the agent may do worse than it did in training",
+        )
+        return None
+
     def env(self, render_mode: str | None = None) -> Env:
         """Return a copy of the task, frozen to the statistics of training. The caller closes it."""
-        assert isinstance(self.config.env, Gym)
         with extra_variables(self.variables):
-            env = Env(self.config.env, render_mode, self.config.seed, self._traits)
-            statistics = statistics_in(self._saved_layers(env), env)
-            if statistics or not env.traits.layers(*NORMALISING):
+            statistics = self.statistics  # first, as it closes a copy, which may close this one too
+            env = self._new_env(render_mode)
+            if statistics is not None:
                 freeze(env, statistics)
-            else:
-                warn(
-                    "no_statistics",
-                    f"{self.folder.name} didn't keep its normalisers' statistics, so these are "
-                    "gathered afresh, and the agent may do worse than it did in training",
-                )
         return env
+
+    def _new_env(self, render_mode: str | None = None) -> Env:
+        assert isinstance(self.config.env, Gym)
+        return Env(self.config.env, render_mode, self.config.seed, self._traits)
 
     def _saved_layers(self, env: Env) -> LayerData:
         """Return what the checkpoint holds of the task's layers, whichever release wrote it."""

@@ -17,7 +17,7 @@ from user_tasks import LIMIT, Slider
 
 from acdq import AcdqError, cli
 from acdq.envs.gym import Env
-from acdq.evaluation.eval_envs import EvalEnvs
+from acdq.evaluation.bias import evaluate
 from acdq.evaluation.normalisers import statistics_of
 from acdq.inference.conversion import Conversion
 from acdq.inference.stored import StoredRun
@@ -144,10 +144,18 @@ def test_evaluation_play_and_a_loaded_agent_use_the_statistics_of_training(line,
     assert f"value estimate {estimate:.5g}," in capsys.readouterr().out
 
 
-def test_play_keeps_a_normaliser_frozen_in_copies_that_share_a_simulator():
-    folder = finished(f"{TINY} env.id=user_tasks:Shared-v0 env.wrappers=[NormalizeObservation]")
-    with EvalEnvs(StoredRun.open(folder.path).env) as copies, copies.evaluating(1) as (env,):
-        assert (copies.relation, env.gym.update_running_mean) == ("shared", False)
+def test_play_keeps_a_normaliser_frozen_in_copies_that_share_a_simulator(monkeypatch):
+    finished(f"{TINY} env.id=user_tasks:Shared-v0 env.wrappers=[NormalizeObservation]")
+    found = []
+
+    def watching(agent, copies, *rest):
+        with copies.evaluating(1) as (env,):
+            found.extend([copies.relation, env.gym.update_running_mean])
+        return evaluate(agent, copies, *rest)
+
+    monkeypatch.setattr("acdq.inference.play.evaluate", watching)
+    assert cli.main(["play", "runs", "--episodes", "1"]) == 0
+    assert found == ["shared", False]
 
 
 def test_a_run_without_saved_statistics_plays_with_a_warning():

@@ -1,6 +1,7 @@
 """Ways to train, resume and evaluate a stack of wrappers, and the plain loop that is the oracle."""
 
 import io
+from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
 
@@ -87,7 +88,7 @@ def steer(state):
 def evaluated(run, seeds=(7, 8, 9), gamma=0.5):
     """Return an evaluation's figures and warnings."""
     warned = []
-    with EvalEnvs(partial(Env, run.env, traits=rehearse(run.env))) as copies:
+    with closing(EvalEnvs(partial(Env, run.env, traits=rehearse(run.env)))) as copies:
         copies.statistics = {}
         with listening(warned.append):
             return evaluate(Steering(), copies, seeds, gamma), warned
