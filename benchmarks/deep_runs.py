@@ -26,7 +26,13 @@ from acdq.runs.signals import StopRequest
 from acdq.runs.summary import SUMMARY_KEYS
 from acdq.sweep.expand import expand
 
-PRESETS = "short_hopper_sac", "short_asterix", "short_ant_warmup", "short_ant_k"
+PRESETS = (
+    "short_hopper_sac",
+    "short_hopper_sac_public",
+    "short_asterix",
+    "short_ant_warmup",
+    "short_ant_k",
+)
 TABLE = Path(__file__).parents[1] / "docs/results/deep-runs.csv"
 CURVES = TABLE.with_suffix("")
 MAIN_KEYS = "env", "algo", "k", "seed", "steps"

@@ -186,7 +186,7 @@ def test_darc(kernels):
 
 @both_paths
 def test_crossq(kernels):
-    """The modules are acdq's. benchmarks/second_contrib.py holds them to sb3-contrib's."""
+    """The modules are acdq's. benchmarks/second_soft.py holds them to sb3-contrib's."""
     line = "algo=crossq algo.hidden=[9] algo.actor_hidden=[7] algo.renorm_warmup=2 algo.lr=0.01"
     config, rng = config_of(f"{line} algo.adam_eps=1e-4"), np.random.default_rng(0)
     context = acdq.Context((STATES,), ACTIONS, config.estimator, 1, rng, "cpu", kernels)

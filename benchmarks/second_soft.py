@@ -1,8 +1,8 @@
-"""acdq's TQC or CrossQ against sb3-contrib's own update, from the same weights, batches and noise.
+"""acdq's SAC, TQC or CrossQ against Stable-Baselines3's, from the same weights, batches and noise.
 
-    python -m benchmarks.second_contrib tqc|crossq .venv-peers/bin/python
+    python -m benchmarks.second_soft sac|tqc|crossq .venv-peers/bin/python
 
-This process records acdq's updates on Ant, and the peers' Python does them again with sb3-contrib.
+This process records acdq's updates on Ant, and the peers' Python does them again with SB3.
 It prints the losses' relative difference, and the weights' as a share of how far they have moved.
 """
 
@@ -60,7 +60,7 @@ def _statistics(weights: Weights) -> list[Tensor]:
 
 
 def _pairs(model: Any, networks: dict[str, Any]) -> dict[str, list[tuple[Tensor, Tensor]]]:
-    """Pair each of sb3-contrib's tensors with acdq's. Its actor has two output layers."""
+    """Pair each of SB3's tensors with acdq's. Its actor has two output layers."""
 
     def ours(role: str, part: Any = _parameters) -> list[Tensor]:
         return [tensor for network in networks[role] for tensor in part(network["weights"])]
@@ -81,16 +81,17 @@ def _pairs(model: Any, networks: dict[str, Any]) -> dict[str, list[tuple[Tensor,
 
 
 def _exact_log_prob(policy: Any, action: Tensor, u: Tensor) -> Tensor:
-    """sb3-contrib adds 10⁻⁶ inside log(1 − a²), which matters where tanh saturates."""
+    """SB3 adds 10⁻⁶ inside log(1 − a²), which matters where tanh saturates."""
     squash = torch.distributions.TanhTransform().log_abs_det_jacobian(u, action)
     return (policy.distribution.log_prob(u) - squash).sum(1)
 
 
 def _model(algo: str) -> Any:
     from sb3_contrib import TQC, CrossQ
+    from stable_baselines3 import SAC
     from stable_baselines3.common.logger import Logger
 
-    kind, options = TQC, dict[str, Any]()
+    kind, options = SAC if algo == "sac" else TQC, dict[str, Any]()
     if algo == "crossq":
         kind, options = CrossQ, {"net_arch": HIDDEN, "renorm_warmup_steps": RENORM_WARMUP}
     model = kind("MlpPolicy", ant(), buffer_size=1, device="cpu", policy_kwargs=options)
@@ -110,7 +111,7 @@ def repeat(algo: str, path: Path, exact: bool) -> None:
         for theirs, ours in pairs:
             theirs.data.copy_(ours)
     draws: list[Tensor] = []
-    order = ("actor", "target") if algo == "tqc" else ("target", "actor")  # in which it draws
+    order = ("target", "actor") if algo == "crossq" else ("actor", "target")  # in which it draws
     torch.distributions.Normal.rsample = lambda self, *_: self.loc + self.scale * draws.pop(0)  # type: ignore[method-assign]
     if exact:
         model.actor.action_dist.log_prob = partial(_exact_log_prob, model.actor.action_dist)
@@ -144,7 +145,7 @@ def main(algo: str, python: str, recorded: str = "") -> None:
         return
     with tempfile.TemporaryDirectory() as folder:
         record(algo, path := Path(folder, "updates.pt"))
-        subprocess.run([python, "-m", "benchmarks.second_contrib", algo, python, path], check=True)
+        subprocess.run([python, "-m", "benchmarks.second_soft", algo, python, path], check=True)
 
 
 if __name__ == "__main__":
