@@ -17,8 +17,8 @@ class MyAcTd3(acdq.Estimator):
 
     def continuous_value(self, after: acdq.ContinuousNextState) -> Tensor:
         offsets = after.offsets()
-        best = after.q_around(0, after.smoothed, offsets).argmax(1)
-        pick = after.smoothed + offsets.take_along_dim(best[:, None, None], 2)[..., 0]
+        scores = after.q_around(0, after.smoothed, offsets)
+        pick = after.smoothed + after.best_offset(offsets, scores)
         return after.clip(after.q(1, pick), ceiling=after.q(0, after.actions[0]))
 
 

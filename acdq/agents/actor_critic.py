@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from acdq import kernels
 from acdq.agents.base import Batch, Context
 from acdq.agents.continuous import ContinuousAgent, state_action
 from acdq.agents.networks import fast_unless_overridden, overridden
@@ -49,8 +50,8 @@ class ActorCritic(ContinuousAgent):
         actors = self.target_actors[selector:] + self.target_actors[:selector]
         if settings.separate_pairs:
             actors = actors[:1]
-        noise = normal(rng, (len(state), self.actions), self.device, self._tuned)
-        noise *= settings.smoothing_noise
+        shape = state.shape[0], self.actions
+        noise = normal(rng, shape, self.device, self._tuned, settings.smoothing_noise)
         return ContinuousNextState(
             state=state,
             actions=[actor(state).tanh() for actor in actors],
@@ -81,9 +82,7 @@ class ActorCritic(ContinuousAgent):
         if overridden(self.actor_loss) or not (is_tuned(actor) and is_tuned(critic)):
             action = actor.trace(batch.state).tanh()
             return actor.minimise(self.actor_loss(critic, action, batch).mean())
-        from acdq.kernels import actor_steps  # loads numba
-
-        return actor_steps.deterministic(actor, critic, batch.state.numpy())
+        return kernels.actor_steps.deterministic(actor, critic, batch.state.numpy())
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, Figure]:
         self.updates += 1

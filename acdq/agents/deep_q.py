@@ -108,7 +108,9 @@ class DeepQ(NetworkAgent):
     def target(self, batch: Batch, selector: int = 0) -> Tensor:
         """Return y = r + γ·estimate (Eq. 12). The function being updated is the selector."""
         if self._tuned and not overridden(self.next_state) and (fast := shortcut(self.estimator)):
-            estimate = fast(self._values(batch.next_state, selector), self.k, self.rng)
+            estimate = fast(
+                self.estimator, self._values(batch.next_state, selector), self.k, self.rng
+            )
         else:
             after = self.next_state(batch.next_state, self.rng, selector)
             estimate = self.estimator.discrete_value(after)

@@ -168,7 +168,7 @@ class NetworkAgent(Agent):
         critic's output for the batch, if the caller has already traced them.
         """
         x = self._critic_input(batch)
-        if y.shape[-1:] != (len(x),):
+        if y.shape[-1:] != x.shape[:1]:
             raise AcdqError(
                 f"the target has the shape {list(y.shape)}. "
                 "It must be [batch], or [samples, batch] for quantiles."

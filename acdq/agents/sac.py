@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from acdq import kernels
 from acdq.agents.base import Batch, Context
 from acdq.agents.continuous import ContinuousAgent, state_action
 from acdq.agents.networks import fast_unless_overridden, overridden
@@ -72,11 +73,9 @@ class Sac(ContinuousAgent):
 
     def _draw(self, output: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Draw a ~ π(·|s) from the actor's output at s, and return it with log π(a|s)."""
-        noise = self._noise(len(output), rng)
+        noise = self._noise(output.shape[0], rng)
         if self._tuned and not output.requires_grad:
-            from acdq.kernels.policy import SquashedGaussian  # loads numba
-
-            draw = SquashedGaussian(output.numpy(), noise.numpy(), LOG_STD_RANGE)
+            draw = kernels.policy.SquashedGaussian(output.numpy(), noise.numpy(), LOG_STD_RANGE)
             return torch.from_numpy(draw.action), torch.from_numpy(draw.log_pi)
         return squashed_gaussian(output, noise)
 
@@ -137,18 +136,16 @@ class Sac(ContinuousAgent):
 
     def _update_actor_by_kernels(self, state: Tensor) -> float:
         """Do as `update_actor` does, without autograd."""
-        from acdq.kernels import actor_steps  # loads numba
-
-        loss, entropy = actor_steps.soft(
+        loss, entropy = kernels.actor_steps.soft(
             self.actors[0],
             self.critics,
             state.numpy(),
-            self._noise(len(state), self.rng).numpy(),
+            self._noise(state.shape[0], self.rng).numpy(),
             LOG_STD_RANGE,
             float(self.temperature),
             by_minimum=self.settings.actor_climbs == "min",
         )
-        actor_steps.shift(self._log_temperature, entropy - self._target_entropy)
+        kernels.actor_steps.shift(self._log_temperature, entropy - self._target_entropy)
         return loss
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, Figure]:

@@ -89,7 +89,7 @@ class Tabular:
     def _estimate(self, values: Tensor) -> Tensor:
         """Return the estimator's value of the next states, from their values in each table."""
         if self._shortcut:
-            return self._shortcut(values, self.k, self.tie_rng)
+            return self._shortcut(self.estimator, values, self.k, self.tie_rng)
         after = DiscreteNextState(
             values=values,
             ceiling=values[0].amax(-1),

@@ -5,12 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
 from acdq.estimators.clock import Clock
-from acdq.networks import Network, normal
+from acdq.networks import Network, normal, stacked_outputs
+
+
+def _mean_output(outputs: Tensor) -> Tensor:
+    """Return a critic's value, [..., 1], which is its one output or the mean of its quantiles."""
+    return outputs if outputs.shape[-1] == 1 else outputs.mean(-1, keepdim=True)
 
 
 @dataclass(kw_only=True)
@@ -70,19 +76,19 @@ class ContinuousNextState(_NextState):
     @cached_property
     def values(self) -> Tensor:
         """Every critic's value of ã, [functions, batch, 1]."""
-        return self.q_each([self.smoothed] * len(self.critics))
+        return _mean_output(stacked_outputs(self.critics, self._with_state(self.smoothed)))
 
-    def _outputs(self, critic: int, action: Tensor) -> Tensor:
-        return self.critics[critic](torch.cat([self.state, action], dim=1))
+    def _with_state(self, action: Tensor) -> Tensor:
+        return torch.cat([self.state, action], dim=1)
 
     def q(self, critic: int, action: Tensor) -> Tensor:
         """Return one critic's Q(s′, action), [batch]. Of quantiles, it is their mean."""
-        outputs = self._outputs(critic, action)
-        return outputs[:, 0] if outputs.shape[1] == 1 else outputs.mean(1)
+        return _mean_output(self.critics[critic](self._with_state(action)))[:, 0]
 
     def q_each(self, actions: Sequence[Tensor]) -> Tensor:
         """Return the i-th critic's value of the i-th action, [functions, batch, 1]."""
-        return torch.stack([self.q(i, action) for i, action in enumerate(actions)])[..., None]
+        outputs = [self.critics[i](self._with_state(action)) for i, action in enumerate(actions)]
+        return _mean_output(torch.stack(outputs))
 
     def q_around(self, critic: int, centre: Tensor, offsets: Tensor) -> Tensor:
         """Return Q(s′, centre + offset), [batch, k], far faster than k calls of `q` would."""
@@ -90,7 +96,8 @@ class ContinuousNextState(_NextState):
 
     def sorted_quantiles(self, action: Tensor) -> Tensor:
         """Return the outputs of all critics, smallest first, [functions × outputs, batch]."""
-        pooled = torch.cat([self._outputs(i, action) for i in range(len(self.critics))], dim=1)
+        pairs = self._with_state(action)
+        pooled = torch.cat([critic(pairs) for critic in self.critics], dim=1)
         if pooled.is_cpu:  # numpy's vectorised sort is many times faster on short rows
             pooled.numpy().sort(axis=1)
             return pooled.T
@@ -102,11 +109,20 @@ class ContinuousNextState(_NextState):
 
     def offsets(self) -> Tensor:
         """Draw the steps from ã to k candidates, [batch, dimensions, k], each from N(0, σ̄)."""
-        offsets = self.normal(*self.smoothed.shape, max(self.k, self.drawn))
-        offsets = offsets[..., : self.k].mul_(self.spread)
+        shape = *self.smoothed.shape, max(self.k, self.drawn)
+        offsets = normal(self.rng, shape, self.state.device.type, self.tuned, self.spread)
+        if self.drawn > self.k:
+            offsets = offsets[..., : self.k]
         if self.clamps:
             return offsets.clamp(-1 - self.smoothed[..., None], 1 - self.smoothed[..., None])
         return offsets
+
+    def best_offset(self, offsets: Tensor, scores: Tensor) -> Tensor:
+        """Return each state's offset with the highest score, [batch, dimensions]."""
+        if self.tuned and not (scores.requires_grad or offsets.requires_grad):  # NumPy is faster
+            best = scores.numpy().argmax(1)
+            return torch.from_numpy(offsets.numpy()[np.arange(len(best)), :, best])
+        return offsets.take_along_dim(scores.argmax(1)[:, None, None], 2)[..., 0]
 
     def clip(self, estimate: Tensor, ceiling: Tensor) -> Tensor:
         """Return the smaller of the two. `eval/clip_rate` counts how often that is the ceiling."""

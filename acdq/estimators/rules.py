@@ -56,10 +56,9 @@ def best_candidate(after: ContinuousNextState) -> Tensor:
     """Return a*_K, A's best of K draws a ~ N(ã, σ̄), as [batch, dimensions] (Eq. 13)."""
     centre = after.smoothed
     offsets = after.offsets()
-    if after.k > 1:
-        best = after.q_around(0, centre, offsets).max(1).indices
-        offsets = offsets.gather(2, best[:, None, None].expand(*centre.shape, 1))
-    return centre + offsets[..., 0]
+    if after.k == 1:
+        return centre + offsets[..., 0]
+    return centre + after.best_offset(offsets, after.q_around(0, centre, offsets))
 
 
 def candidate_values(after: ContinuousNextState) -> Tensor:

@@ -4,3 +4,18 @@ Start at `tuned`, which has the class. `stack` holds a network's arrays, and `pa
 through them. `layout` and `products` explain how weights and batches lie in memory. Everything here
 has a plain twin in torch, which the tests hold it to.
 """
+
+import importlib
+from typing import TYPE_CHECKING
+
+__all__ = ["actor_steps", "choice", "draws", "noise", "policy", "sum_tree", "tuned"]
+
+if TYPE_CHECKING:
+    from acdq.kernels import actor_steps, choice, draws, noise, policy, sum_tree, tuned
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import a module when it is first used, since that loads numba and may compile."""
+        if name not in __all__:
+            raise AttributeError(name)
+        return importlib.import_module(f"{__name__}.{name}")

@@ -23,9 +23,9 @@ def deterministic(actor: Network, critic: Network, state: Array) -> float:
     """Take one step on the mean of −Q(s, tanh μ(s)), and return that loss."""
     actor, critic = _tuned(actor), _tuned(critic)
     acted = actor.forward(state)
-    action = np.tanh(acted.output())
+    action = np.tanh(acted.output)
     judged = critic.forward(np.concatenate([state, action], axis=1))
-    q = judged.output()
+    q = judged.output
     judged.set_gradient(-1 / q.size)
     d_action = critic.input_gradient(judged, first=state.shape[1])
     acted.set_gradient(d_action * (1 - action * action))
@@ -48,10 +48,10 @@ def soft(
     """
     actor, rows = _tuned(actor), len(state)
     acted = actor.forward(state)
-    draw = SquashedGaussian(acted.output(), noise, limits)
+    draw = SquashedGaussian(acted.output, noise, limits)
     pairs = np.concatenate([state, draw.action], axis=1)
     passes = [_tuned(critic).forward(pairs) for critic in critics]
-    outputs = np.array([work.output() for work in passes])  # [critics, batch, quantiles]
+    outputs = np.array([work.output for work in passes])  # [critics, batch, quantiles]
 
     # Each output's weight in the mean of Q.
     weights = np.zeros(outputs.shape, np.float32)

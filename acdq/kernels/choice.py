@@ -98,29 +98,24 @@ def argmax(values: Array, drawn: Array, stream: Array, best: Array) -> None:
         best[row] = _best(keys, priorities)
 
 
-@kernel("(F2, F2, i8, F, U, b1, F2)")
+@kernel("(F3, i8, i8, b1, F, U, F)")
 def best_of_top_k(
-    chooser: Array,
-    ranker: Array,
-    k: int,
-    drawn: Array,
-    stream: Array,
-    ranker_first: bool,
-    found: Array,
+    values: Array, chooses: int, k: int, clips: bool, drawn: Array, stream: Array, found: Array
 ) -> None:
-    """Find in each row the chooser's best action among the ranker's k best.
+    """Write, for each row, the evaluator's value of the chooser's best among the ranker's k best.
 
-    The rows of `found` get the chooser's value of it, the ranker's value of it, and the chooser's
-    largest value of any action. All are NaN where a value is. The priorities of all the
-    chooser's values come before the ranker's, or with `ranker_first` the other way round.
+    `values` is [selector and evaluator, rows, actions]. The one at index `chooses` is the chooser,
+    and the other is the ranker. With `clips`, the result is at most the chooser's largest value.
+    A row with a NaN gives NaN.
     """
-    rows, actions = chooser.shape
+    _, rows, actions = values.shape
+    chooser, ranker = values[chooses], values[1 - chooses]
     keys, priorities = np.zeros(actions, int32), np.zeros(actions, int32)
     ranks, spare = np.zeros(actions, int32), np.zeros(actions, int32)
     ties, ranker_ties = (drawn, stream), (drawn, stream.copy())
     for row in range(rows):
-        earlier, later = row * actions, (rows + row) * actions
-        own_place, ranker_place = (later, earlier) if ranker_first else (earlier, later)
+        own_place = (chooses * rows + row) * actions
+        ranker_place = ((1 - chooses) * rows + row) * actions
         has_nan = _write_keys(chooser, row, keys) | _write_keys(ranker, row, ranks)
         largest, pick = _largest(keys), 0
         prepared = ties_ranked = False
@@ -139,7 +134,6 @@ def best_of_top_k(
             else:
                 _rank_ties(ranks, rank, ranker_ties, ranker_place, spare)
                 ties_ranked = True
-        found[0, row], found[1, row] = chooser[row, pick], ranker[row, pick]
-        found[2, row] = int32(largest ^ (largest >> 31 & _HIGHEST)).view(float32)
-        if has_nan:
-            found[0, row] = found[1, row] = found[2, row] = np.nan
+        ceiling = int32(largest ^ (largest >> 31 & _HIGHEST)).view(float32)
+        estimate = min(values[1, row, pick], ceiling) if clips else values[1, row, pick]
+        found[row] = np.nan if has_nan else estimate

@@ -89,7 +89,7 @@ def descend(gradient: Array, values: Array, moments: Array, rule: Array) -> None
             descend_vector(gradient, at, values, moments, at, rule)
 
 
-@kernel("(F, F, F, F, f4, f4)", nogil=True)
+@kernel("(F, F, F, F, f4, f4)")
 def descend_gathered(
     gradient: Array, values: Array, moments: Array, rule: Array, max_norm: float, kept: float
 ) -> None:
@@ -108,7 +108,7 @@ def descend_gathered(
         store(gradient, at, splat(0, WIDTH))
 
 
-@kernel("(F, F, f4)", nogil=True)
+@kernel("(F, F, f4)")
 def blend(target: Array, online: Array, tau: float) -> None:
     """Move `target` a share τ of the way to `online`, rounding as torch's `lerp_` does."""
     start, share = (target, tau) if tau < 0.5 else (online, tau - np.float32(1))

@@ -1,5 +1,8 @@
-"""The numbers of `rng.random(count, float32)`, computed only where they are read.
+"""Quicker ways to the very numbers that two methods of NumPy's `Generator` give.
 
+`integers` is for the rows of a batch. NumPy takes far longer to check its arguments than to draw.
+
+`reserve` and `read` compute `rng.random(count, float32)` only where it is read.
 A rule draws a priority for every action, and reads those of the few rows with a tie. NumPy's PCG64
 (O'Neill 2014) is a 128-bit congruential generator, so it can jump over the others. Each of its
 64-bit words makes two draws, the low half first.
@@ -8,18 +11,47 @@ A *stream* holds the generator's state, its increment, its latest word, that wor
 half-word at which the draws start.
 """
 
+import ctypes
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy import float32, int64, uint64
 
-from acdq.kernels.jit import helper, inline
-from acdq.kernels.simd import high_product
+from acdq.kernels.jit import helper, inline, kernel
+from acdq.kernels.simd import call_for_word, high_product
 
 Array = np.ndarray
 Wide = Any  # a 128-bit number, as its high and its low word
 _MULTIPLIER = uint64(0x2360ED051FC65DA4), uint64(0x4385DF649FCCF645)
 _ZERO = uint64(0)
+
+
+def integers(rng: np.random.Generator, bound: int, size: int) -> Array:
+    """Return `rng.integers(bound, size=size)`."""
+    if not 1 < bound < 2**32:
+        return rng.integers(bound, size=size)
+    drawn = np.empty(size, int64)
+    _draw_below(*_c_interface(rng.bit_generator), bound, drawn)
+    return drawn
+
+
+@lru_cache(4)
+def _c_interface(generator: np.random.BitGenerator) -> tuple[int | None, int]:
+    """Return the addresses of a generator's function for 32 random bits, and of its state."""
+    interface: Any = generator.ctypes
+    return ctypes.cast(interface.next_uint32, ctypes.c_void_p).value, interface.state_address
+
+
+@kernel("(u8, u8, u8, I)", checked=False)
+def _draw_below(function: uint64, state: uint64, bound: uint64, drawn: Array) -> None:
+    """Draw uniform integers by multiplying and rejecting (Lemire 2019), as NumPy does."""
+    words = uint64(2**32)
+    for i in range(len(drawn)):
+        product = call_for_word(function, state) * bound
+        while product % words < words % bound:
+            product = call_for_word(function, state) * bound
+        drawn[i] = product // words
 
 
 def reserve(rng: np.random.Generator, count: int) -> Array:

@@ -43,7 +43,7 @@ def huber(
     return loss / rows
 
 
-@kernel("(F2, F2, F, F, i8, F2)", nogil=True)
+@kernel("(F2, F2, F, F, i8, F2)")
 def quantile_huber(
     y: Array, dy: Array, weights: Array, errors: Array, outputs: int, targets: Array
 ) -> float:

@@ -12,8 +12,9 @@ from acdq.networks.noise import GOLDEN, MIXERS
 _BLOCK = 512
 
 
-@kernel("(u8, F, F)", fastmath={"contract"})
-def box_muller(seed: uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
+@kernel("(u8, f4, F, F)", fastmath={"contract"})
+def box_muller(seed: uint64, std: float32, cosines: np.ndarray, sines: np.ndarray) -> None:
+    """Fill both arrays with Gaussian noise."""
     high, low = np.empty(_BLOCK, int32), np.empty(_BLOCK, int32)
     for first in range(0, len(sines), _BLOCK):
         across, up = cosines[first : first + _BLOCK], sines[first : first + _BLOCK]
@@ -26,4 +27,4 @@ def box_muller(seed: uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
         for i in range(len(up)):  # a loop of its own, which has twice the lanes
             radius = np.sqrt(float32(-2) * log((float32(high[i]) + float32(0.5)) * float32(2**-31)))
             cosine, sine = cos_sin(float32(low[i]) * float32(math.pi * 2**-31))
-            across[i], up[i] = radius * cosine, radius * sine
+            across[i], up[i] = radius * cosine * std, radius * sine * std

@@ -97,16 +97,16 @@ def _drop(net: Parameters, work: Buffers, i: int, batch: Array, rows: int) -> No
     norms.drop(batch, places, net.layers[i, OUTPUTS], np.float32(scale), rows)
 
 
-@kernel("(Parameters, Buffers, i8, b1, b1, b1)", checked=False, nogil=True)
+@kernel("(Parameters, Buffers, F2, b1, b1, b1)", checked=False)
 def forward(
-    net: Parameters, work: Buffers, rows: int, drops: bool, keep: bool, relative: bool
+    net: Parameters, work: Buffers, output: Array, drops: bool, keep: bool, relative: bool
 ) -> None:
-    """Take the input through all layers. With `keep`, leave all that `backward` needs.
+    """Take the input through all layers, and write the result to `output`, [rows, outputs].
 
-    `relative` is as in `convolution.convolve`.
+    With `keep`, it leaves all that `backward` needs. `relative` is as in `convolution.convolve`.
     """
     net, work = borrowed(net), borrowed(work)
-    last, framed = len(net.layers) - 1, net.taps > 0
+    rows, last, framed = len(output), len(net.layers) - 1, net.taps > 0
     x, x_bits = _batch(work, X, 0)
     if framed:
         layout = net.feeds, net.values, net.taps, net.layers[0, INPUTS] // convolution.CHANNELS
@@ -141,6 +141,10 @@ def forward(
             eps = np.float32(net.eps / (scale * scale))
             norms.forward(z, *norm, eps, work.statistics[i], y, y_bits, rows)
         x, x_bits = y, y_bits
+
+    for row in range(rows):
+        for unit in range(output.shape[1]):
+            output[row, unit] = x[row, unit]
 
 
 @helper
@@ -214,7 +218,7 @@ def _train_convolution(net: Parameters, work: Buffers, rows: int, rule: Array) -
     descent.descend(gradient, net.values[:size], _moments(net, 0, rule), rule)
 
 
-@kernel("(Parameters, Buffers, i8, F, i8)", checked=False, nogil=True)
+@kernel("(Parameters, Buffers, i8, F, i8)", checked=False)
 def backward(net: Parameters, work: Buffers, rows: int, rule: Array, first_input: int) -> None:
     """Take the output's gradient back through all layers, and train each by the rule.
 

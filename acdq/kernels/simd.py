@@ -273,6 +273,19 @@ def high_product(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def call_for_word(_: Any, function: Any, argument: Any) -> Any:
+    """Call the C function `uint32 f(void *)` that is at one address, with another address."""
+
+    def emit(builder: Any, code: Any, data: Any) -> Any:
+        kind = ir.FunctionType(_INT, [cgutils.voidptr_t])
+        pointer = builder.inttoptr(data, cgutils.voidptr_t)
+        word = builder.call(builder.inttoptr(code, kind.as_pointer()), [pointer])
+        return builder.zext(word, code.type)
+
+    return types.uint64(types.uint64, types.uint64), _lanewise(emit)
+
+
+@intrinsic
 def transpose_tile(_: Any, source: Any, start: Any, target: Any, to: Any, stride: Any) -> Any:
     """Transpose 8 × 8 floats between arrays whose rows are `stride` apart."""
 

@@ -1,7 +1,6 @@
 """A built-in module's layers in the kernels' arrays, and the room for a batch's pass."""
 
 import math
-import threading
 from collections import defaultdict
 
 import numpy as np
@@ -70,23 +69,18 @@ class Room:
         return self._scratch[purpose]
 
 
-class _FreeRooms(threading.local):
-    """Networks of one shape share their rooms, so that the buffers stay in the core's cache."""
-
-    def __init__(self) -> None:
-        self.by_shape: dict[str, list[Room]] = defaultdict(list)
-
-
-_free = _FreeRooms()
+# By kind of stack. Networks of one kind share their rooms, so that those stay in the core's cache.
+_FREE_ROOMS: dict[str, list[Room]] = defaultdict(list)
 
 
 class Pass:
     """A batch on its way through a stack. It has a room to itself for as long as it exists."""
 
+    output: Array  # [rows, outputs], once `Stack.forward` has made it
+
     def __init__(self, stack: "Stack", x: Array) -> None:
         self.rows = rows = len(x)
-        self._outputs = stack.widths[-1]
-        self._free = free = _free.by_shape[stack.kind]
+        self._free = free = _FREE_ROOMS[stack.kind]
         room = free.pop() if free else None
         self.room = room if room and room.capacity >= rows else Room(stack, rows)
         if x.shape[1:] != stack.shape:
@@ -96,13 +90,9 @@ class Pass:
     def __del__(self) -> None:
         self._free.append(self.room)
 
-    def output(self) -> Array:
-        """Return a copy of the network's output."""
-        return self.room.y[: self.rows, : self._outputs].copy()
-
     def set_gradient(self, gradient: Array | float) -> None:
         """Write a loss's gradient at the output, for a backward pass to start from."""
-        self.room.dy[: self.rows, : self._outputs] = gradient
+        self.room.dy[: self.rows, : self.output.shape[1]] = gradient
 
 
 class Stack:
@@ -139,17 +129,19 @@ class Stack:
 
     def forward(self, x: Array, dropout: bool, keep: bool) -> Pass:
         """Return the pass of a batch. With `keep`, it has all that `backward` needs."""
-        return self.run(Pass(self, x), dropout, keep)
+        work = Pass(self, x)
+        work.output = np.empty((work.rows, self.widths[-1]), np.float32)
+        self.run(work, work.output, dropout, keep)
+        return work
 
-    def run(self, work: Pass, dropout: bool, keep: bool) -> Pass:
-        """Do as `forward` does, for a batch that is already in a pass of this kind of stack."""
+    def run(self, work: Pass, output: Array, dropout: bool, keep: bool) -> None:
+        """Write the output for a batch that is already in a pass of this kind of stack."""
         buffers, drops = work.room.buffers, dropout and self.net.dropout > 0
         if drops:
             for row, units in zip(buffers.dropped, self.widths[1:-1], strict=False):
                 places = dropped(work.rows * units, self.net.dropout, norms.places)
                 row[0], row[1 : 1 + len(places)] = len(places), places
-        passes.forward(self.net, buffers, work.rows, drops, keep, self._trains_relative or not keep)
-        return work
+        passes.forward(self.net, buffers, output, drops, keep, self._trains_relative or not keep)
 
     def backward(self, work: Pass, rule: Array, first_input: int = 0) -> None:
         """Do as `passes.backward` does."""

@@ -27,7 +27,7 @@ class _Trace(torch.autograd.Function):
     def forward(context: Any, x: Tensor, anchor: Tensor, network: "TunedNetwork") -> Tensor:
         context.network, context.updates = network, network.updates
         context.work = network.forward(x.detach().numpy())
-        return torch.from_numpy(context.work.output())
+        return torch.from_numpy(context.work.output)
 
     @staticmethod
     def backward(context: Any, *dy: Tensor) -> tuple[Tensor | None, None, None]:
@@ -46,8 +46,9 @@ class _Trace(torch.autograd.Function):
 
 def _checked(tensor: Tensor, dtype: type, *shape: int) -> Array:
     """Return a tensor as an array after checking its shape, which the kernels don't do."""
-    check_shape(tensor, shape)
-    return np.ascontiguousarray(_array(tensor), dtype)
+    array = _array(tensor)
+    check_shape(array, shape)
+    return np.ascontiguousarray(array, dtype)
 
 
 def _array(tensor: Tensor) -> Array:
@@ -106,7 +107,7 @@ class TunedNetwork:
     def __call__(self, x: Tensor) -> Tensor:
         if x.requires_grad:
             return self.trace(x)
-        return torch.from_numpy(self._stack.forward(x.numpy(), dropout=True, keep=False).output())
+        return torch.from_numpy(self._stack.forward(x.numpy(), dropout=True, keep=False).output)
 
     def with_twins(self, twins: Sequence[Network], x: Tensor) -> Tensor | None:
         """Return the stacked outputs of this network and others of its kind, or else None."""
@@ -115,14 +116,14 @@ class TunedNetwork:
             if not (isinstance(twin, TunedNetwork) and twin._stack.kind == self._stack.kind):
                 return None
             stacks.append(twin._stack)
-        work, width = Pass(self._stack, x.numpy()), self._stack.widths[-1]
-        outputs = np.empty((len(stacks), work.rows, width), np.float32)
+        work = Pass(self._stack, x.numpy())
+        outputs = np.empty((len(stacks), work.rows, self._stack.widths[-1]), np.float32)
         for i, stack in enumerate(stacks):
-            outputs[i] = stack.run(work, dropout=True, keep=False).room.y[: work.rows, :width]
+            stack.run(work, outputs[i], dropout=True, keep=False)
         return torch.from_numpy(outputs)
 
     def predict(self, x: Array) -> Array:
-        return self._stack.forward(x, dropout=False, keep=False).output()
+        return self._stack.forward(x, dropout=False, keep=False).output
 
     def around(self, state: Tensor, centre: Tensor, offsets: Tensor) -> Tensor:
         scores = None
@@ -141,7 +142,7 @@ class TunedNetwork:
     ) -> float:
         """Take one step on one of the `losses`, whose last arguments are the `targets`."""
         work = self.forward(_array(x))
-        rows, outputs = work.rows, self._stack.widths[-1]
+        rows, outputs = work.output.shape
         shares = _equal_weights(rows) if weights is None else _checked(weights, np.float32, rows)
         self._errors = np.empty(rows, np.float32)
         value = loss(work.room.y, work.room.dy, shares, self._errors, outputs, *targets)

@@ -5,12 +5,12 @@
 
 import math
 from collections.abc import Sequence
-from statistics import fmean
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+import acdq.kernels
 from acdq.networks.modules import FrameNet, Mlp, NatureCnn, RenormMlp, ScalePixels, has_kernels
 from acdq.networks.network import Adam, Figure, Network, RmsProp
 from acdq.networks.noise import box_muller
@@ -40,9 +40,7 @@ _ZERO = np.zeros((1, 1), np.float32)
 def build(module: nn.Module, optimiser: Adam | RmsProp, device: str, kernels: bool) -> Network:
     """Make `module` trainable: by the kernels where they apply, otherwise by autograd."""
     if kernels and device == "cpu" and has_kernels(module):
-        from acdq.kernels.tuned import TunedNetwork  # loads numba
-
-        return TunedNetwork(module, optimiser)
+        return acdq.kernels.tuned.TunedNetwork(module, optimiser)
     return PlainNetwork(module.to(device), optimiser)
 
 
@@ -61,7 +59,7 @@ def stacked_outputs(networks: Sequence[Network], x: Tensor) -> Tensor:
 def mean(figures: Sequence[Figure]) -> Figure:
     """Return the mean of some figures, without waiting for a GPU."""
     if isinstance(figures[0], float):
-        return fmean(figures)
+        return math.fsum(figures) / len(figures)
     return sum(figures[1:], figures[0]) / len(figures)
 
 
@@ -73,20 +71,22 @@ def exp_of(scalar: Network) -> Figure:
 
 
 def normal(
-    rng: np.random.Generator, shape: Sequence[int], device: str, kernels: bool = True
+    rng: np.random.Generator,
+    shape: Sequence[int],
+    device: str,
+    kernels: bool = True,
+    std: float = 1.0,
 ) -> Tensor:
-    """Draw standard Gaussian noise that depends on `rng` alone, which advances by one draw.
+    """Draw Gaussian noise of mean 0 that depends on `rng` alone, which advances by one draw.
 
     On a CPU the noise is the same with and without `kernels`, up to rounding.
     """
     seed = rng.bit_generator.random_raw()
     if device != "cpu":
         generator = torch.Generator(device).manual_seed(seed)
-        return torch.randn(tuple(shape), generator=generator, device=device)
-    fill = box_muller
-    if kernels:
-        from acdq.kernels.noise import box_muller as fill  # loads numba
+        return torch.randn(tuple(shape), generator=generator, device=device).mul_(std)
+    fill = acdq.kernels.noise.box_muller if kernels else box_muller
     size = math.prod(shape)
     pairs = np.empty((2, (size + 1) // 2), np.float32)
-    fill(np.uint64(seed), pairs[0], pairs[1])
+    fill(np.uint64(seed), std, pairs[0], pairs[1])
     return torch.from_numpy(pairs.ravel()[:size].reshape(shape))

@@ -92,7 +92,8 @@ class NatureCnn(nn.Module):
         self.head = Mlp([depth * height * width, *widths], layer_norm, dropout)
 
     def forward(self, images: Tensor) -> Tensor:
-        x = images.contiguous(memory_format=torch.channels_last) / 255  # which trains faster
+        channels_last = torch.stack(images.unbind(1), -1)  # in memory, which trains faster
+        x = channels_last.permute(0, 3, 1, 2).float().div_(255)
         if any(self.padding):
             x = nn.functional.pad(x, self.padding)
         for conv in self.convs:

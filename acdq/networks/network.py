@@ -118,7 +118,7 @@ FROZEN = "a target network has no optimiser, so it can't be trained"
 UNTRACED = "this loss doesn't depend on the network's weights. Make it from network.trace(x)."
 
 
-def check_shape(tensor: Tensor, shape: tuple[int, ...]) -> None:
+def check_shape(tensor: Tensor | np.ndarray, shape: tuple[int, ...]) -> None:
     """Refuse a target of another shape, which torch would broadcast and a kernel would misread."""
     if tensor.shape != shape:
         raise ValueError(

@@ -12,7 +12,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-def box_muller(seed: np.uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
+def box_muller(seed: np.uint64, std: float, cosines: np.ndarray, sines: np.ndarray) -> None:
     """Fill both arrays with Gaussian noise. One word gives a pair's angle and radius (≤ 6.7)."""
     z = seed + GOLDEN * np.arange(1, len(sines) + 1, dtype=np.uint64)
     z = (z ^ z >> 30) * MIXERS[0]
@@ -20,7 +20,7 @@ def box_muller(seed: np.uint64, cosines: np.ndarray, sines: np.ndarray) -> None:
     z ^= z >> 31
     radius = np.sqrt(-2 * np.log(((z >> 33).astype(np.float32) + 0.5) * 2**-31))
     angle = z.astype(np.int32).astype(np.float32) * (math.pi * 2**-31)
-    cosines[:], sines[:] = radius * np.cos(angle), radius * np.sin(angle)
+    cosines[:], sines[:] = radius * np.cos(angle) * std, radius * np.sin(angle) * std
 
 
 def places(uniform: np.ndarray, rate: float, size: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from acdq.networks.modules import always_drops
+from acdq.networks.modules import NatureCnn, always_drops
 from acdq.networks.network import FROZEN, UNTRACED, Adam, Figure, RmsProp, check_shape
 
 # Rows that are scored at once on a CPU, so that a layer of 256 units stays in a 1 MB cache.
@@ -73,7 +73,8 @@ class PlainNetwork:
         if self._module.training != training:
             self._module.train(training)
         with torch.set_grad_enabled(gradient and torch.is_grad_enabled()):
-            return self._module(x.float())
+            takes_bytes = isinstance(self._module, NatureCnn)
+            return self._module(x if takes_bytes else x.float())
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._forward(x, training=always_drops(self._module), gradient=x.requires_grad)

@@ -19,6 +19,7 @@ from acdq.evaluation.lift_monitor import LiftMonitor
 from acdq.runs.metrics import Metrics
 from acdq.runs.warnings import warn
 from acdq.training import released
+from acdq.training.agent_rehearsal import check_n_step
 from acdq.training.building import build_agent, start_from_source
 from acdq.training.checks import wants_td_errors
 from acdq.training.estimator_state import EstimatorState
@@ -28,7 +29,6 @@ from acdq.training.replay import Replay
 from acdq.training.sampler import TrackingSampler
 from acdq.training.seeds import Stream, seed_sequence, seeds
 from acdq.training.sizes import stacked_images
-from acdq.training.trial import check_n_step
 
 ESTIMATOR_STATE = "acdq.estimator"  # its key among a run's weights, if it has any state
 # The names under `eval/` that an agent's own diagnostics would replace.
@@ -74,7 +74,9 @@ class Learner:
 
         capacity = min(algo.replay_size, config.steps)
         n_step, images = applied(algo, "n_step"), stacked_images(env)
-        self.replay = Replay(env.transition_dtype(), capacity, device, n_step, algo.gamma, images)
+        tuned = self._built_in is not None and config.kernels and device == "cpu"
+        dtype = env.transition_dtype()
+        self.replay = Replay(dtype, capacity, device, n_step, algo.gamma, images, tuned)
         self._priorities = Priorities.of(config, capacity)
         self._tracking = None
         if wants_td_errors(config):

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+import acdq.kernels
 from acdq.agents.settings import applied
 from acdq.config import Config
 
@@ -50,12 +51,8 @@ class Priorities:
         self._alpha = alpha
         self._beta = beta
         self._largest = 1.0  # the largest priority so far
-        self._set: Any = set_leaves
-        self._find: Any = find_leaves
-        if kernels:
-            from acdq.kernels import sum_tree  # loads numba
-
-            self._set, self._find = sum_tree.set_leaves, sum_tree.find_leaves
+        self._set = acdq.kernels.sum_tree.set_leaves if kernels else set_leaves
+        self._find = acdq.kernels.sum_tree.find_leaves if kernels else find_leaves
 
     @classmethod
     def of(cls, config: Config, capacity: int) -> Self | None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from acdq import kernels
 from acdq.agents.base import Batch
 from acdq.training.frame_store import FrameStore
 from acdq.training.sizes import record_dtype
@@ -54,10 +55,13 @@ class Replay:
         n_step: int = 1,
         gamma: float = 1.0,
         images: int = 0,
+        tuned: bool = False,
     ) -> None:
         self._store = FrameStore(dtype["state"].shape, images, capacity) if images else None
         self._records = np.zeros(capacity, record_dtype(dtype, images))
         self._bytes = self._records.view(np.uint8).reshape(capacity, -1)
+        self._fields = [self._records[name] for name in Batch._fields]
+        self._tuned = tuned  # whether a kernel may draw the rows
         self._device = device
         self._n_step = n_step
         self._gamma = gamma
@@ -95,12 +99,17 @@ class Replay:
 
     def sample(self, size: int, rng: np.random.Generator) -> Batch:
         """Draw `size` transitions uniformly, with replacement, onto the run's device."""
-        return self.batch(rng.integers(len(self), size=size))
+        return self.batch(self.draw_rows(size, rng))
+
+    def draw_rows(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw `size` of the filled rows uniformly, with replacement."""
+        if self._tuned:
+            return kernels.draws.integers(rng, len(self), size)
+        return rng.integers(len(self), size=size)
 
     def batch(self, rows: np.ndarray) -> Batch:
         """Return the transitions in these rows, on the run's device."""
-        records = self._bytes.take(rows, axis=0).view(self._records.dtype)[:, 0]
-        fields = [records[name].copy() for name in Batch._fields]
+        fields = [field[rows] for field in self._fields]
         if self._store:
             for i in Batch._fields.index("state"), Batch._fields.index("next_state"):
                 fields[i] = self._store.read(fields[i])
@@ -134,6 +143,7 @@ class Replay:
         replay = cls(dtype, 1, "cpu", images=images)
         replay._bytes = state["bytes"].numpy()
         replay._records = replay._bytes.view(replay._records.dtype)[:, 0]
+        replay._fields = [replay._records[name] for name in Batch._fields]
         replay._added = state["added"]
         if replay._store:
             replay._store.frames = state["images"]["frames"].numpy()

@@ -27,7 +27,7 @@ class TrackingSampler:
             rows, weights = self._priorities.draw(self._size, self._rng)
             batch = TrackedBatch.of(replay.batch(rows), replay.on_device(weights))
         else:
-            rows = self._rng.integers(len(replay), size=self._size)
+            rows = replay.draw_rows(self._size, self._rng)
             batch = TrackedBatch.of(replay.batch(rows))
         self._drawn.append((rows, batch))
         return batch

@@ -29,10 +29,26 @@ def test_both_paths_draw_the_same_noise(shape):
     assert_close(noise(0, *shape), noise(0, *shape, kernels=False), rtol=0, atol=5e-6)
 
 
+@pytest.mark.parametrize("kernels", [True, False])
+def test_noise_of_another_spread_is_the_standard_noise_scaled(kernels):
+    scaled = normal(np.random.default_rng(0), (7, 9), "cpu", kernels, std=0.3)
+    assert torch.equal(scaled, torch.from_numpy(noise(0, 7, 9, kernels=kernels)) * 0.3)
+
+
+@pytest.mark.parametrize("bound", [1, 2, 7, 1000, 10**6, 3 * 2**30, 2**32 - 1, 2**32])
+@pytest.mark.parametrize("kind", [np.random.PCG64, np.random.MT19937])
+def test_rows_are_drawn_as_numpy_draws_them(bound, kind):
+    ours, theirs = (np.random.Generator(kind(bound)) for _ in range(2))
+    for size in 1, 32, 0, 255:
+        assert np.array_equal(draws.integers(ours, bound, size), theirs.integers(bound, size=size))
+        ours.bit_generator.state = ours.bit_generator.state  # as a resume does
+        assert ours.random() == theirs.random()
+
+
 def test_the_noise_comes_from_splitmix64():
     """Its first word for the seed 1234567 is 6457827717110365317."""
     pair, word = np.empty((2, 1), np.float32), 6457827717110365317
-    box_muller(np.uint64(1234567), *pair)
+    box_muller(np.uint64(1234567), 1.0, *pair)
     radius, angle = np.sqrt(-2 * np.log(word / 2**64)), 2 * np.pi * (word % 2**32) / 2**32
     assert pair[:, 0] == pytest.approx(radius * np.array([np.cos(angle), np.sin(angle)]), abs=1e-5)
 
@@ -140,11 +156,11 @@ def test_shortcuts_give_the_estimators_values_and_break_ties_alike(estimator, ac
             clock=estimators.Clock(),
             random_ties=random_ties,
         )
-        estimate = shortcut(values, k, ours if random_ties else None)
+        estimate = shortcut(estimator, values, k, ours if random_ties else None)
         assert_close(estimate, estimator.discrete_value(after))
         assert ours.random() == theirs.random()
     assert_close(shortcuts.combine(estimator, values.numpy()), estimator.combine(values).numpy())
-    assert shortcut(values * torch.nan, 1, ours).isnan().all()
+    assert shortcut(estimator, values * torch.nan, 1, ours).isnan().all()
 
 
 @pytest.mark.parametrize(
