@@ -8,8 +8,8 @@ from torch import Tensor
 from acdq import kernels
 from acdq.agents.base import Batch, Context
 from acdq.agents.continuous import ContinuousAgent, state_action
-from acdq.agents.networks import fast_unless_overridden, overridden
 from acdq.agents.settings import ActorCriticSettings
+from acdq.agents.shortcuts import fast_unless_overridden, overridden
 from acdq.estimators.next_state import ContinuousNextState
 from acdq.networks import Figure, Network, is_tuned, mean, normal
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from acdq.agents.base import Batch, Context
-from acdq.agents.networks import NetworkAgent, fast_unless_overridden
+from acdq.agents.networks import NetworkAgent
 from acdq.agents.settings import ContinuousSettings, Role
+from acdq.agents.shortcuts import fast_unless_overridden
 from acdq.networks import Figure, Network
 from acdq.networks.plain import quantile_losses
 

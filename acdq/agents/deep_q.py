@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from acdq.agents.base import Batch, Context
-from acdq.agents.networks import NetworkAgent, fast_unless_overridden, overridden
+from acdq.agents.networks import NetworkAgent
 from acdq.agents.settings import DeepQSettings, Role, applied
-from acdq.agents.shortcuts import shortcut
+from acdq.agents.shortcuts import fast_unless_overridden, overridden, shortcut
 from acdq.estimators.next_state import DiscreteNextState
 from acdq.networks import Adam, Figure, Network, RmsProp, stacked_outputs
 

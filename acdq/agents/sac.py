@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from acdq import kernels
 from acdq.agents.base import Batch, Context
 from acdq.agents.continuous import ContinuousAgent, state_action
-from acdq.agents.networks import fast_unless_overridden, overridden
 from acdq.agents.settings import SacSettings
+from acdq.agents.shortcuts import fast_unless_overridden, overridden
 from acdq.estimators.next_state import ContinuousNextState
 from acdq.networks import Adam, Figure, Mlp, build, exp_of, is_tuned, normal
 
@@ -135,7 +135,7 @@ class Sac(ContinuousAgent):
         return loss
 
     def _update_actor_by_kernels(self, state: Tensor) -> float:
-        """Do as `update_actor` does, without autograd."""
+        """Update the actor and α without autograd, and return the actor's loss."""
         loss, entropy = kernels.actor_steps.soft(
             self.actors[0],
             self.critics,

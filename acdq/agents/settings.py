@@ -72,6 +72,8 @@ class Algorithm:
 
 @dataclass(frozen=True, kw_only=True)
 class BanditSettings(Algorithm):
+    """The `algo` keys of the bandit, which needs none."""
+
     family: ClassVar[str] = "bandit"
 
     # Accepted and ignored, like `steps`, so that the same overrides can shorten any preset.
@@ -80,6 +82,8 @@ class BanditSettings(Algorithm):
 
 @dataclass(frozen=True, kw_only=True)
 class TabularSettings(Algorithm):
+    """The `algo` keys of the agents that learn tables."""
+
     family: ClassVar[str] = "tabular"
 
     gamma: Discount
@@ -199,6 +203,8 @@ class DeepQSettings(NetworkSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousSettings(NetworkSettings):
+    """The settings that all built-in actor-critics have."""
+
     continuous: ClassVar[bool] = True
 
     tau: Rate

@@ -1,12 +1,13 @@
-"""Faster twins of built-in estimators among discrete actions, used with the kernels.
+"""The agents' fast paths: when one may stand in for a method, and the twins of estimators.
 
+The twins are for the built-in estimators among discrete actions, and are used with the kernels.
 A deep Q step is so short that dispatching the estimator's tensor operations would take a third of
 it, and in a table with many actions they take nearly all. Any other estimator, even a subclass of
 these, is called in the usual way.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -31,6 +32,20 @@ _NO_STREAM = np.empty(0, np.uint64)
 Rng = np.random.Generator | None  # None: the lowest index wins a tie
 # It takes the estimator, the values [functions, batch, actions], k and a generator.
 Shortcut = Callable[[Any, Tensor, int, Rng], Tensor]
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+_BUILT_IN_METHODS: set[Callable[..., Any]] = set()
+
+
+def fast_unless_overridden(method: Method) -> Method:
+    """Mark a method that a fast path stands in for, as long as it is not `overridden`."""
+    _BUILT_IN_METHODS.add(method)
+    return method
+
+
+def overridden(method: Callable[..., Any]) -> bool:
+    """Return whether an agent has replaced a method that is marked `fast_unless_overridden`."""
+    return getattr(method, "__func__", None) not in _BUILT_IN_METHODS
 
 
 def combine(estimator: Estimator, values: Sequence[np.ndarray]) -> np.ndarray | None:

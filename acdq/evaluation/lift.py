@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from acdq.agents.base import Batch
-from acdq.agents.networks import NetworkAgent, map_tensors
+from acdq.agents.networks import NetworkAgent
+from acdq.agents.owner import map_tensors
 from acdq.estimators import ActionCandidate, ClippedDouble, Clock, Estimator
 from acdq.estimators.copies import defines, scratch_copy, user_classes
 from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState

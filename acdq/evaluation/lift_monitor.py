@@ -16,7 +16,8 @@ import torch
 
 from acdq.agents.base import Agent, Batch
 from acdq.agents.deep_q import DeepQ
-from acdq.agents.networks import NetworkAgent, map_tensors, without_optimisers
+from acdq.agents.networks import NetworkAgent
+from acdq.agents.owner import map_tensors, without_optimisers
 from acdq.envs.generators import OwnGenerators
 from acdq.estimators.copies import defines
 from acdq.evaluation import lift

@@ -121,7 +121,10 @@ def train_weights(
     rule: Array,
     rows: int,
 ) -> None:
-    """Do as `descent.train_weights` does. `partial` holds a vector for each unit, and one more."""
+    """Take the optimiser's step for the last hidden layer's weights.
+
+    `partial` and `block` are scratch space. `descent.train_weights` explains `resting`.
+    """
     columns, errors = by_column(odd, rows), e[:rows, 0].copy()
     size, inputs, constants = columns.shape[1], weights.shape[1], unpack_rule(rule)
     for p in range(on.shape[1]):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy import float32, int32, uint64
 
+from acdq.kernels.elementary import cos_sin, log
 from acdq.kernels.jit import kernel
-from acdq.kernels.series import cos_sin, log
 from acdq.networks.noise import GOLDEN, MIXERS
 
 _BLOCK = 512

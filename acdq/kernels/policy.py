@@ -8,8 +8,8 @@ import math
 import numpy as np
 from numpy import float32
 
+from acdq.kernels.elementary import exp, log
 from acdq.kernels.jit import kernel
-from acdq.kernels.series import exp, log
 
 Array = np.ndarray
 

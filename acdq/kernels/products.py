@@ -186,6 +186,7 @@ def project_densely(
 
 @inline
 def column_sums(x: Array, panel: int, rows: int) -> Any:
+    """Return the sum of a panel's rows."""
     sums = splat(0, WIDTH)
     for row in range(rows):
         sums = sums + load(x, row * x.shape[1] + panel * WIDTH, WIDTH)

@@ -21,6 +21,8 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class Vector(types.Type):
+    """numba's type for a vector of so many lanes."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         super().__init__(f"Vector({lanes})")
@@ -66,6 +68,8 @@ def _pick(comparison: str) -> Callable[..., Any]:
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Read a vector from an array."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, array, args[0], args[1], lanes.literal_value)
         return builder.load(address, align=4)
@@ -75,6 +79,8 @@ def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector to an array."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, array, args[0], args[1], vector.lanes)
         builder.store(args[2], address, align=4)
@@ -210,11 +216,13 @@ def _fold(join: Callable[..., Any]) -> Any:
 
 @intrinsic
 def total(_: Any, a: Any) -> Any:
+    """Return the sum of a vector's lanes."""
     return types.float32(a), _fold(lambda builder, x, y: builder.fadd(x, y))
 
 
 @intrinsic
 def largest(_: Any, a: Any) -> Any:
+    """Return the largest of a vector's lanes."""
     return types.float32(a), _fold(_pick(">"))
 
 

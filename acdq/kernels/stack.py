@@ -144,7 +144,7 @@ class Stack:
         passes.forward(self.net, buffers, output, drops, keep, self._trains_relative or not keep)
 
     def backward(self, work: Pass, rule: Array, first_input: int = 0) -> None:
-        """Do as `passes.backward` does."""
+        """Take the gradient back through the layers, and train them by the optimiser's rule."""
         passes.backward(self.net, work.room.buffers, work.rows, rule, first_input)
 
     def _array(self, key: str) -> Array:
@@ -158,7 +158,7 @@ class Stack:
         return {name: torch.from_numpy(flat.take(places)) for name, places in self._places.items()}
 
     def write(self, key: str, tensors: dict[str, Tensor]) -> None:
-        """Set what `read` returns."""
+        """Set the "weights", or their "means" or "squares", from a module's `state_dict`."""
         flat, array = np.zeros_like(self.net.values), self._array(key)
         for name, places in self._places.items():
             flat[places] = tensors[name].numpy(force=True)

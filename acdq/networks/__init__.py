@@ -11,7 +11,14 @@ import torch
 from torch import Tensor, nn
 
 import acdq.kernels
-from acdq.networks.modules import FrameNet, Mlp, NatureCnn, RenormMlp, ScalePixels, has_kernels
+from acdq.networks.modules import (
+    FrameNet,
+    Mlp,
+    NatureCnn,
+    RenormMlp,
+    ScalePixels,
+    has_kernels,
+)
 from acdq.networks.network import Adam, Figure, Network, RmsProp
 from acdq.networks.noise import box_muller
 from acdq.networks.plain import PlainNetwork

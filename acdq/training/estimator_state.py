@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from acdq.agents.networks import map_tensors
+from acdq.agents.owner import map_tensors
 from acdq.config import Config
 from acdq.errors import AcdqError
 from acdq.estimators import Clock, Estimator
