@@ -17,6 +17,7 @@ from acdq.estimators.next_state import ContinuousNextState
 from acdq.evaluation import lift
 from acdq.probe.snapshot import Snapshot
 from acdq.probe.variants import Variant
+from acdq.report.statistics.estimates import Estimate, over_seeds
 from acdq.training.estimator_state import EstimatorState
 
 # The most that any pick among AC-TD3's candidates could make the candidate lift.
@@ -25,7 +26,7 @@ BEST_PICK = "best_pick_lift"
 
 @dataclass(frozen=True)
 class Measurement:
-    """One variant's lift. States of one episode are alike, so errors are taken over batches."""
+    """One variant's figures. States of one episode are alike, so errors are taken over batches."""
 
     variant: Variant
     batch_means: dict[str, np.ndarray]  # for each field of `Lift`, and any `BEST_PICK`
@@ -35,17 +36,18 @@ class Measurement:
     follows_schedule: bool = False  # whether its estimate depends on the run's step
 
     def mean(self, name: str) -> float:
+        """Return the mean of one figure."""
         return float(self.batch_means[name].mean())
 
-    def standard_error(self, name: str) -> float:
-        means = self.batch_means[name]
-        return float(means.std(ddof=1) / np.sqrt(len(means))) if len(means) > 1 else 0.0
+    def over_batches(self, name: str) -> Estimate:
+        """Return the mean of one figure, with its standard error."""
+        return over_seeds(self.batch_means[name])
 
     def figures(self) -> dict[str, float]:
         """Return the mean of every figure, and the standard errors of the two lifts."""
         means = {name: self.mean(name) for name in self.batch_means}
         lifts = ("target_lift", "candidate_lift")
-        return means | {f"{name}_se": self.standard_error(name) for name in lifts}
+        return means | {f"{name}_se": self.over_batches(name).error for name in lifts}
 
 
 def measure(snapshot: Snapshot, trained: Config, variants: Sequence[Variant]) -> list[Measurement]:
@@ -80,6 +82,7 @@ def _measure(
     trained: Config,
     most_candidates: int,
 ) -> Measurement:
+    """Return a variant's figures. Every variant gets the same random numbers for a batch."""
     estimator = agent.estimator
     means = defaultdict(list)
     for seed, batch in enumerate(batches):

@@ -11,11 +11,11 @@ from acdq.inference.stored import StoredRun
 from acdq.probe.measure import BEST_PICK, Measurement
 from acdq.probe.snapshot import Snapshot
 from acdq.probe.verdict import verdicts
+from acdq.report.load.labels import has_one_unit
 from acdq.report.render import figures, palette
 from acdq.report.render.key_axis import KeyAxis
 from acdq.report.render.tables import Cell, Table
 from acdq.report.render.terminal import print_table
-from acdq.report.statistics.estimates import Measured
 
 _LIFTS = {"target_lift": "Target lift", "candidate_lift": "Candidate lift"}
 _PANELS = {"estimate": "Estimate"} | _LIFTS
@@ -31,8 +31,8 @@ def show(run: StoredRun, snapshot: Snapshot, measurements: Sequence[Measurement]
         for sentence in verdicts(snapshot, measurements):
             print(sentence)
     try:
-        with figures.look():
-            png, *_ = figures.save(_chart(measurements), to)
+        with figures.fonts_and_lines():
+            png = figures.save("probe", _chart(measurements), to)
     except OSError as error:
         raise AcdqError(
             f"can't write the figure into {to}: {error.strerror}. "
@@ -47,8 +47,7 @@ def _table(run: StoredRun, snapshot: Snapshot, measurements: Sequence[Measuremen
         lifts[BEST_PICK] = "Best pick's lift"
 
     def lift(each: Measurement, name: str) -> Cell:
-        known = name in each.batch_means
-        return Measured(each.mean(name), each.standard_error(name)) if known else "–"
+        return each.over_batches(name).measured if name in each.batch_means else "–"
 
     rows: list[list[Cell]] = [
         [
@@ -88,8 +87,7 @@ def _chart(measurements: Sequence[Measurement]) -> figures.Chart:
     along = max(values, key=lambda key: len(values[key]))
     ticks = [value for value in values[along] if value is not None]
     ticks.sort(key=lambda tick: tick if type(tick) in (int, float) else math.inf)
-    # A K below 1 is a fraction of the actions, which lies on no one scale with a count.
-    axis = KeyAxis(ticks, to_scale=along != "k" or float not in map(type, ticks))
+    axis = KeyAxis(ticks, to_scale=has_one_unit(along, ticks))
 
     lines: dict[str, list[tuple[float, Measurement]]] = defaultdict(list)
     varied = [key for key in values if key != along and len(values[key]) > 1]
@@ -108,7 +106,7 @@ def _chart(measurements: Sequence[Measurement]) -> figures.Chart:
             axes.errorbar(
                 [place for place, _ in points],
                 [each.mean(name) for _, each in points],
-                [each.standard_error(name) for _, each in points] if name in _LIFTS else None,
+                [each.over_batches(name).error for _, each in points] if name in _LIFTS else None,
                 color=colour,
                 marker="o",
                 linestyle="-" if axis.to_scale else "",
@@ -121,4 +119,4 @@ def _chart(measurements: Sequence[Measurement]) -> figures.Chart:
     axis.apply(panels[-1], list(map(str, ticks)), _AXIS_LETTERS, margins=(0.05, 0.05))
     panels[-1].set_xlabel("K" if along == "k" else along)
     rows = [given | each.figures() for given, each in zip(givens, measurements, strict=True)]
-    return figures.Chart("probe", figure, rows)
+    return figures.Chart(figure, rows)

@@ -34,7 +34,7 @@ class Snapshot:
 
 
 def take_snapshot(run: StoredRun, env: Env) -> Snapshot:
-    """Return the best that the run has kept: its whole state, a part of it, or its weights."""
+    """Return a snapshot from the fullest record that the run has kept of its training."""
     whole = run.saved if "task" in run.saved else checkpoints.whole_state(run.folder)
     if whole and whole["step"] == run.saved["step"]:
         run = replace(run, saved=whole)
@@ -74,7 +74,7 @@ def _replayed(saved: dict[str, Tensor], env: Env) -> list[Batch]:
 
 
 def _only(next_states: Tensor) -> Batch:
-    """Return transitions of which only the next states are known, as a built-in needs no more."""
+    """Return transitions that hold only next states, which is all that a built-in agent reads."""
     unknown = torch.full((len(next_states),), torch.nan)
     return Batch(unknown, unknown, unknown, next_states, unknown)
 
@@ -104,6 +104,7 @@ def _refuse_one_network_twice(run: StoredRun, snapshot: Snapshot) -> None:
 
 
 def _differences_from_training(snapshot: Snapshot) -> Iterator[str]:
+    """Yield a warning for each way in which the snapshot differs from what training saw."""
     agent = snapshot.agent
     if not snapshot.from_replay:
         yield released.WARNING

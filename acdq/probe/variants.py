@@ -11,7 +11,7 @@ from typing import Any
 import hydra
 from omegaconf import OmegaConf
 
-from acdq.compose.overrides import read_axis
+from acdq.compose.overrides import Axis, read_axis
 from acdq.compose.sources import BUILT_IN, add_user_folders, searching
 from acdq.config import Config
 from acdq.errors import AcdqError, unknown
@@ -37,8 +37,9 @@ def read_variants(stored: Data, overrides: Sequence[str], actions: int) -> list[
     trained = Config.parse(stored)
     add_user_folders(None)
     with searching(BUILT_IN):
-        axes = {axis.key: axis.values for axis in map(read_axis, overrides)}
-        _refuse_other_keys(axes, stored)
+        typed = list(map(read_axis, overrides))
+        _refuse_other_keys(typed, stored)
+        axes = {axis.key: axis.values for axis in typed}
         if math.prod(map(len, axes.values())) > MAX_VARIANTS:
             raise AcdqError(f"that is more than the {MAX_VARIANTS:,} settings of one probe.")
         names = axes.get("estimator", [trained.names["estimator"]])
@@ -64,10 +65,13 @@ def read_variants(stored: Data, overrides: Sequence[str], actions: int) -> list[
     return list(variants.values())
 
 
-def _refuse_other_keys(keys: Iterable[str], stored: Data) -> None:
+def _refuse_other_keys(axes: Iterable[Axis], stored: Data) -> None:
     """Refuse a key whose effect could only be seen by training other networks."""
     noise = [f"algo.{key}" for key in _NOISE_KEYS if key in stored["algo"]]
-    for key in keys:
+    for axis in axes:
+        key = axis.key
+        if axis.merges:
+            raise AcdqError(f"{key}: a probe takes no mapping. Write it as {key}.KEY=VALUE.")
         if key not in noise and not re.fullmatch(r"k|estimator(\.(?!name$|plugin$)\w+)?", key):
             choices = ", ".join(["k", "estimator", "the estimator's keys", *noise])
             raise AcdqError(f"{key} can't be probed on this run. Choose from: {choices}.")

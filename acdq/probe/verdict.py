@@ -47,7 +47,7 @@ def verdicts(snapshot: Snapshot, measurements: Sequence[Measurement]) -> Iterato
 
 
 def _shifts_by_k(measurements: Sequence[Measurement], actions: int) -> Iterator[_Shift]:
-    """Yield the candidate lifts, except where K selects nothing and they are 0 by definition."""
+    """Yield the candidate lifts, but not for a K that selects nothing, whose lift is always 0."""
     for measurement in measurements:
         config = measurement.variant.config
         no_selection = 1 if config.algo.continuous else actions
@@ -57,7 +57,7 @@ def _shifts_by_k(measurements: Sequence[Measurement], actions: int) -> Iterator[
         chosen = measurement.k != config.candidates(actions)
         k = f"the k={measurement.k} that the estimator chose" if chosen else f"k={config.k}"
         yield _Shift(
-            estimates.over_seeds(measurement.batch_means["candidate_lift"]),
+            measurement.over_batches("candidate_lift"),
             f"from {base} to {k}{_other_keys(measurement, 'k')}",
             measurement.mean("estimate"),
         )
@@ -104,14 +104,11 @@ def _other_keys(measurement: Measurement, key: str, *more: Measurement) -> str:
 
 
 def _sentence(subject: str, shifts: Sequence[_Shift], gamma: float) -> str:
-    def is_negligible(shift: _Shift) -> bool:
-        far_end = abs(shift.amount.value) + shift.amount.reach
-        return thresholds.is_negligible(far_end, shift.value, gamma)
-
+    """Say whether a key moves the target, and what its largest shift can do to a value."""
     largest = max(shifts, key=lambda shift: abs(shift.amount.value))
-    if all(map(is_negligible, shifts)):
+    if all(thresholds.is_negligible(s.amount.largest_size, s.value, gamma) for s in shifts):
         claim = "moves the target by next to nothing"
-    elif abs(largest.amount.value) > largest.amount.reach:
+    elif abs(largest.amount.value) > largest.amount.half_width:
         claim = "moves the target"
     else:
         claim = "does not clearly move the target"

@@ -1,26 +1,33 @@
-"""`acdq report`: a folder of runs in; a page, figures and tables out."""
+"""`acdq report`: turning a folder of runs into a page, figures and tables."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from acdq.report.load.arrange import arrange
 from acdq.report.load.records import read_runs
 from acdq.report.load.reference import add_published
 from acdq.report.load.scales import add_scales
 from acdq.report.load.scores import parse_step
-from acdq.report.load.study import Study, arrange
+from acdq.report.load.study import Study
 from acdq.report.load.style import Style, read_style
-from acdq.report.render import figures, output, page, palette, starter
+from acdq.report.render import figures, output, page, palette, starter_style
 from acdq.report.render.page import Picture, Section
 from acdq.report.render.terminal import print_summary
 from acdq.report.sections import each_task, run_lists, score_tables
 from acdq.report.sections.across_tasks import pooled_sections
-from acdq.report.sections.bandit import bandit_sections
+from acdq.report.sections.bandit import bandit_section
 from acdq.report.sections.quantities import CRITERIA
 from acdq.report.sections.results import results_section
 from acdq.report.sections.series import Series, put_in_order, series_sections, steps_of
 from acdq.runs.series import read_series
 
 _PAGE = "index.html"
+# What makes the section that holds the scores on all of a family's tasks.
+_FAMILY_SECTIONS = {
+    "bandit": bandit_section,
+    "deep": score_tables.deep_section,
+    "tabular": score_tables.tabular_section,
+}
 
 
 def write_report(
@@ -37,9 +44,9 @@ def write_report(
     `at` is the step at which to score every run, `style` a YAML file of names, colours and sizes,
     `reference` one or more CSV files of published curves, and `scale` a CSV file of fixed scales.
     """
-    notes = run_lists.cautions(directory)
+    notes = run_lists.search_notes(directory)
     step = None if at is None else parse_step(at)
-    look = read_style(Path(style), notes) if style else Style()
+    styling = read_style(Path(style), notes) if style else Style()
 
     study = arrange(*read_runs(directory), filters, step)
     references = [reference] if isinstance(reference, str | Path) else reference or []
@@ -51,22 +58,22 @@ def write_report(
     for methods in study.all_methods.values():
         palette.paint(methods)
     names = _names(study)
-    starter_text = starter.starter(study, look)
-    look.apply(study)
+    starter_text = starter_style.as_yaml(study, styling)
+    styling.apply(study)
     folder = to or directory / "report"
     output.claim(folder, [_PAGE])  # a folder that won't do is refused before the long part
 
-    sections = list(_sections(study, look, series, fixed_scale=bool(scale)))
+    sections = list(_sections(study, styling, series, fixed_scale=bool(scale)))
     files: dict[str, bytes] = {}
     for section in sections:
-        names += _render(section, look, files)
-    notes += look.unmatched(names, [name for section in sections for name in section.drawings])
+        names += _render(section, styling, files)
+    notes += styling.unmatched(names, [name for section in sections for name in section.drawings])
     sections = [each for each in sections if each.paragraphs or each.pictures or each.tables]
     census = run_lists.census(study)
     title = directory.resolve().name
     files[_PAGE] = page.html(sections, title=title, filters=filters, census=census, notes=notes)
     output.publish(folder, files)
-    notes += starter.write(folder, starter_text, Path(style) if style else None)
+    notes += starter_style.write(folder, starter_text, Path(style) if style else None)
     print_summary(sections, [*notes, census], folder / _PAGE)
     return folder / _PAGE
 
@@ -93,11 +100,11 @@ def _sections(study: Study, style: Style, series: Series, fixed_scale: bool) -> 
         if len(tasks) == 1:
             yield results
         yield from each_task.sweeps_of_tasks(family, tasks)
-    yield from bandit_sections(study.tasks["bandit"])
-    yield from score_tables.deep_scores(study.tasks["deep"])
-    yield from score_tables.tabular_scores(study.tasks["tabular"])
-    yield from run_lists.left_out_sections(study)
-    yield from run_lists.provenance_sections(study)
+    for family, section_of in _FAMILY_SECTIONS.items():
+        if study.tasks[family]:
+            yield section_of(study.tasks[family])
+    yield run_lists.left_out_section(study)
+    yield run_lists.runs_section(study)
 
 
 def _render(section: Section, style: Style, files: dict[str, bytes]) -> list[str]:
@@ -107,10 +114,10 @@ def _render(section: Section, style: Style, files: dict[str, bytes]) -> list[str
     """
     texts = []
     for name in filter(style.draws, section.drawings):
-        with figures.look(style.size.font):
-            chart = section.drawings[name](name)
+        with figures.fonts_and_lines(style.size.font):
+            chart = section.drawings[name]()
             texts += [text.get_text() for text in figures.texts(chart)]
-            files |= figures.files(chart, style)
+            files |= figures.files(name, chart, style)
             narrow = None if section.pictures else figures.narrow_png(chart)
         png = files[f"{name}.png"]
         section.pictures.append(Picture(name, chart.caption, chart.wide, png, narrow))

@@ -36,7 +36,10 @@ def listed(words: Sequence[str], joint: str = "and", most: int | None = None) ->
 
 
 def naming(template: str, names: Iterable[str], most: int | None = 4, joint: str = "and") -> str:
-    """Return a sentence with the list of these names in place of {}, or "" if there are none."""
+    """Put a list of names in place of a template's {}, or return "" if there are no names.
+
+    Each name comes once, and beyond `most` the rest are counted.
+    """
     text = listed(list(dict.fromkeys(names)), joint, most)
     return template.replace("{}", text, 1) if text else ""
 

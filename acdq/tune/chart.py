@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from acdq.report.load.labels import has_one_unit
 from acdq.report.render import figures, palette
 from acdq.report.render.key_axis import KeyAxis
 from acdq.report.statistics import estimates
@@ -46,10 +47,11 @@ def score_chart(space: Space, ledger: Ledger) -> figures.Chart:
         for trial in ledger.with_defaults(ledger.trials)
         for rung, runs in enumerate(trial.runs or [[]])
     ]
-    return figures.Chart("score-by-setting", figure, data)
+    return figures.Chart(figure, data)
 
 
 def _result(space: Space, trial: TuningTrial, rung: int) -> Data:
+    """Return the columns of the CSV file that hold a trial's score at a rung, or its failure."""
     if rung == len(trial.figures) or trial.untrusted:
         return {"score_on_tuning_seeds": None, "se": None, "failure": trial.failure}
     score = measured_score(space, trial, rung)
@@ -87,9 +89,7 @@ def _set_up_x_axis(dimension: Dimension, axes: Axes) -> Callable[[TuningTrial], 
     given = dict(zip(dimension.texts, dimension.values, strict=True))
     numbers = {text: value for text, value in given.items() if type(value) in (int, float)}
     values = dict(sorted(numbers.items(), key=lambda item: item[1])) | given  # and then the words
-    # A K below 1 is a share, and any other is a count.
-    has_two_units = key == "k" and len({number < 1 for number in numbers.values()}) > 1
-    axis = KeyAxis(list(values.values()), to_scale=not has_two_units)
+    axis = KeyAxis(list(values.values()), to_scale=has_one_unit(key, values.values()))
     axis.apply(axes, list(values), _AXIS_LETTERS, _MARGINS)
     # Where x has no scale, the trials of one choice are spread out so that none hides another.
     width = 0 if axis.to_scale else 0.3 / len(values)

@@ -29,8 +29,10 @@ def conclude(space: Space, ledger: Ledger, flags: Sequence[str]) -> int:
     """Print the result of a search that has ended, write its files, and return the exit code."""
     best_file = space.launch.out / "best.yaml"
     standing = _standing(ledger)
-    with figures.look():
-        figure = figures.save(score_chart(space, ledger), space.launch.out / "search")[0]
+    with figures.fonts_and_lines():
+        figure = figures.save(
+            "score-by-setting", score_chart(space, ledger), space.launch.out / "search"
+        )
     print()
     if standing:
         print_table(_table(space, ledger, standing))
@@ -94,7 +96,7 @@ def cautions_on_files(ledger: Ledger) -> Iterator[str]:
 
 
 def _sample(space: Space, trial: TuningTrial) -> Sample:
-    """Return a trial's final scores by seed, or over their replicates if the runs hold many."""
+    """Return a trial's final scores by seed, or one estimate if each run holds many replicates."""
     scores = space.objective.seed_scores(trial.figures[-1])
     replicates = space.samples[0].config.settings.get("trials", 1)
     if replicates > 1:

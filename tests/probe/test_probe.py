@@ -170,7 +170,7 @@ def test_a_key_that_acts_through_a_state_or_a_schedule_is_not_called_negligible(
 ):
     Path("probed_rules.py").write_text(OWN_RULES)
     monkeypatch.syspath_prepend(Path.cwd())
-    monkeypatch.setattr("acdq.probe.show.figures.save", lambda chart, to: ["none"])
+    monkeypatch.setattr("acdq.probe.show.figures.save", lambda *_: "none")
     Path("conf/estimator").mkdir(parents=True)
     run = released("ddqn-*", RELEASE_0_2)
     for name, words in (("trailing", "keeps a state"), ("fading", "follows a schedule")):
@@ -208,6 +208,7 @@ def test_the_table_and_the_figure(capsys):
     ("pattern", "line", "message"),
     [
         (FINISHED, "algo.lr=1", "algo.lr can't be probed on this run. Choose from: k, estimator"),
+        (FINISHED, "estimator={clip:false}", "Write it as estimator.KEY=VALUE"),
         (FINISHED, "k=all", "among continuous actions use 1 to"),
         (FINISHED, "k=0", "use a positive integer"),
         (FINISHED, "estimator=averaged", "reads 5 value functions, and this run has 2"),

@@ -192,14 +192,12 @@ def test_a_column_has_one_precision(column, expected):
 
 
 def test_a_figure_outside_a_report_is_saved_with_its_numbers(tmp_path):
-    with figures.look():
+    with figures.fonts_and_lines():
         figure, (axes,) = figures.canvas(height=2)
         axes.plot([1, 2], [3, 4], color=palette.ordered(1)[0], label="K=1")
-        paths = figures.save(
-            figures.Chart("probe", figure, [{"k": 1, "lift": 0.5}]), tmp_path / "a"
-        )
-    assert [path.name for path in paths] == ["probe.png", "probe.pdf", "probe.csv"]
-    assert paths[2].read_text() == "k,lift\n1,0.5\n"
+        png = figures.save("probe", figures.Chart(figure, [{"k": 1, "lift": 0.5}]), tmp_path / "a")
+    assert set(png.parent.iterdir()) == {png, png.with_suffix(".pdf"), png.with_suffix(".csv")}
+    assert png.with_suffix(".csv").read_text() == "k,lift\n1,0.5\n"
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["K=1"]
 
 

@@ -10,9 +10,10 @@ from fake_runs import bandit_run, deep_run, grid_run
 from pytest import approx
 from reported import findings, reported, said
 
+from acdq.report.load.arrange import arrange
 from acdq.report.load.dataframes import load_metrics, load_runs
 from acdq.report.load.records import read_runs
-from acdq.report.load.study import arrange
+from acdq.report.load.task_lookup import tasks_named
 from acdq.report.render.key_axis import KeyAxis
 from acdq.report.sections import run_lists
 
@@ -42,7 +43,7 @@ def seeds_of(out, algo, seeds=range(5), *, score=100.0, bias=1.0, late=None, **o
 
 def seeds_by_label(out, at=None):
     study = arrange(*read_runs(out), at=at)
-    return {setting.label: len(setting.results) for setting in study.settings}
+    return {setting.label: len(setting.scored) for setting in study.settings}
 
 
 def test_a_key_that_one_setting_ignores_and_another_uses_tells_them_apart(tmp_path):
@@ -277,7 +278,7 @@ def test_a_published_curve_is_drawn_on_its_own_task_only(tmp_path, name, title):
         deep_run(tmp_path, env="gym", settings={"env.id": "Pendulum-v1", "env.kwargs": {"g": g}})
     for size in (3, 4):
         grid_run(tmp_path, size=size)
-    found = arrange(*read_runs(tmp_path)).tasks_named(name)
+    found = tasks_named(arrange(*read_runs(tmp_path)), name)
     assert [task.title for task in found] == ([title] if title else [])
 
 

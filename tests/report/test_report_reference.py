@@ -9,9 +9,9 @@ from reported import reported
 
 from acdq.errors import AcdqError
 from acdq.report.load import sheets
+from acdq.report.load.arrange import arrange
 from acdq.report.load.records import read_runs
 from acdq.report.load.reference import add_published
-from acdq.report.load.study import arrange
 
 
 @pytest.fixture

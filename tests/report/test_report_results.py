@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from fake_runs import deep_run, grid_run
+from pages import visible_text
 from pytest import approx
 from reported import reported
 
@@ -131,6 +132,17 @@ def test_a_scale_file_completes_the_known_scales_and_only_then_moves_the_verdict
     assert part(scaled.csv("results"), "")[:, 3] == approx(expected.mean((1, 2)))
     assert "the low in file.csv is 0" in scaled.charts["pooled-return"].caption
     assert "has scales for Pong, on which there are no runs" in scaled.printed
+
+
+def test_the_page_says_where_its_two_scales_rank_the_settings_differently(tmp_path):
+    """TD3 leads by 10 on two tasks and trails by 1,000 on the third."""
+    for env, lead in zip(SCALES, (10, 10, -1000), strict=True):
+        run(tmp_path, "td3", env, score=2000.0 + lead)
+        run(tmp_path, "sac", env, score=2000.0)
+    assert "the scale. TD3 is ahead of SAC here" in visible_text(reported(tmp_path).page)
+    assert "depends on the scale" not in reported(tmp_path, "env=ant,hopper").printed
+    (tmp_path / "scale.csv").write_text("task,low,high\nant,0,4000")
+    assert "depends on the scale" not in reported(tmp_path, scale=tmp_path / "scale.csv").printed
 
 
 @pytest.mark.parametrize(

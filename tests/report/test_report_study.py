@@ -11,11 +11,13 @@ from launching import config_of
 
 from acdq.errors import AcdqError
 from acdq.report.load import labels
+from acdq.report.load.arrange import arrange
 from acdq.report.load.bandit_sweeps import find_sweeps
 from acdq.report.load.dataframes import load_metrics, load_runs
 from acdq.report.load.records import read_runs
 from acdq.report.load.scores import across_seeds
-from acdq.report.load.study import arrange, methods_of
+from acdq.report.load.study import methods_of
+from acdq.report.load.task_lookup import tasks_named
 from acdq.report.render import figures
 from acdq.report.sections.across_tasks import pooled_sections
 
@@ -25,7 +27,7 @@ def study(out):
 
 
 def labels_in(out):
-    return [s.method.label for task in study(out).tasks["deep"] for s in task.compared]
+    return [s.method.label for task in study(out).tasks["deep"] for s in task.settings]
 
 
 @pytest.fixture(scope="module")
@@ -193,7 +195,7 @@ def test_the_suites_tasks_go_by_their_own_names(tmp_path):
         run_of(tmp_path, line)
     found = study(tmp_path)
     assert [(t.title, t.slug) for t in found.all_tasks] == [("Pong", "pong"), ("cheetah-run",) * 2]
-    assert found.tasks_named("ALE/Pong-v5") and found.tasks_named("dm_control/cheetah-run-v0")
+    assert tasks_named(found, "ALE/Pong-v5") and tasks_named(found, "dm_control/cheetah-run-v0")
 
 
 @pytest.mark.slow
@@ -203,8 +205,8 @@ def test_pushers_own_candidate_noise_makes_no_other_method(tmp_path):
     tasks = study(tmp_path).tasks["deep"]
     ours, baseline = methods_of(tasks)
     assert (ours.label, baseline.label) == ("AC-TD3 K=32", "TD3")
-    assert ours.settings["algo.candidate_noise"] == {"Ant-v5": "0.05", "Pusher-v5": "0.025"}
-    with figures.look():
+    assert ours.values["algo.candidate_noise"] == {"Ant-v5": "0.05", "Pusher-v5": "0.025"}
+    with figures.fonts_and_lines():
         assert [section.title for section in pooled_sections(tasks)] == ["Across 2 environments"]
 
     run_of(tmp_path, "env=pusher algo.candidate_noise=0.05")
@@ -234,7 +236,7 @@ def test_an_ignored_key_makes_no_second_setting(tmp_path):
         deep_run(tmp_path, "td3", seed=seed, settings=narrow, ignored=["algo.hidden"])
     deep_run(tmp_path, "td3", settings={"algo.network": None})
     found = study(tmp_path)
-    assert {s.label: len(s.results) for s in found.tasks["deep"][0].compared} == {
+    assert {s.label: len(s.scored) for s in found.tasks["deep"][0].settings} == {
         "TD3 network=lab:net": 2,
         "TD3 network=none": 1,
     }
@@ -268,9 +270,9 @@ def test_only_whole_finished_runs_are_scored(tmp_path):
     deep_run(tmp_path, seed=8).record_file.unlink()
 
     found = study(tmp_path)
-    (setting,) = found.tasks["deep"][0].compared
+    (setting,) = found.tasks["deep"][0].settings
     assert setting.scores("return_last_30pct").tolist() == [5]
-    assert (len(setting.results), sum(bool(run.curves) for run in setting.left_out)) == (1, 1)
+    assert (len(setting.scored), sum(bool(run.curves) for run in setting.left_out)) == (1, 1)
     why = {each.run[-1]: f"{each.status}: {each.reason}" for each in found.left_out}
     expected = {
         "y": f"duplicate: the same settings and seed as {good.name}",

@@ -7,8 +7,8 @@ from matplotlib.colors import to_rgb
 from pytest import approx
 from reported import reported, said
 
+from acdq.report.load.arrange import arrange
 from acdq.report.load.records import read_runs
-from acdq.report.load.study import arrange
 from acdq.report.render import palette
 
 NOISE = np.random.default_rng(0).normal(size=1000).tolist()
@@ -282,7 +282,7 @@ def test_the_untrained_start_does_not_set_the_y_axis(tmp_path):
 def looks(out, *filters):
     study = arrange(*read_runs(out), filters)
     palette.paint(study.all_methods["deep"])
-    methods = [s.method for task in study.tasks["deep"] for s in task.compared]
+    methods = [s.method for task in study.tasks["deep"] for s in task.settings]
     return {method.label: (method.colour, method.marker) for method in methods}
 
 

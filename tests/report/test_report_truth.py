@@ -15,10 +15,10 @@ import pytest
 from fake_runs import deep_run
 from pytest import approx
 
+from acdq.report.load.arrange import arrange
 from acdq.report.load.records import read_runs
-from acdq.report.load.study import arrange
 from acdq.report.sections.each_task import task_section
-from acdq.report.sections.score_tables import deep_scores
+from acdq.report.sections.score_tables import deep_section
 
 NUMBER = r"(−?[\d.]+(?:e[+−]\d+)?)"
 FAILURES = {"diverged": "diverged", "out_of_memory": "ran out of memory", "killed": "got killed"}
@@ -117,7 +117,7 @@ def check_runs_are_counted_once(study, truths, labels):
     counted = [run.folder.name for run in study.used] + [each.run for each in study.left_out]
     assert sorted(counted) == sorted(labels)
     assert {run.folder.name: s.label for s in study.settings for run in s.runs} == labels
-    (section,) = deep_scores(study.tasks["deep"])
+    section = deep_section(study.tasks["deep"])
     table = section.tables[0]
     for row in (dict(zip(table.columns, row, strict=True)) for row in table.rows):
         truth = truths[row["Setting"]]

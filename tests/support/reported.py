@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from acdq.report import build
+from acdq.report.load.arrange import arrange
 from acdq.report.load.records import read_runs
-from acdq.report.load.study import arrange
 from acdq.report.render import figures
 from acdq.report.sections.each_task import task_section
 
@@ -36,8 +36,8 @@ class Charts(Mapping):
 
     def __getitem__(self, name):
         if name not in self.drawn:
-            with figures.look():
-                self.drawn[name] = self.drawings[name](name)
+            with figures.fonts_and_lines():
+                self.drawn[name] = self.drawings[name]()
         return self.drawn[name]
 
     def __iter__(self):
@@ -60,14 +60,18 @@ def reported(out, *filters, draw=(), on_a_phone=(), **options):
         wanted = {n: d for n, d in section.drawings.items() if any(fnmatch(n, p) for p in draw)}
         return render(replace(section, drawings=wanted), *rest)
 
-    def files(chart, style):
-        charts.drawn[chart.name] = chart
-        return save(chart, style)
+    def files(name, chart, style):
+        charts.drawn[name] = chart
+        return save(name, chart, style)
+
+    def narrow_png(chart):
+        is_wanted = any(chart is charts.drawn.get(name) for name in on_a_phone)
+        return narrow(chart) if is_wanted else None
 
     with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as text:
         patch.setattr(build, "_render", render_some)
         patch.setattr(figures, "files", files)
-        patch.setattr(figures, "narrow_png", lambda c: narrow(c) if c.name in on_a_phone else None)
+        patch.setattr(figures, "narrow_png", narrow_png)
         page = build.write_report(out, filters, **options)
     return SimpleNamespace(
         out=out,

@@ -24,8 +24,8 @@ class BanditSweep:
 def find_sweeps(tasks: Sequence[Task]) -> list[BanditSweep]:
     """Return a few sweeps that together hold every task.
 
-    Each time, it takes the sweep with the most tasks not yet shown. Sweeps that cross make many
-    chance pairs, but by then those hold nothing new.
+    The sweep with the most tasks not yet shown is chosen first, and so on. Tasks from two launches
+    may line up by chance, but such a sweep is never chosen, as by then it holds nothing new.
     """
     others = {show(each): each for each in map(_other_settings, tasks)}
     told = labels.tell_apart(list(others.values()), [""] * len(others), lambda *_: None)
@@ -46,18 +46,19 @@ def find_sweeps(tasks: Sequence[Task]) -> list[BanditSweep]:
     names = [slug(f"bandit-by-{axis.removeprefix('env.')}-{fixed}") for axis, fixed in chosen]
     names = labels.unique(names, [{axis: fixed} for axis, fixed in chosen], "-")
     return [
-        BanditSweep(name, axis, fixed, sorted(sweeps[axis, fixed], key=lambda t: t.settings[axis]))
+        BanditSweep(name, axis, fixed, sorted(sweeps[axis, fixed], key=lambda t: t.values[axis]))
         for name, (axis, fixed) in zip(names, chosen, strict=True)
     ]
 
 
 def _other_settings(task: Task) -> dict[str, object]:
-    return {key: value for key, value in task.settings.items() if key not in AXES}
+    """Return the values of a task's keys other than those that a sweep can vary."""
+    return {key: value for key, value in task.values.items() if key not in AXES}
 
 
 def _sweeps_through(task: Task) -> Iterator[tuple[str, str]]:
     """Yield each sweep that a task could be part of: its axis, and what stays fixed, in words."""
-    visitors, ads, rate = (task.settings[key] for key in AXES)
+    visitors, ads, rate = (task.values[key] for key in AXES)
     yield "env.visitors", f"{ads} ads, max rate {rate}"
     yield "env.ads", f"{compact(visitors)} visitors, max rate {rate}"
     yield "env.ads", f"{compact(visitors / ads)} visitors per ad, max rate {rate}"

@@ -1,8 +1,7 @@
 """Splitting each run's settings into a task (the environment) and a method (everything else).
 
 A method has one name and colour on all tasks. The catalogue is made from every run in the folder,
-so that no filter changes them. Its tables have a row for each run and a column for each key, and
-their cells hold JSON, so that pandas can group by lists too.
+so that no filter changes them. Its tables have a row for each run and a column for each key.
 """
 
 import json
@@ -29,34 +28,36 @@ _KIND = ["algo.name", "estimator.name"]
 class Method:
     """An algorithm with all its settings, but without a task."""
 
-    settings: Data
+    values: Data  # by dotted key
     unnamed: frozenset[str]  # the keys that it ignores, and that no label needs
     head: str  # the start of its label, such as "AC-TD3"
     pairs: dict[str, str]  # the rest of its label by key, such as "K=32"
     label: str
-    place: int  # in legends and tables
+    place: int  # its position in legends and tables
     colour: str = "black"  # until `palette.paint` sets it
     hue: str = "black"  # the colour of its algorithm as a whole
     marker: int = 0  # which of the markers or hatches tells it from others of its colour
 
     @property
     def kind(self) -> tuple[str, str]:
-        """The names of its algorithm and of its estimator."""
-        return self.settings["algo.name"], self.settings["estimator.name"]
+        """The names of the method's algorithm and of its estimator."""
+        return self.values["algo.name"], self.values["estimator.name"]
 
     def label_without(self, key: str | None) -> str:
-        """Return the label that acdq gives it, without the part that names one key."""
+        """Return the method's label, as it is before any style, without the part for one key."""
         return " ".join([self.head, *(pair for k, pair in self.pairs.items() if k != key)])
 
 
 def catalogue(runs: Sequence[LoadedRun]) -> pd.DataFrame:
-    """Return a row for each of one family's runs. Those of one task and method are one setting.
+    """Return a table with a row for each of one family's runs.
 
-    The columns are `run`, `task`, `method`, and `usual`, which holds the values of shared keys
-    that most runs on the task have. Only other values of those keys get into a label.
+    The columns are `run`, `task`, `method` and `usual`. The last holds the values of shared keys,
+    such as `steps`, that most runs on the task have. Only other values of them get into a label.
     """
     table = pd.DataFrame({"run": pd.Series(runs), "task": [run.task for run in runs]})
     settings, table["ignored"] = _used_settings(runs)
+
+    # A method is what remains of a run's settings without `env` and its task's usual values.
     shared = settings[list(filter(is_shared, settings.columns))]
     usual = shared.groupby(table["task"], sort=False).transform(_majority)
     own = settings.drop(columns=settings.filter(regex=r"^env\.").columns)
@@ -64,25 +65,26 @@ def catalogue(runs: Sequence[LoadedRun]) -> pd.DataFrame:
     own = _with_values_by_env(own, pd.Series([env_name(run.settings) for run in runs]))
     ids = own.groupby(list(own.columns), dropna=False).ngroup()
 
-    # A method gets the keys that its peers have, and that its own run.json omits.
+    # run.json omits a newer key at its default. Fill that in where the algorithm varies the key.
     peers_have = own.notna().groupby([own[key] for key in _KIND]).transform("any")
     omitted = _as_json(run.omitted for run in runs).reindex(columns=own.columns)
     own = own.mask(own.isna() & peers_have, omitted.drop(columns=shared.columns))
+
     ignored = table["ignored"].groupby(ids).agg(lambda keys: frozenset.intersection(*keys))
     methods = _named_methods(_from_json(own.groupby(ids).last()), list(ignored))
     return table.assign(method=[methods[each] for each in ids], usual=_from_json(usual))
 
 
 def is_shared(key: str) -> bool:
-    """Return whether a key belongs to neither algorithm nor environment, as `steps` doesn't."""
+    """Return whether a key is one that all algorithms and tasks have, such as `steps`."""
     return key.split(".")[0] not in ("algo", "estimator", "k", "env")
 
 
 def as_if_ending_at(runs: Sequence[LoadedRun], step: int) -> list[LoadedRun]:
     """Give the runs the settings of runs that end at `step`, so that their lengths don't matter.
 
-    Where a run records that a longer one would have gone otherwise, as under a schedule that
-    follows the run's length, that length still tells settings apart, as `planned_steps`.
+    Some runs depend on their planned length, as under a falling learning rate. These keep that
+    length as the key `planned_steps`, so that they stay apart.
     """
     follows_length = {digest(run.settings | {"steps": step}) for run in runs if run.cannot_grow}
     changed = []
@@ -123,9 +125,10 @@ def _majority(values: pd.Series) -> str | None:
 
 
 def _with_values_by_env(own: pd.DataFrame, envs: pd.Series) -> pd.DataFrame:
-    """Find the keys that have one value on each environment, but not the same on all.
+    """Replace each value that merely follows the environment by a mapping from environments.
 
-    With these values by environment in place of its own, a method is the same on all of them.
+    A key does so if it has one value on each environment, but not the same on all. With the
+    mapping in its place, the runs on all those environments count as one method.
     """
     own = own.copy()
     for key in own.columns.intersection(SET_BY_ENV):
@@ -138,10 +141,10 @@ def _with_values_by_env(own: pd.DataFrame, envs: pd.Series) -> pd.DataFrame:
 
 
 def _named_methods(settings: Sequence[Data], ignored: Sequence[frozenset[str]]) -> list[Method]:
-    """Make a method of each item of `settings`, which ignores the keys in that of `ignored`."""
+    """Return a labelled method for each of the `settings`, given the keys that each ignores."""
 
     def unnamed(ours: Data, idle: frozenset[str]) -> frozenset[str]:
-        """Return the ignored keys to leave out of a label, as they tell no methods apart."""
+        """Return the keys that a method ignores, and that all methods like it ignore too."""
         used = {key: value for key, value in ours.items() if key not in idle}
         others = zip(settings, ignored, strict=True)
         return idle.intersection(
@@ -151,12 +154,13 @@ def _named_methods(settings: Sequence[Data], ignored: Sequence[frozenset[str]]) 
     hidden = list(map(unnamed, settings, ignored))
     names = labels.method_names(settings, hidden)
     methods = [Method(settings[n], hidden[n], *names[n], place=0) for n in range(len(settings))]
-    for place, method in enumerate(sorted(methods, key=lambda m: labels.method_order(m.settings))):
+    for place, method in enumerate(sorted(methods, key=lambda m: labels.method_order(m.values))):
         method.place = place
     return methods
 
 
 def _as_json(rows: Iterable[Data]) -> pd.DataFrame:
+    """Return a table whose cells are JSON texts, so that pandas can group by lists too."""
     texts = [{key: json.dumps(value, sort_keys=True) for key, value in row.items()} for row in rows]
     return pd.DataFrame(texts, dtype=object)
 

@@ -57,10 +57,11 @@ def with_own_name(settings: Data) -> Data:
 def method_names(
     methods: Sequence[Data], unnamed: Sequence[Collection[str]]
 ) -> list[tuple[str, dict[str, str], str]]:
-    """Return the start of each method's label, the pairs that follow by key, and the whole label.
+    """Return each method's label in three forms: its start, its pairs by key, and the whole text.
 
-    An algorithm implies its own defaults, so its keys are named only where they vary within it.
-    The K of `_NAMED_WITH_K` is always named. `unnamed` has the keys to leave out, by method.
+    An example is "AC-TD3", {"k": "K=32"} and "AC-TD3 K=32". An algorithm's keys are named only
+    where they vary within it, but the K of an estimator in `_NAMED_WITH_K` always is. `unnamed`
+    has the keys to leave out of each label.
     """
 
     def peers(method: Data, key: str) -> Hashable:
@@ -91,7 +92,7 @@ def method_names(
 def tell_apart(
     items: Sequence[Data], heads: Sequence[str], peers: Callable[[Data, str], Hashable]
 ) -> list[str]:
-    """Follow each item's head with the keys in which it differs from its peers.
+    """Return a distinct label for each item: its head, and the keys that vary among its peers.
 
     For a given key, two items are peers if `peers(item, key)` is the same for both.
     """
@@ -124,7 +125,7 @@ def _telling_pairs(
 
 
 def key_order(key: str) -> tuple[int, str]:
-    """Sort K first, then the estimator's keys, then the algorithm's, and then the rest."""
+    """Return a sort key that puts K first, then the estimator's keys, then the algorithm's."""
     sections = ["k", "estimator", "algo", key.split(".")[0]]
     return sections.index(sections[-1]), key
 
@@ -141,7 +142,7 @@ def unique(names: Sequence[str], items: Sequence[Data], separator: str) -> list[
 
 
 def method_order(method: Data) -> tuple[Any, ...]:
-    """Sort methods for legends: by algorithm, by estimator, by other keys and last by K."""
+    """Return a method's sort key in legends: its algorithm, estimator, other keys and K."""
     algo, estimator = method["algo.name"], method["estimator.name"]
     return (
         [*ALGOS, algo].index(algo),
@@ -153,13 +154,13 @@ def method_order(method: Data) -> tuple[Any, ...]:
 
 
 def settings_order(settings: Data) -> list[Any]:
-    """Sort settings by their names, and then by their other values."""
+    """Return a sort key for config values, in which keys such as algo.name count first."""
     keys = sorted(settings, key=lambda key: (not key.endswith(".name"), key))
     return [(key, value_order(settings[key])) for key in keys]
 
 
 def value_order(value: Any) -> tuple[int, list[float], str]:
-    """Sort a missing value (`...`) first, then numbers and lists by size, and then words."""
+    """Return a sort key that puts a missing value (`...`) first, then numbers, then words."""
     if value is ...:
         return 0, [], ""
     numbers = value if isinstance(value, list) else [value]
@@ -173,8 +174,13 @@ def distinct(values: Iterable[Any]) -> list[Any]:
     return sorted({repr(value): value for value in values}.values(), key=value_order)
 
 
+def has_one_unit(key: str, values: Iterable[Any]) -> bool:
+    """Return whether a key's numbers have one unit. A K below 1 is a share, and others count."""
+    return key != "k" or len({k < 1 for k in values if isinstance(k, int | float)}) < 2
+
+
 def pair(key: str, item: Data) -> str:
-    """Return a part of a label, such as "lr=0.001"."""
+    """Return the part of a label that gives one key's value, such as "lr=0.001"."""
     return f"{short_key(key, item)}={value_text(item.get(key, ...))}"
 
 

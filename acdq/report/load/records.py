@@ -76,10 +76,8 @@ class LoadedRun(BaseModel):
         return show(self.versions.get("code"))
 
     def lines(self) -> list[Data]:
-        """Return the lines of metrics.jsonl. A finished run's must reach its last step."""
+        """Return the lines of metrics.jsonl. A file that is damaged or cut short is an error."""
         lines = self.folder.metrics()
-        if not all(isinstance(line, dict) and isinstance(line.get("step"), int) for line in lines):
-            raise AcdqError(f"can't read {self.folder.metrics_file}: a line has no step")
         last = lines[-1]["step"] if lines else 0
         if self.status == "finished" and last < self.step:
             raise AcdqError(f"{self.folder.metrics_file} ends at step {last} of {self.step}")

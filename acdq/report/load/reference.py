@@ -1,7 +1,7 @@
 """`--reference FILE[,KEY=VALUE]`: giving each published curve its name and its task."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,11 +10,12 @@ from acdq.report.groups import grouped
 from acdq.report.load import published, sheets
 from acdq.report.load.published import PublishedCurve
 from acdq.report.load.study import Study
+from acdq.report.load.task_lookup import find_tasks, tasks_named
 from acdq.report.text import folded, naming, plain, printable
 
 _OPTION = re.compile(r",(name|task|metric|repeat)=")
 # What a file or a folder may be called without naming a task or an algorithm.
-_NO_NAME = re.compile(r"(?i)(seed|run|monitor|progress|eval|results?|logs?|csv|[\W\d_])*")
+_UNINFORMATIVE = re.compile(r"(?i)(seed|run|monitor|progress|eval|results?|logs?|csv|[\W\d_])*")
 
 
 def add_published(arguments: Sequence[str | Path], study: Study, notes: list[str]) -> None:
@@ -27,12 +28,12 @@ def add_published(arguments: Sequence[str | Path], study: Study, notes: list[str
     for first, *others in alike.values():
         seeds = [seed for curve in (first, *others) for seed in curve.seeds]
         curve = replace(first, seeds=seeds, spread=None if others else first.spread)
-        for task in study.tasks_named(curve.task):
+        for task in tasks_named(study, curve.task):
             task.published.append(curve)
 
 
-def _read(argument: str, study: Study, notes: list[str]) -> Iterator[PublishedCurve]:
-    """Yield the curves of one argument, in the agent's steps."""
+def _read(argument: str, study: Study, notes: list[str]) -> list[PublishedCurve]:
+    """Return the curves of one `--reference`, with their steps counted as the agent's."""
     typed, *words = _OPTION.split(argument)
     path, options = Path(typed).expanduser(), dict(zip(words[::2], words[1::2], strict=True))
     repeat = sheets.number(options.get("repeat", "1"), ".")
@@ -57,18 +58,20 @@ def _read(argument: str, study: Study, notes: list[str]) -> Iterator[PublishedCu
             own = curve.task or task or run[0].stem
             curves.append(replace(curve, task=own, name=printable(curve.name or name), seeds=seeds))
 
-    named = study.find_tasks({curve.task for curve in curves}, f"{path} has curves", notes)
+    named = find_tasks(study, {curve.task for curve in curves}, f"{path} has curves", notes)
     repeating = [t.title for tasks in named.values() for t in tasks if t.fact("action_repeat")]
-    of_name = (
-        f"The curves in {path} are called {{}}, after its path. To change that, add ,name=NAME."
-    )
-    of_steps = (
-        f"The steps in {path} were taken as those of the agent, which repeats its actions on {{}}. "
-        "If they count the simulator's, add ,repeat=N after the file's name."
-    )
-    unsaid = [] if "repeat" in options else sorted(repeating)
-    notes += filter(None, [naming(of_name, guessed), naming(of_steps, unsaid)])
-    yield from curves
+    if guessed:
+        notes.append(
+            f"The curves in {path} are called {naming('{}', guessed)}, after its path. "
+            "To change that, add ,name=NAME."
+        )
+    if repeating and "repeat" not in options:
+        notes.append(
+            f"The steps in {path} were taken as those of the agent, which repeats its actions on "
+            f"{naming('{}', sorted(repeating))}. If they count the simulator's, add ,repeat=N "
+            "after the file's name."
+        )
+    return curves
 
 
 def _curves_in(
@@ -80,7 +83,7 @@ def _curves_in(
     """
 
     def has_runs(named: str) -> bool:
-        return bool(study.tasks_named(options.get("task") or named or task))
+        return bool(tasks_named(study, options.get("task") or named or task))
 
     if published.monitor_header(files[0]):
         curves = [published.read_monitors(files)]
@@ -99,6 +102,6 @@ def _named_by_path(file: Path, study: Study) -> tuple[str, str]:
     """Return the task and the algorithm that a path names, as sac/Hopper-v4.csv does, or ""."""
     parts = [file.stem, *(parent.name for parent in file.absolute().parents[:3])]
     words = [word.strip("_-. ") for part in parts for word in re.split(r"([^\W_]+-v\d+)", part)]
-    words = [word for word in words if not _NO_NAME.fullmatch(word)]
-    tasks = [word for word in words if study.tasks_named(word) or re.search(r"-v\d+$", word)]
+    words = [word for word in words if not _UNINFORMATIVE.fullmatch(word)]
+    tasks = [word for word in words if tasks_named(study, word) or re.search(r"-v\d+$", word)]
     return next(iter(tasks), ""), next((word for word in words if word not in tasks), "")

@@ -44,14 +44,14 @@ def complete(run: LoadedRun, record: Data) -> None:
 
 
 def asked_for_success(run: LoadedRun) -> bool:
-    """Return whether the run would have logged a success. acdq 0.1 never did."""
+    """Return whether the run would have logged a success if it had one. acdq 0.1 never did."""
     return not str(run.versions.get("acdq")).startswith("0.1.")
 
 
 def changed_files(runs: Sequence[LoadedRun]) -> list[str]:
-    """Return the user's files that changed between those of these runs that don't list them.
+    """Return the user's files that changed between older runs, which don't list their files.
 
-    Where they show only that one of several files changed, a name is "a.py or b.py".
+    Where the digests show only that one of several files changed, the entry is "a.py or b.py".
     """
     return [
         listed(files, "or")
@@ -62,7 +62,7 @@ def changed_files(runs: Sequence[LoadedRun]) -> list[str]:
 
 
 def unchecked_files(runs: Sequence[LoadedRun]) -> list[str]:
-    """Return the user's files in which an upgrade of acdq could hide a change."""
+    """Return the user's files whose change would not show, as acdq changed between the runs."""
     older = [run for run in runs if "user_files" not in run.model_fields_set]
     if len(older) == len(runs) and len({run.release for run in runs}) < 2:
         return []
@@ -70,7 +70,7 @@ def unchecked_files(runs: Sequence[LoadedRun]) -> list[str]:
 
 
 def digests_by_files(runs: Sequence[LoadedRun]) -> dict[tuple[str, ...], set[str]]:
-    """Return the digests of the runs that list no files, by the files that went into them."""
+    """Return the digests of code of the older runs, by the user's files that went into them."""
     runs = [run for run in runs if run.versions.get("code") and not run.user_files]
     if len({run.code for run in runs}) < 2:
         return {}

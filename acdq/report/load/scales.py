@@ -5,7 +5,7 @@ from pathlib import Path
 from acdq.errors import AcdqError
 from acdq.report.load import sheets
 from acdq.report.load.study import Scale, Study
-from acdq.report.load.task_names import is_version_of
+from acdq.report.load.task_lookup import find_tasks, is_version_of
 
 # The returns of a random policy and of TD3 after 1M steps, as SimbaV2 (Lee et al. 2025) has them.
 _MUJOCO = {
@@ -32,12 +32,12 @@ def add_scales(path: Path | None, study: Study, notes: list[str]) -> None:
             low, high = ends
             task.scale = Scale(low, high, f"a return of {low:,g} is 0 and one of {high:,g} is 1")
         for name, (low, high) in _MUJOCO.items():
-            if is_version_of(name, task.settings) and not task.settings.get("env.wrappers"):
+            if is_version_of(name, task) and not task.values.get("env.wrappers"):
                 task.scale = Scale(low, high, _OF_MUJOCO)
     if not path:
         return
     given = _read(path, notes)
-    named = study.find_tasks(given, f"{path} has scales", notes)
+    named = find_tasks(study, given, f"{path} has scales", notes)
     for task in study.all_tasks:
         if len(scales := {given[name] for name in given if task in named[name]}) > 1:
             raise AcdqError(
@@ -47,14 +47,12 @@ def add_scales(path: Path | None, study: Study, notes: list[str]) -> None:
 
 
 def _read(path: Path, notes: list[str]) -> dict[str, Scale]:
-    sheet = sheets.read_sheet(path, _HEADINGS, _HEADINGS, "task, low and high", notes)
-    decimal = sheet.decimal_mark("low", "high")
     scales: dict[str, Scale] = {}
-    for row in sheet.rows:
-        low, high = (sheet.number(row, key, decimal) for key in ("low", "high"))
+    for row in sheets.read_sheet(path, _HEADINGS, notes, list(_HEADINGS), ("low", "high")):
+        low, high = row.number("low"), row.number("high")
         if high <= low:
-            raise sheet.error(row["high"], f"the high must be above the low, {low:g}")
+            raise row.refusal("high", f"the high must be above the low, {low:g}")
         scale = Scale(low, high, f"the low in {path.name} is 0 and its high 1")
-        if scales.setdefault(sheet.text(row, "task", required=True), scale) != scale:
-            raise sheet.error(row["task"], "each task must have one scale")
+        if scales.setdefault(row.text("task", required=True), scale) != scale:
+            raise row.refusal("task", "each task must have one scale")
     return scales

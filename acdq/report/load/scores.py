@@ -74,6 +74,7 @@ def outcomes(runs: Sequence[LoadedRun], at: int | None) -> list[Outcome]:
 
 
 def _outcome(run: LoadedRun, at: int | None) -> Outcome:
+    """Return a run's scores at its end or at the step `at`, or else why it has none."""
     failed = Outcome(run, "failed", run.error or f"see {run.folder.log_file}")
     if run.status == "failed" and at is None:
         return failed
@@ -98,6 +99,7 @@ def _outcome(run: LoadedRun, at: int | None) -> Outcome:
 
 
 def _duplicate(run: LoadedRun, counted: LoadedRun) -> Outcome:
+    """Return the outcome of a run that repeats the setting and seed of one that is `counted`."""
     reason = f"the same settings and seed as {counted.folder.name}"
     if keys := [key for key, value in run.settings.items() if counted.settings.get(key) != value]:
         reason += f", since both ignore {listed(keys)}"
@@ -107,16 +109,17 @@ def _duplicate(run: LoadedRun, counted: LoadedRun) -> Outcome:
 
 
 def is_main(metric: str) -> bool:
-    """Return whether a metric is drawn with all its points, and must always be a number."""
+    """Return whether a metric is one that the report relies on, and so is never averaged down."""
     return metric in _MAIN_METRICS or metric.startswith("estimator/")
 
 
 def across_seeds(
     curves: Sequence[Curve], smoothing: Smoothing = "auto"
 ) -> tuple[pd.DataFrame, int]:
-    """Return a column for each seed, smoothed by a centred moving average, and its window.
+    """Align some seeds' curves by step, as columns, and smooth them by a centred moving average.
 
-    A training return is logged only when an episode has ended, so a seed's gaps are interpolated.
+    Return the table and the average's window. A training return is logged only when an episode has
+    ended, so a seed's gaps are interpolated.
     """
     steps = np.unique(np.concatenate([curve[0] for curve in curves]))
     seeds = [np.interp(steps, x, y, left=np.nan, right=np.nan) for x, y in curves]

@@ -5,13 +5,13 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 
 from acdq.errors import AcdqError
-from acdq.report.text import listed, plain, printable
+from acdq.report.text import listed, naming, plain, printable
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,66 +30,35 @@ Headings = Mapping[str, Sequence[str]]
 TASK_HEADINGS = ("task", "env environment envid game", "envname taskname environmentname")
 
 
-@dataclass(frozen=True)
-class SheetCell:
-    """The text of a cell, and the line of the file that it is on."""
-
-    text: str
-    line: int
-
-
-Row = dict[str, SheetCell]  # by our name of each column
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """A table as it was read from a CSV file. Its errors name the file and the line."""
+@dataclass
+class Row:
+    """One row of a CSV table. Its errors name the file and the line."""
 
     path: Path
-    separator: str
-    rows: list[Row]
+    line: int
+    cells: dict[str, str]  # by our name of each column
+    decimal: str = "."  # the decimal mark of its table
 
-    def text(self, row: Row, key: str, required: bool = False) -> str:
-        """Return a cell's text, or "" if there is no such column. If `required`, it has some."""
-        if required and key in row and not row[key].text:
-            raise AcdqError(f"{self.path}, line {row[key].line}: the {key} is missing.")
-        return row[key].text if key in row else ""
+    def text(self, key: str, required: bool = False) -> str:
+        """Return a cell's text, or "" if there is no such column. `required` refuses a blank."""
+        if required and self.cells.get(key) == "":
+            raise self.error(f"the {key} is missing")
+        return self.cells.get(key, "")
 
-    def number(self, row: Row, key: str, decimal: str, least: float | None = None) -> float:
-        """Return the number in a cell. `least` is 0 for one that can't be negative."""
-        value = number(row[key].text.lstrip("± "), decimal)
-        if value is None or (least is not None and value < least):
-            wanted = "a number" if least is None else "a number of zero or more"
-            raise self.error(row[key], f"the {key} must be {wanted}")
+    def number(self, key: str) -> float:
+        """Return the number in a cell, which may start with ±."""
+        if (value := number(self.cells[key].lstrip("± "), self.decimal)) is None:
+            raise self.refusal(key, f"the {key} must be a number")
         return value
 
-    def error(self, cell: SheetCell, rule: str) -> AcdqError:
-        found = f"not '{printable(cell.text)[:40]}'" if cell.text else "but the cell is empty"
-        return AcdqError(f"{self.path}, line {cell.line}: {rule}, {found}.")
+    def refusal(self, key: str, rule: str) -> AcdqError:
+        """Return the error for a cell that breaks a rule."""
+        text = printable(self.cells[key])[:40]
+        return self.error(f"{rule}, not '{text}'" if text else f"{rule}, but the cell is empty")
 
-    def decimal_mark(self, *keys: str) -> str:
-        """Return the decimal mark of some columns. It is an error if they leave that in doubt."""
-        proof: dict[str, SheetCell] = {}
-        doubtful = None
-        for cell in (row[key] for row in self.rows for key in keys if key in row):
-            point, comma = number(cell.text, "."), number(cell.text, ",")
-            if (point is None) != (comma is None):
-                proof.setdefault("." if comma is None else ",", cell)
-            elif point != comma and not (self.separator == "," and "." in cell.text):
-                doubtful = doubtful or cell
-        if len(proof) > 1:
-            raise AcdqError(
-                f"{self.path} has a decimal point on line {proof['.'].line} ({proof['.'].text}) "
-                f"and a decimal comma on line {proof[','].line} ({proof[','].text}). "
-                "Use one of them."
-            )
-        if doubtful and not proof:
-            readings = " or ".join(f"{number(doubtful.text, mark):g}" for mark in ".,")
-            raise AcdqError(
-                f"{self.path}, line {doubtful.line}: {doubtful.text} could be {readings}. Save the "
-                "numbers without marks between thousands, and with other than three decimals."
-            )
-        return next(iter(proof), ".")
+    def error(self, problem: str) -> AcdqError:
+        """Return the error for a problem in this row."""
+        return AcdqError(f"{self.path}, line {self.line}: {problem}.")
 
 
 def read_text(path: Path, notes: list[str]) -> str:
@@ -120,54 +89,97 @@ def read_text(path: Path, notes: list[str]) -> str:
 
 
 def read_sheet(
-    path: Path, headings: Headings, required: Iterable[str], needs: str, notes: list[str]
-) -> Sheet:
-    """Read a table whose header is among its first rows. `needs` lists its columns in words.
+    path: Path,
+    headings: Headings,
+    notes: list[str],
+    required: Sequence[str],
+    decimals: Sequence[str] = (),
+) -> list[Row]:
+    """Return the rows of a table, without empty ones, comments and repeats of the header.
 
-    Empty rows, comments and repeats of the header are skipped.
+    The columns `required` must exist, and the columns `decimals` show which decimal mark it has.
     """
-    text = read_text(path, notes)
-    lines = text.split("\n")
+    lines = read_text(path, notes).split("\n")
     try:
-        first = [n for n, line in enumerate(lines) if line.strip(' "' + _SEPARATORS)]
-        tries = [(n, mark) for n in first[:_MOST_TITLE_ROWS] for mark in _SEPARATORS]
-        if not tries:
-            raise AcdqError(f"{path} is empty.")
-        headers = {(n, mark): next(_split(lines[n], mark))[1] for n, mark in tries}
-        start, separator = max(tries, key=lambda each: len(_places(headers[each], headings)))
+        start, separator = _find_header(path, lines, headings)
         (_, header), *rest = _split("\n".join(lines[start:]), separator)
     except csv.Error as error:
         raise AcdqError(f"can't read {path} as CSV: {error}.") from None
     while not header[-1]:
         header.pop()
-    places = _places(header, headings)
-    if missing := [key for key in required if key not in places]:
-        raise AcdqError(
-            f"{path} has no column named {listed(missing, 'or')}; its header reads "
-            f"'{printable(', '.join(header))[:200]}'. It needs {needs}."
-        )
-    for key, found in places.items():
-        if len(found) > 1:
-            both = listed([header[place] for place in found])
-            raise AcdqError(f"{path}: the columns {both} could each be the {key}. Keep one.")
-    if unread := [name for n, name in enumerate(header) if name and [n] not in places.values()]:
+    places = _checked_places(path, header, headings, required)
+    if unread := [name for n, name in enumerate(header) if name and n not in places.values()]:
         notes.append(f"{path} has columns that were not read: {printable(', '.join(unread))}.")
     rows = []
     for line, cells in rest:
         if not any(cells) or _COMMENT.match(cells[0]) or cells[: len(header)] == header:
             continue
-        if any(cells[len(header) :]):
-            raise AcdqError(
-                f"{path}, line {start + line}: more cells than the header's {len(header)}. "
-                f"Put quotes round a name or a number that has a '{separator}' in it."
-            )
         cells += [""] * len(header)
-        rows.append(
-            {key: SheetCell(cells[place], start + line) for key, (place,) in places.items()}
-        )
+        rows.append(Row(path, start + line, {key: cells[place] for key, place in places.items()}))
+        if any(cells[len(header) :]):
+            raise rows[-1].error(
+                f"more cells than the header's {len(header)}. "
+                f"Put quotes round a name or a number that has a '{separator}' in it"
+            )
     if not rows:
         raise AcdqError(f"{path} has no rows below its header.")
-    return Sheet(path, separator, rows)
+    mark = _decimal_mark(rows, decimals, separator)
+    for row in rows:
+        row.decimal = mark
+    return rows
+
+
+def _find_header(path: Path, lines: Sequence[str], headings: Headings) -> tuple[int, str]:
+    """Return the line, among the first, and the separator that give the most known headings."""
+    filled = [n for n, line in enumerate(lines) if line.strip(' "' + _SEPARATORS)]
+    tries = [(n, mark) for n in filled[:_MOST_TITLE_ROWS] for mark in _SEPARATORS]
+    if not tries:
+        raise AcdqError(f"{path} is empty.")
+    headers = {(n, mark): next(_split(lines[n], mark))[1] for n, mark in tries}
+    return max(tries, key=lambda each: len(_places(headers[each], headings)))
+
+
+def _checked_places(
+    path: Path, header: Sequence[str], headings: Headings, required: Sequence[str]
+) -> dict[str, int]:
+    """Return the position of each of our columns. Refuse one that is missing or ambiguous."""
+    places = _places(header, headings)
+    if missing := [key for key in required if key not in places]:
+        optional = naming(
+            ", and may have {}", (k for k in headings if k not in required), None, "or"
+        )
+        raise AcdqError(
+            f"{path} has no column named {listed(missing, 'or')}; its header reads "
+            f"'{printable(', '.join(header))[:200]}'. It needs {listed(required)}{optional}."
+        )
+    for key, found in places.items():
+        if len(found) > 1:
+            both = listed([header[place] for place in found])
+            raise AcdqError(f"{path}: the columns {both} could each be the {key}. Keep one.")
+    return {key: place for key, (place,) in places.items()}
+
+
+def _decimal_mark(rows: Sequence[Row], keys: Sequence[str], separator: str) -> str:
+    """Return the decimal mark of some columns. It is an error if they leave that in doubt."""
+    proof: dict[str, str] = {}  # where each mark was first seen
+    doubt = None
+    for row, text in ((row, row.text(key)) for row in rows for key in keys):
+        point, comma = number(text, "."), number(text, ",")
+        if (point is None) != (comma is None):
+            proof.setdefault("." if comma is None else ",", f"line {row.line} ({text})")
+        elif point != comma and not (separator == "," and "." in text):
+            doubt = doubt or row.error(
+                f"{text} could be {point:g} or {comma:g}. Save the numbers without marks between "
+                "thousands, and with other than three decimals"
+            )
+    if len(proof) > 1:
+        raise AcdqError(
+            f"{rows[0].path} has a decimal point on {proof['.']} and a decimal comma on "
+            f"{proof[',']}. Use one of them."
+        )
+    if doubt and not proof:
+        raise doubt
+    return next(iter(proof), ".")
 
 
 def _places(header: Sequence[str], headings: Headings) -> dict[str, list[int]]:
@@ -181,6 +193,7 @@ def _places(header: Sequence[str], headings: Headings) -> dict[str, list[int]]:
 
 
 def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the trimmed cells of each row of a CSV text."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     for cells in reader:
         yield reader.line_num, [" ".join(cell.split()) for cell in cells]

@@ -43,11 +43,6 @@ def _smoothing(value: Any) -> Any:
     return max(1, int(text))
 
 
-def _spread(value: Any) -> str:
-    text = str(value).lower()
-    return {"std": "sd", "sem": "se", "ci": "interval"}.get(text, text)
-
-
 _End = Annotated[float, Field(allow_inf_nan=False)] | None
 _Ends = Annotated[tuple[_End, _End], AfterValidator(_rising)]
 _Texts = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
@@ -84,10 +79,11 @@ class Style(_Strict):
     size: Size = Size()
     limits: dict[str, Limits] = {}
     smoothing: Annotated[Literal["auto"] | int, BeforeValidator(_smoothing)] = "auto"
-    spread: Annotated[Literal["sd", "se", "interval"], BeforeValidator(_spread)] = "sd"
+    spread: Literal["sd", "se", "interval"] = "sd"
     figures: _Texts = ["*"]
 
     def draws(self, figure: str) -> bool:
+        """Return whether the style wants the figure of that name."""
         return any(fnmatchcase(figure, pattern) for pattern in self.figures)
 
     def limits_of(self, figure: str) -> dict[str, tuple[float | None, float | None]]:
@@ -96,6 +92,7 @@ class Style(_Strict):
         return {axis: ends for limits in matching for axis, ends in limits if ends}
 
     def colour_of(self, method: Method) -> str | None:
+        """Return the colour that the style gives a method, or None."""
         return next((self.colours[n] for n in self._names(method) if n in self.colours), None)
 
     def apply(self, study: Study) -> None:
@@ -109,13 +106,13 @@ class Style(_Strict):
                 method.head = self.names.get(method.head, method.head)
         for task in study.all_tasks:
             task.title = self.names.get(task.title, task.title)
-            task.compared.sort(key=lambda setting: setting.method.place)
-            for label, uses in Counter(setting.label for setting in task.compared).items():
+            task.settings.sort(key=lambda setting: setting.method.place)
+            for label, uses in Counter(setting.label for setting in task.settings).items():
                 if uses > 1:
                     raise AcdqError(f"the style names {uses} settings on {task.title} '{label}'.")
 
     def unmatched(self, names: Iterable[str], figures: Iterable[str]) -> list[str]:
-        """Return a note on each entry that matches nothing, which is no error in a shared style."""
+        """Return a note on each entry that matches no name or figure of this report."""
         names = set(names)
         figures = set(figures)
         names |= {self.names[name] for name in names & self.names.keys()}
@@ -131,6 +128,7 @@ class Style(_Strict):
         return list(notes.values())
 
     def _label(self, method: Method) -> str:
+        """Return a method's label after the style has renamed it, or its algorithm."""
         if self.names.get(method.label, method.label) != method.label:
             return self.names[method.label]
         return self.names.get(method.head, method.head) + method.label.removeprefix(method.head)

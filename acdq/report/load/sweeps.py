@@ -18,11 +18,14 @@ _NAMES = ("algo.name", "estimator.name", "env.name", "env.id")
 
 @dataclass(frozen=True)
 class SweptKey:
-    """A key that was swept, with the settings that it was swept over."""
+    """A key that was swept, with the settings that it was swept over.
+
+    A *line* is a list of settings that differ in this key alone, as one line of a figure does.
+    """
 
     key: str
-    lines: list[list[Setting]]  # along each, only the key changes, and it rises
-    without_score: list[Setting]  # of its task, as when all a setting's runs diverged
+    lines: list[list[Setting]]  # each in rising order of the key
+    without_score: list[Setting]  # all such settings of the task, as when every run diverged
 
     @property
     def name(self) -> str:
@@ -40,7 +43,7 @@ class SweptKey:
 
     @property
     def unscored(self) -> list[Setting]:
-        """The settings without a score that belong on one of its lines."""
+        """The settings without a score that belong on one of the lines."""
         return [s for s in self.without_score if any(self.is_on(s, line) for line in self.lines)]
 
     @property
@@ -50,28 +53,28 @@ class SweptKey:
 
     @property
     def ticks(self) -> list[str]:
+        """The text of each of the key's values, in rising order."""
         return list(map(self._text, self.values))
 
     @property
     def has_one_unit(self) -> bool:
-        """Whether its numbers can share a scale. A K below 1 is a share, and any other a count."""
-        numbers = [k for k in map(self.value, self.settings) if isinstance(k, int | float)]
-        return self.key != "k" or len({k < 1 for k in numbers}) < 2
+        """Whether the values can share a scale, which shares and counts of candidates can't."""
+        return labels.has_one_unit(self.key, map(self.value, self.settings))
 
     @cached_property
     def actions(self) -> int | None:
-        """The task's number of actions, if that is needed to put K in order and is known."""
+        """The task's number of actions, if that is known and K mixes shares with counts."""
         known = (s.fact("actions") or s.values.get("env.ads") for s in self.settings)
         return None if self.has_one_unit else next(filter(None, known), None)
 
     @property
     def is_comparable(self) -> bool:
-        """Whether it is known which of two of its numbers is the larger."""
+        """Whether it is known, for any two numbers among the values, which is the larger."""
         return self.has_one_unit or bool(self.actions)
 
     @property
     def is_ordered(self) -> bool:
-        """Whether its values have an order, so that one can be said to lie between two others."""
+        """Whether the values have an order, so that one can be said to lie between two others."""
         return self.is_comparable and all(
             value == "all" or isinstance(value, int | float | list) for value in self.values
         )
@@ -81,9 +84,11 @@ class SweptKey:
         return _others(setting, self.key) == _others(line[0], self.key)
 
     def tick(self, setting: Setting) -> str:
+        """Return a setting's value of the key, as text."""
         return self._text(self.value(setting))
 
     def pair(self, setting: Setting) -> str:
+        """Return the key and a setting's value of it, as in "K=32"."""
         return f"{self.name}={self.tick(setting)}"
 
     def label(self, line: Sequence[Setting]) -> str:
@@ -91,6 +96,7 @@ class SweptKey:
         return line[-1].method.label_without(self.key)
 
     def value(self, setting: Setting) -> Any:
+        """Return a setting's value of the key, or `...` if it states none."""
         return setting.values.get(self.key, ...)
 
     def rising(self, line: Sequence[Setting]) -> list[Setting]:
@@ -98,11 +104,11 @@ class SweptKey:
         return sorted(line, key=lambda setting: self._order(self.value(setting)))
 
     def _order(self, value: Any) -> tuple[int, list[float], str]:
-        """Sort the key's values, with a share of the actions at its number of candidates."""
+        """Return a value's sort key. A share of the actions sorts as its number of candidates."""
         return labels.value_order(self._candidates(value) or value)
 
     def _candidates(self, k: Any) -> int | None:
-        """Return the candidates that a share of the actions gives, if it is swept among counts."""
+        """Return the number of candidates that a share gives, if it is swept among counts."""
         if self.actions and isinstance(k, float) and k < 1:
             return max(1, int(Fraction(str(k)) * self.actions))
         return None
@@ -115,8 +121,8 @@ class SweptKey:
 def method_sweeps(task: Task) -> dict[str, SweptKey]:
     """Return the sweeps on one task, K first, by the start of their file names."""
     found = []
-    keys = {key for setting in task.scored for key in setting.method.settings}
-    for sweep in _sweeps(task.compared, lambda key: key in keys):
+    keys = {key for setting in task.scored for key in setting.method.values}
+    for sweep in _sweeps(task.settings, lambda key: key in keys):
         # Two estimators may mean different things by one key, as convex and softmax do by beta.
         owners = {"": sweep.lines}
         if sweep.key.startswith("estimator."):
@@ -140,13 +146,13 @@ def task_sweeps(tasks: Sequence[Task]) -> dict[str, SweptKey]:
 
 def _without_pilots(line: list[Setting]) -> list[Setting]:
     """Drop the settings that have a single run, unless all do."""
-    return [setting for setting in line if len(setting.results) > 1] or line
+    return [setting for setting in line if len(setting.scored) > 1] or line
 
 
 def _sweeps(settings: Sequence[Setting], wanted: Callable[[str], bool]) -> Iterator[SweptKey]:
     """Yield each wanted key in which some scored settings differ, and agree in all others."""
-    scored = [setting for setting in settings if setting.results]
-    unscored = [setting for setting in settings if not setting.results]
+    scored = [setting for setting in settings if setting.scored]
+    unscored = [setting for setting in settings if not setting.scored]
     shown = [_as_text(setting) for setting in scored]
     keys = {key for values in shown for key in values if wanted(key) and key not in _NAMES}
     for key in sorted(keys, key=labels.key_order):

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class Trace:
     published: PublishedCurve | None = None
 
     def rows(self) -> pd.DataFrame:
-        """Return its rows of the figure's CSV file."""
+        """Return the trace's rows of the figure's CSV file."""
         names = {"setting": self.label, "metric": self.metric, "source": self.source}
         numbers = {str(name): column for name, column in self.points.reset_index().items()}
         return pd.DataFrame(names | numbers | {"seeds": self.seeds})
@@ -55,7 +55,6 @@ class Panel:
     title: str = ""
     axis: str = ""  # the label of its y axis
     signed: bool = False  # whether it gets a line at zero
-    look: Look = field(default_factory=dict)  # which overrides that of its traces
     in_view: list[Trace] | None = None  # all the traces on its y axis, if it shares that
 
 
@@ -81,7 +80,7 @@ def of_setting(setting: Setting, metric: str, smoothing: Smoothing, **look: Any)
 def published(
     tasks: Sequence[Task], beside: Sequence[Setting], metric: str
 ) -> dict[Task, list[Trace]]:
-    """Return each task's published curves, unsmoothed. One named as a setting takes its colour."""
+    """Return each task's published curves. One that is named like a setting takes its colour."""
     ours = {s.method.head.casefold(): s.method.colour for s in reversed(beside)}
     ours |= {s.label.casefold(): s.method.colour for s in beside}
     colours = {setting.method.colour for setting in beside}
@@ -117,11 +116,11 @@ def smoothing_note(traces: Sequence[Trace]) -> str:
 def over_training(
     panels: Sequence[Panel], title: str, columns: int = 1, **canvas: Any
 ) -> tuple[Figure, str]:
-    """Draw some panels row by row. Return the figure, and a sentence if any runs off its axis."""
+    """Draw some panels row by row. Return the figure, and a sentence if a y axis cuts a curve."""
     figure, grid = figures.canvas(math.ceil(len(panels) / columns), columns, **canvas)
     is_cut = False
     for place, (axes, panel) in enumerate(zip(grid, panels, strict=False)):
-        draw(axes, panel.traces, **panel.look)
+        draw(axes, panel.traces)
         if panel.signed:
             axes.axhline(0, **figures.ZERO_LINE)
         if not panel.traces:
@@ -143,11 +142,11 @@ def over_training(
     return figure, "The untrained start runs off the axis." if is_cut else ""
 
 
-def draw(axes: Axes, traces: Sequence[Trace], **look: Any) -> None:
-    """Draw some traces with their bands. `look` overrides theirs."""
+def draw(axes: Axes, traces: Sequence[Trace]) -> None:
+    """Draw some traces with their bands."""
     for trace in traces:
         steps, (value, low, high) = trace.points.index, trace.points.to_numpy().T
-        line = trace.look | look
+        line = dict(trace.look)
         is_one_point = len(steps) == 1
         if is_one_point and not line["marker"]:
             line["marker"] = "o"
@@ -161,7 +160,7 @@ def draw(axes: Axes, traces: Sequence[Trace], **look: Any) -> None:
 def _fit_to_trained(axes: Axes, panel: Panel) -> bool:
     """Leave the first point and the warm-up off the y axis if they would squash the rest.
 
-    Return whether it did. A published curve is never cut.
+    Return whether anything was left off. A published curve never is.
     """
     warmup = max(setting.values.get("algo.warmup", 0) for setting in panel.settings)
     zero = np.zeros((int(panel.signed), 3))

@@ -32,7 +32,7 @@ from acdq.runs.files import replacing
 DPI = 300
 _NARROW_WIDTH = 3.2  # inches
 _NARROW_DPI = 240
-_LOOK = {
+_RC_PARAMS = {
     "font.family": ["DejaVu Serif", "DejaVu Sans"],  # the serif is much the quicker to embed
     "legend.frameon": False,
     "legend.columnspacing": 1.2,
@@ -71,7 +71,6 @@ Legend = list[tuple[Artist, str]]
 class Chart:
     """A figure that is drawn but not yet saved, with its data and caption."""
 
-    name: str
     figure: Figure
     data: pd.DataFrame | Sequence[Mapping[str, Any]]  # what it draws, for the CSV
     caption: str = ""
@@ -84,10 +83,10 @@ class Chart:
 
 
 @contextmanager
-def look(font: float = FONT) -> Iterator[None]:
-    """Use the report's look within the block, whatever the user's matplotlibrc says."""
+def fonts_and_lines(font: float = FONT) -> Iterator[None]:
+    """Use the report's fonts and lines within the block, whatever the user's matplotlibrc says."""
     fonts = {key: share * font for key, share in _FONTS.items()}
-    with matplotlib.style.context(["default", _LOOK, fonts]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", _RC_PARAMS, fonts]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
@@ -106,7 +105,7 @@ def look_of(method: Method) -> Look:
     return {"color": method.colour, "marker": palette.marker(method.marker)}
 
 
-def key(label: str, **look: Any) -> tuple[Artist, str]:
+def legend_entry(label: str, **look: Any) -> tuple[Artist, str]:
     """Return a legend's entry for a line, which is grey unless `look` has a colour."""
     look.setdefault("color", palette.INK)
     return Line2D([], [], **look), label
@@ -115,7 +114,10 @@ def key(label: str, **look: Any) -> tuple[Artist, str]:
 def point(
     axes: Axes, place: float, interval: Interval, *, lying: bool = False, cap: str = "", **look: Any
 ) -> None:
-    """Draw a value as a marker and its interval as a whisker, upright at x = `place` or `lying`."""
+    """Draw a value as a marker, and its interval as a whisker with a `cap` at each end.
+
+    The whisker stands at x = `place`, or lies at y = `place` if it is `lying`.
+    """
     look = {"linewidth": 1, "markersize": 4.5} | look
     order = -1 if lying else 1
     if interval.low is not None and interval.high is not None:
@@ -139,20 +141,13 @@ def texts(chart: Chart) -> list[Text]:
     return [text for text in (*chart.figure.texts, *sum(own, ())) if text.get_text()]
 
 
-def files(chart: Chart, style: Style | None = None) -> dict[str, bytes]:
+def files(name: str, chart: Chart, style: Style) -> dict[str, bytes]:
     """Finish the figure in the style, and return its PNG, PDF and CSV by file name."""
-    figure = chart.figure
-    _restyle(chart, style or Style())
-    _add_legend(figure, chart.legend or _labelled(figure))
-    # Run by hand, since a figure that has a layout engine is drawn twice for each file.
-    ConstrainedLayoutEngine(wspace=0.06).execute(figure)
-    png, pdf = io.BytesIO(), io.BytesIO()
-    figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
-    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    figure.canvas = FigureCanvasAgg(figure)  # lets go of the pixels
+    _restyle(name, chart, style)
+    png, pdf = _finished_png(chart, DPI), io.BytesIO()
+    chart.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     table = as_csv(pd.DataFrame(chart.data)).encode(errors="replace")
-    contents = {"png": png.getvalue(), "pdf": pdf.getvalue(), "csv": table}
-    return {f"{chart.name}.{suffix}": content for suffix, content in contents.items()}
+    return {f"{name}.png": png, f"{name}.pdf": pdf.getvalue(), f"{name}.csv": table}
 
 
 def narrow_png(chart: Chart) -> bytes | None:
@@ -174,25 +169,31 @@ def narrow_png(chart: Chart) -> bytes | None:
         axes.tick_params(labelleft=True)
     for text in figure.texts:
         _wrap(text, _NARROW_WIDTH)
+    return _finished_png(chart, _NARROW_DPI)
+
+
+def _finished_png(chart: Chart, dpi: int) -> bytes:
+    """Add a figure's legend, lay it out, and return it as a PNG."""
+    figure = chart.figure
     _add_legend(figure, chart.legend or _labelled(figure))
-    ConstrainedLayoutEngine().execute(figure)
+    # Run by hand, since a figure that has a layout engine is drawn twice for each file.
+    ConstrainedLayoutEngine(wspace=0.06).execute(figure)
     png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=_NARROW_DPI, pil_kwargs={"compress_level": 3})
+    figure.savefig(png, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     figure.canvas = FigureCanvasAgg(figure)  # lets go of the pixels
     return png.getvalue()
 
 
-def save(chart: Chart, folder: Path) -> list[Path]:
-    """Write a figure that is no part of a report: its PNG, PDF and CSV."""
+def save(name: str, chart: Chart, folder: Path) -> Path:
+    """Write the PNG, PDF and CSV of a figure that is no part of a report. Return the PNG's path."""
     folder.mkdir(parents=True, exist_ok=True)
-    contents = {folder / name: content for name, content in files(chart).items()}
-    for path, content in contents.items():
-        with replacing(path, sync=False) as file:
+    for file_name, content in files(name, chart, Style()).items():
+        with replacing(folder / file_name, sync=False) as file:
             file.write(content)
-    return list(contents)
+    return folder / f"{name}.png"
 
 
-def _restyle(chart: Chart, style: Style) -> None:
+def _restyle(name: str, chart: Chart, style: Style) -> None:
     """Apply a style's size, names and limits, and wrap the texts that no longer fit."""
     figure = chart.figure
     size = style.size
@@ -205,7 +206,7 @@ def _restyle(chart: Chart, style: Style) -> None:
         width, height = figure.get_size_inches() * axes.get_position().size / 0.8
         _wrap(axes.title, width - 0.3)
         _wrap(axes.yaxis.label, height)
-    limits = style.limits_of(chart.name)
+    limits = style.limits_of(name)
     for axes in figure.axes if "x" in limits else ():
         axes.set_xlim(*limits["x"])
     # A panel without a label shows what the one before it does, and panels alike share limits.
@@ -214,9 +215,9 @@ def _restyle(chart: Chart, style: Style) -> None:
     for axes in figure.axes:
         if label := axes.get_ylabel() or label:
             panels.setdefault(label, []).append(axes)
-    for name, alike in zip(("y", "y2", "y3", "y4"), panels.values(), strict=False):
-        for axes in alike if name in limits else ():
-            axes.set_ylim(*limits[name])
+    for axis, alike in zip(("y", "y2", "y3", "y4"), panels.values(), strict=False):
+        for axes in alike if axis in limits else ():
+            axes.set_ylim(*limits[axis])
 
 
 def _letters(inches: float, points: float) -> int:
@@ -230,6 +231,7 @@ def _wrap(text: Text, inches: float) -> None:
 
 
 def _labelled(figure: Figure) -> Legend:
+    """Return a legend of the figure's artists that have a label, with each label once."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     artists = {label: artist for each in pairs for artist, label in each}
     return [(artist, label) for label, artist in artists.items()]

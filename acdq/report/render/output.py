@@ -10,7 +10,10 @@ _MANIFEST = ".acdq-report"  # the names of those files, one a line
 
 
 def claim(folder: Path, names: Iterable[str]) -> set[str]:
-    """Record that these files are about to be written, and return all the files that are ours."""
+    """Record that these files are about to be written, and return all the files that are ours.
+
+    A file of one of these names that no report wrote is an error.
+    """
     manifest = folder / _MANIFEST
     try:
         folder.mkdir(parents=True, exist_ok=True)

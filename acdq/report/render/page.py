@@ -1,9 +1,8 @@
-"""The report's sections, and page.html, which makes of them one page that needs no other file."""
+"""The report's sections, and filling them into page.html to give one self-contained page."""
 
 import base64
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import jinja2
@@ -13,9 +12,17 @@ from acdq.report.render.tables import Table
 from acdq.report.text import from_system
 
 BULLET = "\n• "  # starts a point of a list, within a paragraph
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("acdq.report.render", ""),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["base64"] = lambda data: base64.b64encode(data).decode()
 
-# Figures that are yet to be drawn: for each name, a function that draws the figure of that name.
-Drawings = dict[str, Callable[[str], Chart]]
+# Figures that are yet to be drawn: by the stem of its files, a function that draws each.
+Drawings = dict[str, Callable[[], Chart]]
 
 
 @dataclass(frozen=True)
@@ -45,23 +52,11 @@ class Section:
 
     @property
     def paragraphs(self) -> list[str]:
+        """All the section's text, in the order of the page."""
         return [*self.verdict, *self.cautions, *self.details]
 
 
 def html(sections: Sequence[Section], **header: Any) -> bytes:
     """Return the page. Its `header` has a title, the filters, a census of runs and some notes."""
-    page = _template().render(sections=sections, bullet=BULLET, **header)
+    page = _TEMPLATES.get_template("page.html").render(sections=sections, bullet=BULLET, **header)
     return from_system(page).encode(errors="replace")
-
-
-@cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("acdq.report.render", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    return environment.get_template("page.html")

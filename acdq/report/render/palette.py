@@ -76,15 +76,17 @@ def for_name(name: str, taken: Collection[str | None]) -> str:
 
 
 def second_key(count: int) -> list[str]:
-    """Return ordered colours for the values of a second swept key, unlike any setting's."""
+    """Return colours for the rising values of a second swept key, which no setting has."""
     return shades("#AA4499", count)
 
 
 def marker(index: int) -> str:
+    """Return the marker of that number. The first is no marker at all."""
     return _MARKERS[index % len(_MARKERS)]
 
 
 def hatch(index: int) -> str:
+    """Return the hatch pattern of that number. The first is a plain fill."""
     return _HATCHES[index % len(_HATCHES)]
 
 
@@ -99,19 +101,19 @@ def paint(methods: Sequence[Method]) -> None:
             taken.add(colour)
         varying = varying_keys(members)
         first = varying[0] if varying else "k"
-        values = labels.distinct(member.settings.get(first, ...) for member in members)
+        values = labels.distinct(member.values.get(first, ...) for member in members)
         if colour != _RAMP:
             colours = shades(colour, len(values))
         elif first == "k":
             colours = _k_colours(values, discrete=kind[0] != "ac_td3")
         else:
             colours = ordered(len(values))
-        rests = [{k: v for k, v in member.settings.items() if k != first} for member in members]
+        rests = [{k: v for k, v in member.values.items() if k != first} for member in members]
         # The usual length and evaluation come first, so that a pilot run changes no other marker.
         others = sorted(rests, key=lambda r: (any(map(is_shared, r)), labels.settings_order(r)))
         markers = list(dict.fromkeys(map(show, others)))
         for member, rest in zip(members, rests, strict=True):
-            member.colour = colours[values.index(member.settings.get(first, ...))]
+            member.colour = colours[values.index(member.values.get(first, ...))]
             member.marker = markers.index(show(rest))
             member.hue = ordered(1)[0] if colour == _RAMP else colour
 
@@ -120,9 +122,9 @@ def varying_keys(methods: Sequence[Method]) -> list[str]:
     """Return the keys of algorithm and estimator in which these methods differ, K first."""
 
     def values(key: str) -> set[str]:
-        return {repr(m.settings.get(key, ...)) for m in methods if key not in m.unnamed}
+        return {repr(m.values.get(key, ...)) for m in methods if key not in m.unnamed}
 
-    keys = sorted({key for method in methods for key in method.settings}, key=labels.key_order)
+    keys = sorted({key for method in methods for key in method.values}, key=labels.key_order)
     return [key for key in keys if len(values(key)) > 1 and not is_shared(key)]
 
 
@@ -159,4 +161,5 @@ def _k_colours(ks: Sequence[Any], discrete: bool) -> list[str]:
 
 
 def _ramp(place: float) -> str:
+    """Return the colour at a place from 0, which is light green, to 1, which is dark violet."""
     return to_hex(colormaps["viridis"](0.8 * (1 - float(place))))

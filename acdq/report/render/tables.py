@@ -17,7 +17,7 @@ class PValue(float):
 
 @dataclass(frozen=True)
 class Result:
-    """A cell of the results table."""
+    """A cell of the table `results`: one setting's score on one task."""
 
     score: Interval | Measured | None
     seeds: int
@@ -59,7 +59,7 @@ class Table:
     note: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
-    folded: bool = True  # whether the page hides it until its title is clicked
+    collapsed: bool = True  # whether the page hides it until its title is clicked
     rule_before: int = 0  # the row at which its totals start, if it has any
 
     def text(self) -> list[list[str]]:
@@ -163,7 +163,7 @@ def told_apart(first: float, second: float) -> list[str]:
 
 
 def _format(cells: Sequence[float | Interval | Measured]) -> str:
-    """Return a format that gives the smallest number three digits, or the largest at most five."""
+    """Return a format with three digits for the smallest value, but at most five for any."""
     sizes = []
     largest = 0.0
     for cell in cells:

@@ -89,6 +89,7 @@ def _print_text(console: rich.console.Console, text: str, indent: str) -> None:
 
 
 def _grid(table: Table, most: int | None, without: Sequence[str]) -> rich.table.Table:
+    """Return a table's first `most` rows for the terminal, `without` some of its columns."""
     grid = rich.table.Table(
         box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
     )

@@ -5,21 +5,24 @@ from dataclasses import replace
 from functools import partial
 
 from acdq.report.load.catalogue import SET_BY_ENV
-from acdq.report.load.study import Task, settings_of
+from acdq.report.load.study import Task, algorithms_of, settings_of
 from acdq.report.render.page import Section
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections import caveats, comparisons, verdicts
-from acdq.report.sections.each_task import algorithms_of, with_caveats
 from acdq.report.sections.final_scores import side_by_side
 from acdq.report.sections.pools import Pool, pools
 from acdq.report.sections.quantities import RETURN
 from acdq.report.statistics import comparison, estimates
+from acdq.report.statistics.comparison import Samples
 from acdq.report.statistics.estimates import Estimate
 from acdq.report.text import naming, sentences
 
 
 def pooled_sections(tasks: Sequence[Task], fixed_scale: bool = False) -> Iterator[Section]:
-    """Yield a section for each pool of several methods."""
+    """Yield a section for each pool of several methods.
+
+    Each task is scaled by its worst and best run, unless `fixed_scale` asks for the fixed scales.
+    """
     for pool in pools(tasks, RETURN):
         if len(pool.methods) > 1:
             yield _section(replace(pool, wants_fixed_scale=fixed_scale))
@@ -49,14 +52,15 @@ def _section(pool: Pool) -> Section:
     more = caveats.not_ranked(settings, RETURN), pool.omissions()
     details = [verdict.doubt]
     for key in SET_BY_ENV:
-        varying = [m.label for m in pool.methods if isinstance(m.settings.get(key), dict)]
+        varying = [m.label for m in pool.methods if isinstance(m.values.get(key), dict)]
         details.append(naming(f"For {{}}, {key} has its own value on each environment.", varying))
     columns = ["Setting", "Runs", "Mean", "IQM"]
     table = Table(pool.name, "Normalised final return", note, columns, rows)
     return Section(
         pool.name,
         f"Across {len(pool.tasks)} environments",
-        verdict=[with_caveats(verdict, settings, *more, elsewhere=pool.elsewhere)],
+        verdict=[caveats.qualified(verdict, settings, *more, elsewhere=pool.elsewhere)],
+        cautions=_on_the_fixed_scale(pool),
         details=list(filter(None, details)),
         drawings={pool.name: partial(side_by_side, note, pool.methods, panels, sharex=True)},
         tables=[
@@ -65,3 +69,20 @@ def _section(pool: Pool) -> Section:
             *comparisons.evidence(f"{pool.name}-settled", verdict, comparisons.of_return),
         ],
     )
+
+
+def _on_the_fixed_scale(pool: Pool) -> list[str]:
+    """Return a caution if the fixed scale of `results` puts the pool's means in another order."""
+
+    def best_first(samples: Samples) -> list[str]:
+        return sorted(samples, key=lambda label: -comparison.mean(samples[label]).value)
+
+    fixed = replace(pool, wants_fixed_scale=True)
+    for here, there in zip(best_first(pool.samples()), best_first(fixed.samples()), strict=True):
+        if here != there:
+            return [
+                f"Caution: the order depends on the scale. {here} is ahead of {there} here, where "
+                "each environment is scaled by its worst and best run, but behind it on the fixed "
+                "scale of the results below. With `--scale`, this section uses the fixed one too."
+            ]
+    return []

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -19,25 +19,22 @@ from acdq.report.render.page import Section
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections import caveats
 from acdq.report.sections.by_key import by_key
-from acdq.report.sections.each_task import with_caveats
 from acdq.report.sections.quantities import BANDIT_BIAS
 from acdq.report.sections.verdicts import Verdict
 from acdq.report.statistics.estimates import Interval, Measured
 from acdq.report.text import compact, counted, listed, naming
 
-_SHORT_TABLE = 16  # rows; the page folds a longer table
+_SHORT_TABLE = 16  # rows; the page collapses a longer table
 _BARS_IN_A_COLUMN = 20
 _LETTERS_AN_INCH = 14  # of tick labels
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def bandit_sections(tasks: Sequence[Task]) -> Iterator[Section]:
-    """Yield one section for all the bandit's tasks, if there are any."""
-    if not tasks:
-        return
+def bandit_section(tasks: Sequence[Task]) -> Section:
+    """Return the one section that covers all the bandit's tasks."""
     settings = settings_of(tasks)
     more = _absences(tasks), caveats.not_ranked(settings, BANDIT_BIAS)
-    verdict = with_caveats(Verdict(_claim(tasks)), settings, *more)
+    verdict = caveats.qualified(Verdict(_claim(tasks)), settings, *more)
     section = Section("bandit", "Bandit", [verdict], list(caveats.run_warnings(settings)))
     if shown := [task for task in tasks if BANDIT_BIAS.among(task.scored)]:
         sweeps = find_sweeps(shown)
@@ -49,8 +46,9 @@ def bandit_sections(tasks: Sequence[Task]) -> Iterator[Section]:
         if _comparable(shown):
             section.tables.append(_least_bias(sweeps, shown))
         section.tables.append(_estimates(sweeps))
-        section.printed = [table for table in section.tables if not table.folded] or section.tables
-    yield section
+        opened = [table for table in section.tables if not table.collapsed]
+        section.printed = opened or section.tables
+    return section
 
 
 def _biases(task: Task) -> dict[Setting, Measured]:
@@ -60,7 +58,7 @@ def _biases(task: Task) -> dict[Setting, Measured]:
 
 def _comparable(tasks: Sequence[Task]) -> list[Task]:
     """Return the tasks that have several estimators, all of them with a bias."""
-    return [task for task in tasks if len(_biases(task)) == len(task.compared) > 1]
+    return [task for task in tasks if len(_biases(task)) == len(task.settings) > 1]
 
 
 def _wins(tasks: Sequence[Task]) -> Counter[Method]:
@@ -73,6 +71,7 @@ def _wins(tasks: Sequence[Task]) -> Counter[Method]:
 
 
 def _claim(tasks: Sequence[Task]) -> str:
+    """Return the verdict, which counts the tasks on which each estimator is the least biased."""
     if counts := [f"{method.label} in {count}" for method, count in _wins(tasks).most_common()]:
         return f"Least bias² over {counted(len(_comparable(tasks)), 'setting')}: {listed(counts)}"
     if any(task.scored for task in tasks):
@@ -81,14 +80,15 @@ def _claim(tasks: Sequence[Task]) -> str:
 
 
 def _absences(tasks: Sequence[Task]) -> str:
-    """Return a sentence on the estimators that took part in only some of the counted settings."""
+    """Return a sentence on the estimators that ran on only some of the tasks that are counted."""
     compared = _comparable(tasks)
-    entries = Counter(setting.label for task in compared for setting in task.compared)
+    entries = Counter(setting.label for task in compared for setting in task.settings)
     some = [f"{label} in {count}" for label, count in entries.items() if count < len(compared)]
     return naming("Some estimators ran in fewer of those settings: {}.", some)
 
 
 def _least_bias(sweeps: Sequence[BanditSweep], tasks: Sequence[Task]) -> Table:
+    """Return the table of how often each estimator has the least bias, by sweep."""
     methods = methods_of(tasks)
     groups = [(f"{AXES[sweep.axis]} ({sweep.fixed})", sweep.tasks) for sweep in sweeps]
     if len(sweeps) > 1:
@@ -105,32 +105,32 @@ def _least_bias(sweeps: Sequence[BanditSweep], tasks: Sequence[Task]) -> Table:
     )
     columns = ["Sweep", "Settings", *(method.label for method in methods)]
     title = "Settings in which each estimator has the least bias²"
-    return Table("bandit-least-bias", title, note, columns, rows, folded=False)
+    return Table("bandit-least-bias", title, note, columns, rows, collapsed=False)
 
 
 def _estimates(sweeps: Sequence[BanditSweep]) -> Table:
+    """Return the table of each estimator's bias, variance and squared error on each task."""
     rows: list[list[Cell]] = []
     tasks = list(dict.fromkeys(task for sweep in sweeps for task in sweep.tasks))
-    keys = sorted({key for task in tasks for key in task.settings} - set(AXES))
-    varying = [key for key in keys if len({repr(task.settings.get(key)) for task in tasks}) > 1]
+    keys = sorted({key for task in tasks for key in task.values} - set(AXES))
+    varying = [key for key in keys if len({repr(task.values.get(key)) for task in tasks}) > 1]
     for task in tasks:
-        where = [task.settings[key] for key in AXES]
-        where += [str(task.settings.get(key)) for key in varying]
+        where = [task.values[key] for key in AXES]
+        where += [str(task.values.get(key)) for key in varying]
         for setting, bias in _biases(task).items():
             spread = (float(setting.scores(key).mean()) for key in ("variance", "mse"))
             rows.append([*where, setting.method.label, bias, bias.value**2, *spread])
     note = "Against the true best rate; ± one standard error over trials."
     columns = ["Visitors", "Ads", "Max rate", *varying, "Estimator"]
     columns += ["Bias", "Bias²", "Variance", "MSE"]
-    folded = len(rows) > _SHORT_TABLE
-    return Table("bandit", "Bias and variance", note, columns, rows, folded=folded)
+    collapsed = len(rows) > _SHORT_TABLE
+    return Table("bandit", "Bias and variance", note, columns, rows, collapsed=collapsed)
 
 
-def _bars(sweep: BanditSweep, name: str) -> Chart:
+def _bars(sweep: BanditSweep) -> Chart:
+    """Draw a bar of squared bias for each estimator, at each value along the sweep."""
     methods = methods_of(sweep.tasks)
-    bars = [
-        (t.settings[sweep.axis], s.method, b) for t in sweep.tasks for s, b in _biases(t).items()
-    ]
+    bars = [(t.values[sweep.axis], s.method, b) for t in sweep.tasks for s, b in _biases(t).items()]
     values = sorted({value for value, *_ in bars})
     axis = KeyAxis(values)
     power = math.floor(math.log10(max(bias.value**2 for *_, bias in bars) or 1))
@@ -168,7 +168,7 @@ def _bars(sweep: BanditSweep, name: str) -> Chart:
     if axis.is_log:
         caption += " The x axis has a log scale."
     legend: figures.Legend = [(Patch(**_fill(method)), method.label) for method in methods]
-    return Chart(name, figure, data, caption, legend)
+    return Chart(figure, data, caption, legend)
 
 
 def _fill(method: Method) -> dict[str, Any]:

@@ -29,7 +29,6 @@ def by_key(
     sweep: SweptKey,
     quantities: Sequence[Quantity],
     baselines: Sequence[Setting],
-    name: str,
 ) -> Chart:
     """Draw a panel for each score against the swept key, with the baselines as dashed lines."""
     width = figures.COLUMN * min(2, len(quantities))
@@ -60,18 +59,19 @@ def by_key(
     figure.suptitle(title)
 
     lines = zip(sweep.lines, looks, strict=True)
-    legend = [figures.key(sweep.label(line), **look) for line, look in lines]
+    legend = [figures.legend_entry(sweep.label(line), **look) for line, look in lines]
     legend += [
-        figures.key(s.label, **figures.look_of(s.method) | figures.DASHED) for s in baselines
+        figures.legend_entry(s.label, **figures.look_of(s.method) | figures.DASHED)
+        for s in baselines
     ]
     if with_candidate_lift:
-        legend.append(figures.key("target lift", marker="o"))
-        legend.append(figures.key("candidate lift", marker="o", **_CANDIDATES))
-    return Chart(name, figure, data, _caption(sweep, axis, quantities, baselines), legend)
+        legend.append(figures.legend_entry("target lift", marker="o"))
+        legend.append(figures.legend_entry("candidate lift", marker="o", **_CANDIDATES))
+    return Chart(figure, data, _caption(sweep, axis, quantities, baselines), legend)
 
 
 def _looks(sweep: SweptKey) -> list[Look]:
-    """Colour each line as its settings are, or as its algorithm is, unless two would look alike."""
+    """Return each line's colour and marker. It has its settings' colour, unless two would match."""
     lines = sweep.lines
     colours = [
         line[0].method.colour if len({s.method.colour for s in line}) == 1 else line[0].method.hue

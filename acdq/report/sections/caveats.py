@@ -1,4 +1,4 @@
-"""What a conclusion must own up to: failed runs, changed files and the runs' warnings.
+"""The sentences that qualify a conclusion: on failed runs, changed files and the runs' warnings.
 
 Each function returns its sentence, or "" if there is nothing to say.
 """
@@ -10,7 +10,8 @@ from acdq.report.groups import grouped
 from acdq.report.load import released
 from acdq.report.load.records import LoadedRun
 from acdq.report.load.study import Setting, Task, settings_of
-from acdq.report.sections.quantities import START_BIAS, Quantity
+from acdq.report.sections.quantities import START_BIAS, Quantity, climbing
+from acdq.report.sections.verdicts import Verdict
 from acdq.report.statistics import comparison
 from acdq.report.text import counted, listed, naming, sentences
 from acdq.runs.user_files import differing_files
@@ -24,6 +25,22 @@ _HOW_IT_FAILED = {
 }
 
 
+def qualified(
+    verdict: Verdict, settings: Sequence[Setting], *more: str, elsewhere: Sequence[Setting] = ()
+) -> str:
+    """Return a verdict on these settings as a paragraph, with all that qualifies it.
+
+    `elsewhere` has the same methods on tasks that the verdict leaves out. Their failures count.
+    """
+    return sentences(
+        with_failures(verdict.claim, [*settings, *elsewhere]),
+        changed_files(settings),
+        *more,
+        verdict.unjudged,
+        unfinished(settings),
+    )
+
+
 def failures(settings: Sequence[Setting], with_later: bool = True) -> str:
     """Return a clause such as "5 of 10 runs of DDPG diverged".
 
@@ -32,11 +49,13 @@ def failures(settings: Sequence[Setting], with_later: bool = True) -> str:
     """
     clauses = []
     for label, own in grouped(settings, lambda setting: setting.label).items():
-        runs = counted(sum(len(s.results) + len(s.left_out) + len(s.hidden) for s in own), "run")
+        runs = counted(
+            sum(len(s.scored) + len(s.left_out) + len(s.filtered_out) for s in own), "run"
+        )
         ways: Counter[str] = Counter()
         for setting in own:
             ways.update(map(_how_it_failed, setting.failures))
-            later = (result.run.failure for result in setting.results if with_later)
+            later = (result.run.failure for result in setting.scored if with_later)
             ways.update(f"{_how_it_failed(kind)} later" for kind in later if kind)
         clauses += [f"{count:,} of {runs} of {label} {how}" for how, count in ways.most_common()]
     return listed(clauses)
@@ -49,7 +68,7 @@ def with_failures(claim: str, settings: Sequence[Setting]) -> str:
 
 
 def failures_left_out(settings: Sequence[Setting]) -> str:
-    """Count the failed runs, beside these settings' scores."""
+    """Count the failed runs, which a figure of these settings' scores leaves out."""
     failed = failures(settings, with_later=False)
     return f"These figures leave out the failed runs: {failed}." if failed else ""
 
@@ -61,11 +80,11 @@ def unfinished(settings: Sequence[Setting]) -> str:
 
 
 def partly_measured(settings: Sequence[Setting], quantity: Quantity) -> str:
-    """Name the settings in which only some of the scored runs have a score."""
+    """Name the settings in which only some of the scored runs have this quantity."""
     counts = [
-        f"{have} of the {len(setting.results)} scored runs of {setting.label}"
+        f"{have} of the {len(setting.scored)} scored runs of {setting.label}"
         for setting in settings
-        if 0 < (have := len(setting.by_seed(quantity.key))) < len(setting.results)
+        if 0 < (have := len(setting.by_seed(quantity.key))) < len(setting.scored)
     ]
     return naming(f"The {quantity.noun} is known for only {{}}.", counts)
 
@@ -87,7 +106,7 @@ def changed_files(settings: Sequence[Setting]) -> str:
 
 
 def unchecked_files(settings: Sequence[Setting]) -> str:
-    """Name the user's files that older runs can't vouch for."""
+    """Name the user's files whose change would not show, since older runs didn't record them."""
     template = (
         "Some of these runs come from an older acdq, which kept no record of your files, so a "
         "change in {} would not show."
@@ -108,13 +127,24 @@ def not_ranked(settings: Sequence[Setting], quantity: Quantity) -> str:
 
 
 def entropy(settings: Iterable[Setting]) -> str:
-    """Name the soft agents, wherever their value or bias at the start state is shown."""
+    """Name the agents whose value of the start state includes an entropy bonus."""
     template = (
         "The value of the start state includes an entropy bonus for {}, so that bias isn't "
         "comparable with the others'."
     )
     soft = [setting.method.head for setting in settings if setting.fact("values_include_entropy")]
     return naming(template, soft, most=None)
+
+
+def still_climbing(task: Task) -> str:
+    """Name the settings whose value estimates have yet to reach the true value."""
+    template = (
+        "Caution: the value estimates of {} are still climbing from their start at zero towards "
+        "the true value. That bias may only show that learning is unfinished, so it is not ranked. "
+        "A longer run would tell."
+    )
+    whose = [setting.label for setting in climbing(task)]
+    return naming(template, ["every setting"] if len(whose) == len(task.scored) > 1 else whose)
 
 
 def other_units(tasks: Sequence[Task]) -> str:
@@ -147,7 +177,7 @@ def across_tasks(tasks: Sequence[Task], names: Collection[str]) -> str:
     """Return all that a reader must know beside some metrics or scores on several tasks."""
     settings = settings_of(tasks)
     return sentences(
-        *(f"On {t.title}, {failed}." for t in tasks if (failed := failures(t.compared))),
+        *(f"On {t.title}, {failed}." for t in tasks if (failed := failures(t.settings))),
         unfinished(settings),
         changed_files(settings),
         withheld(settings, names),
@@ -191,4 +221,4 @@ def _how_it_failed(kind: str) -> str:
 
 
 def _scored_runs(settings: Sequence[Setting]) -> list[LoadedRun]:
-    return [result.run for setting in settings for result in setting.results]
+    return [result.run for setting in settings for result in setting.scored]

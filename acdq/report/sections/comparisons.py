@@ -31,7 +31,7 @@ def of_bias(name: str, samples: Samples, noun: str) -> Table:
 def evidence(
     name: str, verdict: Verdict, tabulate: Callable[[str, Samples, str], Table]
 ) -> Iterator[Table]:
-    """Yield a table that bears out what a verdict calls settled, if no other table does."""
+    """Yield a table of the comparisons behind a verdict, if no other table holds them."""
     for noun, samples in verdict.evidence.items():
         table = tabulate(name, samples, noun)
         yield replace(table, title=f"Behind the verdict: {table.title[0].lower()}{table.title[1:]}")
@@ -40,7 +40,7 @@ def evidence(
 def _table(
     name: str, title: str, note: str, columns: list[str], samples: Samples, sign: int
 ) -> Table:
-    """Make a row for each pair. The two means are shown times `sign`."""
+    """Return a table with a row for each pair of settings. Their means are shown times `sign`."""
     found = comparison.standings(samples)
     ranked = found.judged + comparison.ranked({label: samples[label] for label in found.too_few})
     pairs = [
@@ -64,6 +64,7 @@ def _table(
 
 
 def _row(ours: Sample, theirs: Sample, sign: int) -> list[Cell]:
+    """Return the cells that compare two samples, in the order of a table's columns."""
     ours, theirs = comparison.matched(ours, theirs)
     gap = comparison.difference(ours, theirs)
     means = [sign * comparison.mean(sample).value for sample in (ours, theirs)]

@@ -104,9 +104,9 @@ FAMILIES = {
 
 
 def layouts_of(task: Task) -> dict[str, Layout]:
-    """Return the layouts of a task's family, and one for each logged metric that they lack."""
+    """Return the figures of a task's family, and one more for each other metric that was logged."""
     layouts = dict(FAMILIES[task.family].layouts)
-    logged = {metric for s in task.compared for each in s.outcomes for metric in each.curves}
+    logged = {metric for s in task.settings for each in s.outcomes for metric in each.curves}
     drawn = {metric for metrics, _ in layouts.values() for metric in metrics}
     others = sorted(logged - drawn - {"eval/value_true"} - {f"{metric}_se" for metric in logged})
     names = labels.unique([slug(metric) for metric in others], [{m: 0} for m in others], "-")

@@ -5,7 +5,7 @@ from functools import partial
 
 from acdq.report.groups import grouped
 from acdq.report.load.scores import Smoothing
-from acdq.report.load.study import Setting, Task
+from acdq.report.load.study import Setting, Task, algorithms_of
 from acdq.report.load.sweeps import task_sweeps
 from acdq.report.load.task_names import env_name
 from acdq.report.render.page import Section
@@ -18,15 +18,9 @@ from acdq.report.sections.sweep_effects import Steps, effects
 from acdq.report.sections.verdicts import Verdict
 from acdq.report.text import naming, sentences
 
-_CLIMBING = (
-    "Caution: the value estimates of {} are still climbing from their start at zero towards the "
-    "true value. That bias may only show that learning is unfinished, so it is not ranked. A "
-    "longer run would tell."
-)
-
 
 def task_section(task: Task, smoothing: Smoothing = "auto", steps: Steps = ()) -> Section:
-    """Return a task's section. It doesn't repeat what a series says of these `steps`."""
+    """Return a task's section. It leaves out what a series has already said of these `steps`."""
     section = Section(f"env-{task.slug}", task.title)
     if task.scored:
         _judge_performance(task, section)
@@ -34,13 +28,17 @@ def task_section(task: Task, smoothing: Smoothing = "auto", steps: Steps = ()) -
         section.details += effects(task, steps)
         section.details += filter(None, [caveats.unchecked_files(task.scored)])
     else:
-        failed = caveats.failures(task.compared)
-        is_filtered = any(setting.hidden for setting in task.compared)
+        failed = caveats.failures(task.settings)
+        is_filtered = any(setting.filtered_out for setting in task.settings)
         claim = "No selected run has finished" if is_filtered else "No run has finished"
         section.verdict = [f"{claim}: {failed}." if failed else f"{claim}."]
-    cautions = climbing_caution(task), caveats.other_units([task]), caveats.own_k(task.compared)
+    cautions = (
+        caveats.still_climbing(task),
+        caveats.other_units([task]),
+        caveats.own_k(task.settings),
+    )
     section.cautions += filter(None, cautions)
-    section.cautions += caveats.run_warnings(task.compared)
+    section.cautions += caveats.run_warnings(task.settings)
     section.drawings = final_scores(task) | learning_curves(task, smoothing)
     return section
 
@@ -58,49 +56,22 @@ def sweeps_of_tasks(family: str, tasks: Sequence[Task]) -> Iterator[Section]:
             yield section
 
 
-def with_caveats(
-    verdict: Verdict, settings: Sequence[Setting], *more: str, elsewhere: Sequence[Setting] = ()
-) -> str:
-    """Return a verdict on these settings as a paragraph, with all that qualifies it.
-
-    `elsewhere` has the same methods on tasks that the verdict leaves out. Their failures count.
-    """
-    return sentences(
-        caveats.with_failures(verdict.claim, [*settings, *elsewhere]),
-        caveats.changed_files(settings),
-        *more,
-        verdict.unjudged,
-        caveats.unfinished(settings),
-    )
-
-
-def algorithms_of(settings: Sequence[Setting]) -> dict[str, str]:
-    """Return the name of each setting's algorithm, by the setting's label."""
-    return {setting.label: setting.method.head for setting in settings}
-
-
 def ranked_by_bias(task: Task, bias: Quantity) -> list[Setting]:
-    """Return the settings whose bias can be compared, has settled, and is under one discount."""
-    climbing = _climbing(task)
-    return _of_one_discount([s for s in task.scored if bias.is_comparable(s) and s not in climbing])
-
-
-def climbing_caution(task: Task) -> str:
-    """Return a caution on the settings whose value estimates are still climbing, or ""."""
-    whose = [setting.label for setting in _climbing(task)]
-    return naming(_CLIMBING, ["every setting"] if len(whose) == len(task.scored) > 1 else whose)
+    """Return the settings that can be ranked by this bias: comparable, settled, of one discount."""
+    return _of_one_discount(_settled(task, bias))
 
 
 def _judge_performance(task: Task, section: Section) -> None:
+    """Add to the section the verdict on which setting is best, with its tables."""
     score = CRITERIA[task.family].performance
     samples = score.samples(task.scored)
-    unscored = [setting.label for setting in task.compared if not setting.results]
+    unscored = [setting.label for setting in task.settings if not setting.scored]
     spoiled = caveats.not_ranked(task.scored, score)
     if spoiled and len(samples) < 2:
         verdict = Verdict("No winner can be named")
     else:
         verdict = verdicts.best(samples, score.noun, unscored, algorithms_of(task.scored))
-    section.verdict.append(with_caveats(verdict, task.compared, spoiled))
+    section.verdict.append(caveats.qualified(verdict, task.settings, spoiled))
     if verdict.doubt:
         section.details.append(f"{score.noun.capitalize()}: {verdict.doubt}")
     if len(samples) > 1:
@@ -111,10 +82,9 @@ def _judge_performance(task: Task, section: Section) -> None:
 
 
 def _judge_bias(task: Task, section: Section) -> None:
+    """Add to the section the verdict on which setting is the least biased, with its tables."""
     bias = quantities.bias(task.family, task.scored)
-    comparable = [setting for setting in task.scored if bias.is_comparable(setting)]
-    climbing = _climbing(task)
-    settled = [setting for setting in comparable if setting not in climbing]
+    settled = _settled(task, bias)
     ranked = _of_one_discount(settled)
     other_discount = naming(
         "Values and their bias grow with the discount, so this sets aside {}."
@@ -124,7 +94,7 @@ def _judge_bias(task: Task, section: Section) -> None:
         [setting.label for setting in settled if setting not in ranked],
     )
     spoiled = caveats.not_ranked(task.scored, bias)
-    if len(samples := bias.samples(comparable)) > 1:
+    if len(samples := bias.samples(filter(bias.is_comparable, task.scored))) > 1:
         name = f"comparisons-of-bias-{task.slug}"
         section.tables.append(comparisons.of_bias(name, samples, bias.noun))
 
@@ -133,7 +103,7 @@ def _judge_bias(task: Task, section: Section) -> None:
     if verdict := verdicts.least_biased(biases, algorithms_of(ranked)):
         aside = [s.label for s in task.scored if s not in settled and bias.key not in s.spoiled]
         paragraph = sentences(
-            caveats.with_failures(verdict.claim, task.compared),
+            caveats.with_failures(verdict.claim, task.settings),
             caveats.changed_files(ranked),
             spoiled,
             other_discount,
@@ -151,14 +121,14 @@ def _judge_bias(task: Task, section: Section) -> None:
         section.verdict.append(sentences(spoiled, other_discount))
 
 
+def _settled(task: Task, bias: Quantity) -> list[Setting]:
+    """Return the settings that have a comparable bias, and whose estimates no longer climb."""
+    climbing = quantities.climbing(task)
+    return [s for s in task.scored if bias.is_comparable(s) and s not in climbing]
+
+
 def _of_one_discount(settings: Sequence[Setting]) -> list[Setting]:
-    """Return the largest group of these settings that share a discount, by their runs."""
+    """Return those of the settings whose discount is the one with the most scored runs."""
     groups = grouped(settings, lambda setting: setting.values.get("algo.gamma", 0))
-    sizes = [(sum(len(s.results) for s in members), gamma) for gamma, members in groups.items()]
+    sizes = [(sum(len(s.scored) for s in members), gamma) for gamma, members in groups.items()]
     return groups[max(sizes)[1]] if groups else []
-
-
-def _climbing(task: Task) -> list[Setting]:
-    """Return the settings whose bias may only show that their learning is unfinished."""
-    found = [setting for setting in task.scored if setting.is_climbing]
-    return [] if CRITERIA[task.family].lag_is_bias and len(found) < len(task.scored) else found

@@ -51,7 +51,6 @@ def side_by_side(
     caption: str,
     methods: Sequence[Method],
     panels: Mapping[str, Sequence[Interval | None]],
-    name: str,
     *,
     title: str = "",
     signed: Sequence[str] = (),
@@ -81,16 +80,15 @@ def side_by_side(
     grid[0].set_yticks(range(len(methods)), labels)
     if title:
         figure.suptitle(title)
-    return Chart(name, figure, data, caption)
+    return Chart(figure, data, caption)
 
 
-def _every_setting(task: Task, quantities: Sequence[Quantity], name: str) -> Chart:
+def _every_setting(task: Task, quantities: Sequence[Quantity]) -> Chart:
     caption = "Final scores of every setting: means with 95% intervals."
     return side_by_side(
-        sentences(caption, caveats.beside_scores(task.compared, quantities)),
+        sentences(caption, caveats.beside_scores(task.settings, quantities)),
         [setting.method for setting in task.scored],
         {each.axis: list(map(each.interval, task.scored)) for each in quantities},
-        name,
         title=task.title,
         signed=[each.axis for each in quantities if each.signed],
     )
@@ -107,13 +105,14 @@ def _baselines(task: Task, sweep: SweptKey) -> list[Setting]:
 
 
 def _grid(across: SweptKey, down: SweptKey) -> dict[tuple[str, str], Setting]:
-    """Return the settings by row and column, if two sweeps form a grid with one to a cell."""
+    """Return the settings by row and column, or {} unless the two sweeps form a grid."""
     crossed = {setting.method.kind for setting in across.settings if setting in down.settings}
     settings = [s for s in across.settings + down.settings if s.method.kind in crossed]
     settings = [
         s for s in settings if down.tick(s) in down.ticks and across.tick(s) in across.ticks
     ]
     cells = {(down.tick(setting), across.tick(setting)): setting for setting in settings}
+    # Sweeps that vary one key at a time, around one setting, fill only a row and a column.
     is_a_cross = len(cells) < len({row for row, _ in cells}) + len({column for _, column in cells})
     return {} if len(crossed) != 1 or len(cells) < len(set(settings)) or is_a_cross else cells
 
@@ -124,8 +123,8 @@ def _heat_map(
     down: SweptKey,
     cells: Mapping[tuple[str, str], Setting],
     quantities: Sequence[Quantity],
-    name: str,
 ) -> Chart:
+    """Draw a heat map of each score, with a cell for each pair of values of two swept keys."""
     rows = [tick for tick in down.ticks if any(tick == row for row, _ in cells)]
     columns = [tick for tick in across.ticks if any(tick == column for _, column in cells)]
     height = 1 + 0.3 * len(rows)
@@ -148,7 +147,7 @@ def _heat_map(
         "cell for each setting. The figures against each key are to scale, and have intervals.",
         caveats.beside_scores(settings, quantities),
     )
-    return Chart(name, figure, data, caption)
+    return Chart(figure, data, caption)
 
 
 def _draw_cells(axes: Axes, means: np.ndarray, signed: bool) -> None:

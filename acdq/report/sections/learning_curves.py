@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -43,7 +44,7 @@ def all_tasks_curves(tasks: Sequence[Task], smoothing: Smoothing) -> Drawings:
 
 
 def _logging(tasks: Sequence[Task], metrics: Sequence[str]) -> list[Setting]:
-    """Return the settings that log any of these metrics. Without a K, the candidate lift is 0."""
+    """Return the settings that log any of these metrics. Only one with a K has a candidate lift."""
     return [
         setting
         for setting in settings_of(tasks)
@@ -54,7 +55,7 @@ def _logging(tasks: Sequence[Task], metrics: Sequence[str]) -> list[Setting]:
     ]
 
 
-def _one_task(task: Task, layout: Layout, smoothing: Smoothing, name: str) -> Chart:
+def _one_task(task: Task, layout: Layout, smoothing: Smoothing) -> Chart:
     """Draw a panel for each metric or, if two keys were swept together, a row of panels."""
     metrics, caption = layout
     shown = _logging([task], metrics)
@@ -64,10 +65,10 @@ def _one_task(task: Task, layout: Layout, smoothing: Smoothing, name: str) -> Ch
         row = _traces(task, metric, smoothing) + curves.published([task], shown, metric)[task]
         for place, (title, members) in enumerate(facets.items()):
             own = [t for t in row if t.published or any(t.label == s.label for s in members)]
+            if key and len({s.method.colour for s in members}) == len(members):  # colours suffice
+                own = [replace(trace, look=trace.look | {"marker": ""}) for trace in own]
             panel = _panel(own, metric, title if metric == metrics[0] else "", place == 0, shown)
-            colours_suffice = key and len({s.method.colour for s in members}) == len(members)
-            panel.look, panel.in_view = {"marker": ""} if colours_suffice else {}, row
-            panels.append(panel)
+            panels.append(replace(panel, in_view=row))
         drawn += row
     shape = _shape(task, len(metrics), len(facets), len(shown))
     figure, cut = curves.over_training(panels, task.title, sharex=True, **shape)
@@ -81,19 +82,18 @@ def _one_task(task: Task, layout: Layout, smoothing: Smoothing, name: str) -> Ch
         "The other algorithms are the same in every panel." if has_repeats else "",
         cut,
         caveats.repeated_actions([task]),
-        caveats.failures_left_out(task.compared),
-        caveats.withheld(task.compared, metrics),
+        caveats.failures_left_out(task.settings),
+        caveats.withheld(task.settings, metrics),
         caveats.entropy(shown) if {"eval/value_estimate", "eval/bias"} & set(metrics) else "",
     )
     legend = _legend(shown, key, drawn)
     if any(trace.metric == "eval/value_true" for trace in drawn):
-        legend.append(figures.key(FAMILIES[task.family].truth, **figures.DASHED))
-    return Chart(
-        name, figure, pd.concat(map(Trace.rows, drawn), ignore_index=True), caption, legend
-    )
+        legend.append(figures.legend_entry(FAMILIES[task.family].truth, **figures.DASHED))
+    return Chart(figure, pd.concat(map(Trace.rows, drawn), ignore_index=True), caption, legend)
 
 
-def _all_tasks(tasks: Sequence[Task], layout: Layout, smoothing: Smoothing, name: str) -> Chart:
+def _all_tasks(tasks: Sequence[Task], layout: Layout, smoothing: Smoothing) -> Chart:
+    """Draw one metric over training, with a panel for each task."""
     (metric,), caption = layout
     shown = _logging(tasks, [metric])
     theirs = curves.published(tasks, shown, metric)
@@ -101,7 +101,7 @@ def _all_tasks(tasks: Sequence[Task], layout: Layout, smoothing: Smoothing, name
     panels = []
     for place, task in enumerate(tasks):
         traces = _traces(task, metric, smoothing) + theirs[task]
-        panels.append(_panel(traces, metric, task.title, place % columns == 0, task.compared))
+        panels.append(_panel(traces, metric, task.title, place % columns == 0, task.settings))
     height = 0.2 + math.ceil(len(tasks) / columns) * _ROW_HEIGHTS[columns]
     figure, cut = curves.over_training(panels, "", columns, width=2 * COLUMN, height=height)
 
@@ -116,7 +116,7 @@ def _all_tasks(tasks: Sequence[Task], layout: Layout, smoothing: Smoothing, name
     )
     rows = [trace.rows().assign(task=panel.title) for panel in panels for trace in panel.traces]
     one_each = {s.method: s for s in sorted(shown, key=lambda s: s.method.place)}.values()
-    return Chart(name, figure, pd.concat(rows), caption, _legend(list(one_each), None, drawn))
+    return Chart(figure, pd.concat(rows), caption, _legend(list(one_each), None, drawn))
 
 
 def _panel(
@@ -127,6 +127,7 @@ def _panel(
 
 
 def _traces(task: Task, metric: str, smoothing: Smoothing) -> list[Trace]:
+    """Return the traces of a metric on a task. A value estimate comes with the true value."""
     family = FAMILIES[task.family]
     smoothing = family.auto_smoothing if smoothing == "auto" else smoothing
     traces = []
@@ -138,7 +139,10 @@ def _traces(task: Task, metric: str, smoothing: Smoothing) -> list[Trace]:
 
 
 def _facets(settings: Sequence[Setting]) -> tuple[str | None, dict[str, list[Setting]]]:
-    """If two keys are swept together, return the second and the settings for each of its values."""
+    """If two keys are swept together, return the second, and the settings by its value's title.
+
+    Each value then gets a panel of its own. Otherwise the key is None, and there is one panel.
+    """
     kinds = grouped((setting.method for setting in settings), lambda method: method.kind)
     varying = {kind: palette.varying_keys(methods) for kind, methods in kinds.items()}
     seconds = {key for keys in varying.values() for key in keys[1:]}
@@ -176,16 +180,16 @@ def _legend(shown: Sequence[Setting], key: str | None, drawn: Sequence[Trace]) -
     legend = []
     for label, alike in grouped(shown, entry).items():
         if len(alike) > 1 and len({setting.method.colour for setting in alike}) == 1:
-            legend.append(figures.key(label, color=alike[0].method.colour))
+            legend.append(figures.legend_entry(label, color=alike[0].method.colour))
         else:
-            legend += [figures.key(s.label, **figures.look_of(s.method)) for s in alike]
+            legend += [figures.legend_entry(s.label, **figures.look_of(s.method)) for s in alike]
     looks = {trace.label: trace.look for trace in drawn if trace.published}
-    return legend + [figures.key(label, **look) for label, look in looks.items()]
+    return legend + [figures.legend_entry(label, **look) for label, look in looks.items()]
 
 
 def _explanation(shown: Sequence[Setting], drawn: Sequence[Trace]) -> str:
     """Return the part of a caption that explains the lines and bands."""
-    seeds = sorted({len(setting.results) for setting in shown} - {0})
+    seeds = sorted({len(setting.scored) for setting in shown} - {0})
     parts = []
     if shown[0].trials > 1:
         parts.append("Means over trials; the band is ± one standard error over trials.")

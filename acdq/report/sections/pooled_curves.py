@@ -50,7 +50,7 @@ def pooled_curves(tasks: Sequence[Task], smoothing: Smoothing) -> Drawings:
 
 
 def _lines(pool: Pool, metric: str) -> dict[Trace, list[Runs]]:
-    """Return a trace for each algorithm that covers the pool, with its runs on each task."""
+    """Return an empty trace for each algorithm that covers the pool, with its runs on each task."""
     lines, key = {}, pool.quantity.key
     for method in pool.methods:
         trace = Trace(method.label, metric, curves.MEAN, figures.look_of(method), pd.DataFrame(), 0)
@@ -62,7 +62,8 @@ def _lines(pool: Pool, metric: str) -> dict[Trace, list[Runs]]:
     return {trace: runs for trace, runs in lines.items() if len(runs) == len(pool.tasks)}
 
 
-def _over_training(pool: Pool, metric: str, window: int, name: str) -> Chart:
+def _over_training(pool: Pool, metric: str, window: int) -> Chart:
+    """Draw the interquartile mean of a metric over the pool's tasks and seeds, by step."""
     traces, bare = [], []
     for trace, by_task in _lines(pool, metric).items():
         if all(runs.curves for runs in by_task):
@@ -90,7 +91,7 @@ def _over_training(pool: Pool, metric: str, window: int, name: str) -> Chart:
         cut,
         caveats.repeated_actions(pool.tasks),
     )
-    return _chart(name, pool, figure, traces, caption)
+    return _chart(pool, figure, traces, caption)
 
 
 def _interquartile_means(seeds: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -104,7 +105,8 @@ def _interquartile_means(seeds: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(map(asdict, means), runs.index, ["value", "low", "high"], dtype=float)
 
 
-def _profile(pool: Pool, name: str) -> Chart:
+def _profile(pool: Pool) -> Chart:
+    """Draw the share of runs whose normalised final return is above each threshold."""
     strata = {
         trace: list(map(Scale.of, pool.scales(), (runs.final_scores for runs in by_task)))
         for trace, by_task in _lines(pool, "eval/return").items()
@@ -127,12 +129,12 @@ def _profile(pool: Pool, name: str) -> Chart:
         f"Performance profile: the share of runs whose final return is above τ, on {pool.titles()}"
         f", {pool.scale_in_words()}. Tasks weigh the same, and bands are 95% intervals."
     )
-    return _chart(name, pool, figure, traces, caption)
+    return _chart(pool, figure, traces, caption)
 
 
-def _chart(name: str, pool: Pool, figure: Figure, traces: Sequence[Trace], caption: str) -> Chart:
+def _chart(pool: Pool, figure: Figure, traces: Sequence[Trace], caption: str) -> Chart:
     """Finish a pooled figure with its legend, its data and its caveats."""
     is_published = pool.quantity is RETURN and any(task.published for task in pool.tasks)
     caption = sentences(caption, _PUBLISHED if is_published else "", pool.caveats())
     data = pd.concat([trace.rows() for trace in traces] or [pd.DataFrame()], ignore_index=True)
-    return Chart(name, figure, data, caption, [figures.key(t.label, **t.look) for t in traces])
+    return Chart(figure, data, caption, [figures.legend_entry(t.label, **t.look) for t in traces])

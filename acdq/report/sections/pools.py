@@ -34,7 +34,7 @@ class Pool:
 
     @property
     def elsewhere(self) -> list[Setting]:
-        """The settings of its methods on the tasks that it leaves out."""
+        """The settings of the pool's methods on the tasks that it leaves out."""
         return [s for s in settings_of(self.other_tasks) if s.method in self.methods]
 
     def scales(self) -> list[Scale]:
@@ -56,7 +56,7 @@ class Pool:
         return scales
 
     def samples(self) -> dict[str, Sample]:
-        """Return each method's scores on all the tasks, by label and on its scales."""
+        """Return each method's scaled scores on all the tasks, by its label."""
         ends = [(scale.low, scale.high) for scale in self.scales()]
         return {
             method.label: comparison.pooled(
@@ -77,12 +77,13 @@ class Pool:
         return f"scaled so that {_RELATIVE}" + naming(" (`--scale` can fix that of {})", lacking)
 
     def titles(self) -> str:
+        """Return the tasks' titles as a list in words."""
         return listed([task.title for task in self.tasks])
 
     def omissions(self) -> str:
-        """Return a sentence on the settings and tasks that it leaves out, or ""."""
+        """Return a sentence on the settings and tasks that the pool leaves out, or ""."""
         names = [s.label for s in settings_of(self.tasks) if s.method not in self.methods]
-        names += [t.title for t in self.other_tasks if set(t.compared) & set(self.elsewhere)]
+        names += [t.title for t in self.other_tasks if set(t.settings) & set(self.elsewhere)]
         return naming(
             f"Only settings with a {self.quantity.noun} on each environment are pooled, which "
             "leaves out {}.",
@@ -99,9 +100,9 @@ class Pool:
 
 
 def pools(tasks: Sequence[Task], quantity: Quantity) -> list[Pool]:
-    """Return the largest pool of several methods, and then any that brings in another method.
+    """Return the pool with the most tasks times methods, then any that brings in another method.
 
-    Only if there is no such pool does one method make a pool alone.
+    A pool has at least two tasks. It has one method alone only if no two can be pooled.
     """
     covered = {method: set[int]() for method in methods_of(tasks)}
     for index, task in enumerate(tasks):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 
 from acdq.report.load import scores
-from acdq.report.load.study import Setting
+from acdq.report.load.study import Setting, Task
 from acdq.report.statistics import comparison
 from acdq.report.statistics.comparison import Sample
 from acdq.report.statistics.estimates import Estimate, Interval
@@ -28,10 +28,12 @@ class Quantity:
         return {s.label: sample for s in settings if (sample := s.sample(self.key))}
 
     def estimate(self, setting: Setting) -> Estimate | None:
+        """Return a setting's mean of this score, or None if it lacks the score."""
         sample = setting.sample(self.key)
         return comparison.mean(sample) if sample else None
 
     def interval(self, setting: Setting) -> Interval | None:
+        """Return a setting's mean with its 95% interval, or None if it lacks the score."""
         estimate = self.estimate(setting)
         found = estimate.interval if estimate else None
         if self.share and found and found.low is not None and found.high is not None:
@@ -57,6 +59,7 @@ class Quantity:
 
 
 def _late_mean(metric: str, noun: str, axis: str = "", **kind: bool) -> Quantity:
+    """Return the quantity that is a metric's mean over the last 30% of training."""
     return Quantity(SUMMARY_KEYS[metric], noun, axis or noun.capitalize(), **kind)
 
 
@@ -112,13 +115,19 @@ CRITERIA = {
 
 def bias(family: str, settings: Sequence[Setting]) -> Quantity:
     """Return the measure of bias by which the most of these settings can be compared."""
-    judged = [s for s in settings if len(s.results) >= comparison.ENOUGH_SEEDS] or settings
+    judged = [s for s in settings if len(s.scored) >= comparison.ENOUGH_SEEDS] or settings
 
     def coverage(quantity: Quantity) -> tuple[int, int]:
-        complete = [s for s in judged if len(s.by_seed(quantity.key)) == len(s.results)]
+        complete = [s for s in judged if len(s.by_seed(quantity.key)) == len(s.scored)]
         return sum(map(quantity.is_comparable, complete)), len(complete)
 
     return max(CRITERIA[family].biases, key=coverage)
+
+
+def climbing(task: Task) -> list[Setting]:
+    """Return the settings whose bias may only show that their learning is unfinished."""
+    found = [setting for setting in task.scored if setting.is_climbing]
+    return [] if CRITERIA[task.family].lag_is_bias and len(found) < len(task.scored) else found
 
 
 def headline(family: str, settings: Sequence[Setting]) -> list[Quantity]:

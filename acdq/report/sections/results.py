@@ -11,7 +11,7 @@ from acdq.report.render import curves
 from acdq.report.render.page import Section
 from acdq.report.render.tables import Cell, Result, Table
 from acdq.report.sections import caveats, quantities
-from acdq.report.sections.each_task import climbing_caution, ranked_by_bias
+from acdq.report.sections.each_task import ranked_by_bias
 from acdq.report.sections.learning_curves import all_tasks_curves
 from acdq.report.sections.pooled_curves import pooled_curves
 from acdq.report.sections.pools import Pool, pools
@@ -52,12 +52,13 @@ def results_section(tasks: Sequence[Task], style: Style, suffix: str) -> Section
 
 
 def _of_return(name: str, tasks: Sequence[Task], score: Quantity, spread: str) -> Table:
+    """Return the table of a score by task and setting, with published results beside ours."""
     rows = []
     published: dict[str, dict[Task, np.ndarray]] = {}  # the final scores of each curve on each task
     by_task = curves.published(tasks, settings_of(tasks), "eval/return")
     for task in tasks:
         samples = score.samples(task.scored)
-        row = _row([[setting] for setting in task.compared], samples, samples, spread)
+        row = _row([[setting] for setting in task.settings], samples, samples, spread)
         for trace in by_task[task]:
             if trace.published and len(finals := trace.published.final_scores(task.length)):
                 published.setdefault(trace.label, {})[task] = finals
@@ -81,9 +82,9 @@ def _of_bias(name: str, tasks: Sequence[Task], bias: Quantity, spread: str) -> T
     ranked = {task: ranked_by_bias(task, bias) for task in tasks}
     for task in tasks:
         sizes = comparison.sizes(bias.samples(ranked[task]))
-        columns = [[setting] for setting in task.compared]
+        columns = [[setting] for setting in task.settings]
         rows.append((task.title, _row(columns, bias.samples(task.scored), sizes, spread)))
-    climbing = [task.title for task in tasks if climbing_caution(task)]
+    climbing = [task.title for task in tasks if caveats.still_climbing(task)]
     notes = [caveats.other_units(tasks), naming(_CLIMBING, climbing)]
     for pool in pools(tasks, NORMALISED_BIAS)[:1] if bias is VISITED_BIAS else ():
         samples = pool.samples()
@@ -112,13 +113,18 @@ def _last_note(pool: Pool) -> list[str]:
 def _row(
     columns: Sequence[Sequence[Setting]], samples: Samples, merits: Samples, spread: str
 ) -> Row:
-    """Return a cell for each method's settings. `merits` has what is judged: more is better."""
+    """Return a row's cells, given the settings behind each column.
+
+    `samples` are shown, and `merits` decide which are bold. The larger a merit, the better.
+    """
     found = comparison.standings(merits)
     best = [found.judged[0], *found.close] if len(found.judged) > 1 else []
     row = {}
     for settings in columns:
         label = settings[0].label
-        left_out = sum(len(s.left_out) + sum(bool(r.failure) for r in s.hidden) for s in settings)
+        left_out = sum(
+            len(s.left_out) + sum(bool(r.failure) for r in s.filtered_out) for s in settings
+        )
         mean = comparison.mean(samples[label]) if label in samples else None
         marks = _LEFT_OUT if left_out else ""
         marks += _UNJUDGED if mean and best and label not in found.judged else ""
@@ -128,6 +134,7 @@ def _row(
 
 
 def _shown(mean: Estimate, spread: str) -> Interval | Measured:
+    """Return a mean with the spread that the style asks for: sd, se or interval."""
     if spread == "interval":
         return mean.interval
     error = mean.error * math.sqrt(mean.units) if spread == "sd" else mean.error
@@ -142,6 +149,7 @@ def _table(
     rows: Sequence[tuple[str, Mapping[str, Result]]],
     notes: Sequence[str],
 ) -> Table:
+    """Return a table of results, with a note that explains its marks and gives its caveats."""
     labels = [method.label for method in methods_of(tasks)]
     cells = [cell for _, row in rows for label, cell in row.items() if label in labels]
     labels = list(dict.fromkeys([*labels, *(label for _, row in rows for label in row)]))
@@ -166,5 +174,5 @@ def _table(
     )
     table: list[list[Cell]] = [[title, *map(row.get, labels)] for title, row in rows]
     title, columns = f"{quantity.axis} by task", ["Task", *labels]
-    is_folded = quantity.signed  # the page opens only the table of returns
-    return Table(name, title, note, columns, table, is_folded, rule_before=len(tasks))
+    is_collapsed = quantity.signed  # the page opens only the table of returns
+    return Table(name, title, note, columns, table, is_collapsed, rule_before=len(tasks))

@@ -12,7 +12,7 @@ from acdq.report.render.tables import Cell, Table
 from acdq.report.text import counted, show
 from acdq.runs.folder import Data
 
-_SHORT_TABLE = 12  # rows; the page folds a longer table
+_SHORT_TABLE = 12  # rows; the page collapses a longer table
 
 
 def census(study: Study) -> str:
@@ -23,8 +23,8 @@ def census(study: Study) -> str:
     return f"{counted(len(study.used) + len(study.left_out), 'run')}: {', '.join(counts)}."
 
 
-def cautions(directory: Path) -> list[str]:
-    """Return a caution if the folder holds a search, whose best scores flatter."""
+def search_notes(directory: Path) -> list[str]:
+    """Return a caution if the folder holds a search, since its best scores are too high."""
     if not (directory / "search.json").exists():
         return []
     return [
@@ -46,22 +46,20 @@ def version_notes(study: Study) -> list[str]:
     return [f"The scored runs come from {versions} versions of acdq."] if versions > 1 else []
 
 
-def left_out_sections(study: Study) -> Iterator[Section]:
-    """Yield the section that lists the runs without a score, if there are any."""
-    if rows := study.left_out:
-        title = f"{counted(len(rows), 'run')} left out"
-        note = "None of these is in a final score, a mean or a comparison."
-        columns = ["Run", "Status", "Why"]
-        table = Table("left-out", title, note, columns, rows, folded=len(rows) > _SHORT_TABLE)
-        yield Section("left-out", "Left out", tables=[table], printed=[table])
+def left_out_section(study: Study) -> Section:
+    """Return the section that lists the runs without a score. It is empty if there are none."""
+    rows = study.left_out
+    title = f"{counted(len(rows), 'run')} left out"
+    note = "None of these is in a final score, a mean or a comparison."
+    table = Table("left-out", title, note, ["Run", "Status", "Why"], rows, len(rows) > _SHORT_TABLE)
+    tables = [table] if rows else []
+    return Section("left-out", "Left out", tables=tables, printed=tables)
 
 
-def provenance_sections(study: Study) -> Iterator[Section]:
-    """Yield the section that spells out each label and lists the runs and their warnings."""
+def runs_section(study: Study) -> Section:
+    """Return the section that spells out each label, and lists the runs and their warnings."""
     tables = [_settings(study), _runs(study)] if study.used else []
-    tables += _warnings(study)
-    if tables:
-        yield Section("runs", "Runs and settings", tables=tables)
+    return Section("runs", "Runs and settings", tables=[*tables, *_warnings(study)])
 
 
 def _warnings(study: Study) -> Iterator[Table]:
@@ -74,18 +72,20 @@ def _warnings(study: Study) -> Iterator[Table]:
     if rows:
         note = "A figure that a warning spoils is withheld for all the seeds of that setting."
         columns = ["Run", "Note", "Kind", "Spoils"]
-        folded = len(rows) > _SHORT_TABLE
-        yield Table("notes", "The runs' warnings", note, columns, rows, folded=folded)
+        collapsed = len(rows) > _SHORT_TABLE
+        yield Table("notes", "The runs' warnings", note, columns, rows, collapsed=collapsed)
 
 
 def _settings(study: Study) -> Table:
+    """Return the table that gives the config values behind each label and task."""
+
     def spelt(settings: Data) -> str:
         return " ".join(f"{key}={show(value)}" for key, value in sorted(settings.items()))
 
     rows = []
     for tasks in study.tasks.values():
-        rows += [[method.label, spelt(method.settings)] for method in methods_of(tasks)]
-        rows += [[task.title, spelt(task.settings)] for task in tasks]
+        rows += [[method.label, spelt(method.values)] for method in methods_of(tasks)]
+        rows += [[task.title, spelt(task.values)] for task in tasks]
     note = "A label shows only what tells it from the others."
     return Table("settings", "What each label means", note, ["Label", "Settings"], rows)
 
@@ -94,8 +94,8 @@ def _runs(study: Study) -> Table:
     rows: list[list[Cell]] = [
         [run.folder.name, task.title, s.method.label, run.seed, run.code]
         for task in study.all_tasks
-        for s in task.compared
-        for run in (result.run for result in s.results)
+        for s in task.settings
+        for run in (result.run for result in s.scored)
     ]
     columns = ["Run", "Environment", "Setting", "Seed", "Code"]
     return Table("runs", counted(len(rows), "scored run"), "", columns, rows)

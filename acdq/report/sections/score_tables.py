@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from acdq.report.load.study import Setting, Task, methods_of
-from acdq.report.load.task_names import is_stock
+from acdq.report.load.study import Setting, Task, methods_of, settings_of
+from acdq.report.load.task_names import is_unchanged
 from acdq.report.render.page import Section
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections import caveats
@@ -13,6 +13,10 @@ from acdq.report.statistics.estimates import Measured
 from acdq.report.text import compact, sentences
 
 _DEEP_COLUMNS = {"Success": q.SUCCESS, "Bias": q.START_BIAS, "Visited bias": q.VISITED_BIAS}
+_MEANINGS = {
+    "Bias": "Bias is the value estimate minus the true return, at the start state.",
+    "Visited bias": "Visited bias is that difference over the states visited.",
+}
 _LIFTS = (q.TARGET_LIFT, q.CANDIDATE_LIFT, q.CLIP_RATE)
 # Table 1 of Jiang, Xie and Yang (AAAI 2021).
 _ALGOS = ("AC-TD3", "TD3", "SAC", "DDPG")
@@ -26,64 +30,54 @@ _TABLE_1: dict[str, tuple[Cell, ...]] = {
 }
 
 
-def deep_scores(tasks: Sequence[Task]) -> Iterator[Section]:
-    """Yield the section with the deep agents' returns, biases and lifts, if any run is scored."""
-    if any(task.scored for task in tasks):
-        printed = [_returns(tasks), *_lifts(tasks)]
-        yield Section(
-            "scores", "Final scores", tables=[*printed, *_table_1(tasks)], printed=printed
-        )
+def deep_section(tasks: Sequence[Task]) -> Section:
+    """Return the section with the deep agents' returns, biases and lifts."""
+    printed = [_returns(tasks), *_lifts(tasks)] if any(task.scored for task in tasks) else []
+    return Section("scores", "Final scores", tables=[*printed, *_table_1(tasks)], printed=printed)
 
 
-def tabular_scores(tasks: Sequence[Task]) -> Iterator[Section]:
-    """Yield the section with the tabular agents' rewards and values, if any run is scored."""
-    if rows := [_tabular_row(task, setting) for task in tasks for setting in task.scored]:
-        shown = (q.REWARD.key, q.START_VALUE.key, q.TABULAR_BIAS.key)
-        note = sentences(
-            "Reward per step over the last 1,000 steps, and the final estimate of the start "
-            "state's value; ± one standard error over trials. Bias is that estimate minus the "
-            "optimal value V*.",
-            caveats.withheld([setting for task in tasks for setting in task.scored], shown),
-        )
-        columns = ["Environment", "Setting", "Reward", "Start value", "V*", "Bias"]
-        table = Table("grid", "Final reward and value", note, columns, rows, folded=False)
-        yield Section("grid", "Tabular scores", tables=[table], printed=[table])
+def tabular_section(tasks: Sequence[Task]) -> Section:
+    """Return the section with the tabular agents' rewards and values."""
+    rows = [_tabular_row(task, setting) for task in tasks for setting in task.scored]
+    note = sentences(
+        "Reward per step over the last 1,000 steps, and the final estimate of the start state's "
+        "value; ± one standard error over trials. Bias is that estimate minus the optimal value "
+        "V*.",
+        caveats.withheld(settings_of(tasks), (q.REWARD.key, q.START_VALUE.key, q.TABULAR_BIAS.key)),
+    )
+    columns = ["Environment", "Setting", "Reward", "Start value", "V*", "Bias"]
+    table = Table("grid", "Final reward and value", note, columns, rows, collapsed=False)
+    tables = [table] if rows else []
+    return Section("grid", "Tabular scores", tables=tables, printed=tables)
 
 
 def _returns(tasks: Sequence[Task]) -> Table:
+    """Return the table `scores`, with each setting's final return and biases."""
     scored = [setting for task in tasks for setting in task.scored]
     others = {name: each for name, each in _DEEP_COLUMNS.items() if each.among(scored)}
     columns = ["Environment", "Setting", "Seeds", "Mean", "IQM", *others]
-    if any_failed := any(setting.failures for task in tasks for setting in task.compared):
+    if any_failed := any(setting.failures for task in tasks for setting in task.settings):
         columns.append("Failed")
     rows: list[list[Cell]] = []
     bare = []  # the settings whose IQM lacks an interval
     for task in tasks:
-        for setting in task.compared:
+        for setting in task.settings:
             returns = setting.scores(q.RETURN.key)
             iqm = estimates.interquartile_mean([returns]) if len(returns) else None
             bare += [setting.label] if iqm and iqm.low is None and len(returns) > 1 else []
-            row: list[Cell] = [task.title, setting.label, len(setting.results)]
-            row += [
-                q.RETURN.interval(setting),
-                iqm,
-                *(e.interval(setting) for e in others.values()),
-            ]
+            row: list[Cell] = [task.title, setting.label, len(setting.scored)]
+            row += q.RETURN.interval(setting), iqm
+            row += (each.interval(setting) for each in others.values())
             rows.append([*row, len(setting.failures)] if any_failed else row)
     note = sentences(
         "A run's score is its mean evaluation return over the last 30% of training. IQM is the "
         "interquartile mean, and brackets are 95% intervals across seeds.",
         caveats.no_iqm_interval(bare),
-        "Bias is the value estimate minus the true return, at the start state."
-        if "Bias" in others
-        else "",
-        "Visited bias is that difference over the states visited."
-        if "Visited bias" in others
-        else "",
+        *(meaning for column, meaning in _MEANINGS.items() if column in others),
         caveats.withheld(scored, [each.key for each in (q.RETURN, *_DEEP_COLUMNS.values())]),
         caveats.entropy(scored) if "Bias" in others else "",
     )
-    return Table("scores", "Final return and bias", note, columns, rows, folded=False)
+    return Table("scores", "Final return and bias", note, columns, rows, collapsed=False)
 
 
 def _lifts(tasks: Sequence[Task]) -> Iterator[Table]:
@@ -116,9 +110,9 @@ def _tabular_row(task: Task, setting: Setting) -> list[Cell]:
 
 
 def _table_1(tasks: Sequence[Task]) -> Iterator[Table]:
-    """Yield one table if any of the paper's environments, unchanged, has a final return."""
-    tasks = [task for task in tasks if q.RETURN.among(task.scored) and is_stock(task.settings)]
-    shown = [task for env in _TABLE_1 for task in tasks if task.settings["env.name"] == env]
+    """Yield the table `table-1`, if any of the paper's environments was run unchanged."""
+    tasks = [task for task in tasks if q.RETURN.among(task.scored) and is_unchanged(task.values)]
+    shown = [task for env in _TABLE_1 for task in tasks if task.values["env.name"] == env]
     if not shown:
         return
     scores = [
@@ -131,7 +125,7 @@ def _table_1(tasks: Sequence[Task]) -> Iterator[Table]:
             source = f"These runs ({', '.join(map(compact, lengths))} steps)"
             rows.append([source, method.label, *(column.get(method) for column in scores)])
     for index, algo in enumerate(_ALGOS):
-        figures = (_TABLE_1[task.settings["env.name"]][index] for task in shown)
+        figures = (_TABLE_1[task.values["env.name"]][index] for task in shown)
         rows.append(["Paper (v2 environments, 1M steps)", algo, *figures])
     note = (
         "Mean return over the last 30% of training, ± one standard error across seeds. The paper's "

@@ -9,7 +9,6 @@ from acdq.report.load.study import Setting, Study, Task
 from acdq.report.render.page import BULLET, Section
 from acdq.report.render.tables import Cell, Table
 from acdq.report.sections import caveats, quantities
-from acdq.report.sections.each_task import climbing_caution
 from acdq.report.sections.final_scores import side_by_side
 from acdq.report.sections.sweep_effects import Steps, change
 from acdq.report.statistics import comparison
@@ -26,7 +25,7 @@ _FEW_SEEDS = (
 
 
 def put_in_order(series: Series, study: Study) -> None:
-    """Put the methods of each series in its order, within the places that they have in legends."""
+    """Reorder the methods of each series among themselves, so that legends follow the series."""
     for variants in series.values():
         for tasks in study.tasks.values():
             found = (s.method for v in variants for task in tasks for s in _settings(v, task))
@@ -46,7 +45,7 @@ def series_sections(series: Series, task: Task) -> Iterator[Section]:
                 "compared. Choose one with a filter, as in steps=1e6."
             )
             yield section
-        elif sum(bool(s.results) for settings in steps.values() for s in settings) > 1:
+        elif sum(bool(s.scored) for settings in steps.values() for s in settings) > 1:
             _compare(steps, task, section)
             yield section
 
@@ -59,7 +58,8 @@ def steps_of(series: Series, task: Task) -> Steps:
 
 
 def _settings(variant: Variant, task: Task) -> list[Setting]:
-    return [s for s in task.compared if any(run.group in variant.groups for run in s.runs)]
+    """Return the settings on a task that belong to one step of a series."""
+    return [s for s in task.settings if any(run.group in variant.groups for run in s.runs)]
 
 
 def _compare(steps: Mapping[str, Sequence[Setting]], task: Task, section: Section) -> None:
@@ -89,7 +89,7 @@ def _compare(steps: Mapping[str, Sequence[Setting]], task: Task, section: Sectio
     section.verdict = [BULLET.join(["What each step changed from the one before:", *points])]
     few = _FEW_SEEDS if any(1 < count < ENOUGH_SEEDS for count in seeds) else ""
     caution = sentences(few, caveats.beside_scores(settings, shown), caveats.unfinished(settings))
-    section.cautions += filter(None, [caution, climbing_caution(task)])
+    section.cautions += filter(None, [caution, caveats.still_climbing(task)])
     note = sentences(
         "Means with 95% intervals. A change is from the row above, on the seeds that both have.",
         caution,
@@ -100,5 +100,5 @@ def _compare(steps: Mapping[str, Sequence[Setting]], task: Task, section: Sectio
     section.drawings[section.name] = drawing
     rows: list[list[Cell]] = [list(row) for row in zip(present, *panels.values(), strict=True)]
     title = f"One change at a time on {task.title}"
-    table = Table(section.name, title, note, ["Step", *panels], rows, folded=False)
+    table = Table(section.name, title, note, ["Step", *panels], rows, collapsed=False)
     section.printed = section.tables = [table]

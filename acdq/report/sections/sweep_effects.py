@@ -34,7 +34,7 @@ Steps = Sequence[tuple[Setting, Setting]]  # of a series: the settings before an
 
 
 def effects(task: Task, steps: Steps = ()) -> Iterator[str]:
-    """Yield a paragraph for each line of each sweep, and for each K that was not swept."""
+    """Yield a paragraph on what each swept key did, and one on each K that was not swept."""
     sweeps = [sweep for sweep in method_sweeps(task).values() if not is_shared(sweep.key)]
     lines = [(sweep, line) for sweep in sweeps for line in sweep.lines]
     for sweep, line in lines[:_MOST_TOLD]:
@@ -52,7 +52,7 @@ def effects(task: Task, steps: Steps = ()) -> Iterator[str]:
 
 
 def _of_step(task: Task, sweep: SweptKey, step: Sequence[Setting]) -> Iterator[str]:
-    """Yield what the section of a series has not said of one of its steps, in its direction."""
+    """Yield what a key did to the target and to success, where a series has said the rest."""
     span = f"from {sweep.pair(step[0])} to {sweep.pair(step[1])}"
     points = [_on_target(task, sweep, step, span), _change(sweep, step, q.SUCCESS)]
     if any(points):
@@ -61,9 +61,10 @@ def _of_step(task: Task, sweep: SweptKey, step: Sequence[Setting]) -> Iterator[s
 
 
 def _paragraph(task: Task, sweep: SweptKey, line: Sequence[Setting]) -> str:
+    """Return a list of what the key did along one line: to the target, the bias and the return."""
     unscored = [setting for setting in sweep.unscored if sweep.is_on(setting, line)]
     failed = caveats.failures_left_out([*line, *unscored])
-    judged = [s for s in line if len(s.results) * s.trials >= ENOUGH_SEEDS]
+    judged = [s for s in line if len(s.scored) * s.trials >= ENOUGH_SEEDS]
     line = judged if len(judged) > 1 else line
     span = f"from {sweep.pair(line[0])} to {sweep.pair(line[-1])}"
     on_bias = _change(sweep, line, q.bias(task.family, line))
@@ -115,7 +116,7 @@ def _change(sweep: SweptKey, line: Sequence[Setting], quantity: q.Quantity) -> s
 def _turns(
     between: dict[str, Sample], first: Sample, last: Sample, sweep: SweptKey
 ) -> Iterator[str]:
-    """Name a value between the ends whose score is clearly above both, or clearly below."""
+    """Name any value between the two ends whose score is clearly above both, or below both."""
     if not (ranked := comparison.ranked(between)):
         return
     for turn, sign, word in ((ranked[0], 1, "highest"), (ranked[-1], -1, "lowest")):
@@ -142,7 +143,7 @@ def _on_target(task: Task, sweep: SweptKey, line: Sequence[Setting], span: str) 
     gap = comparison.difference([end], [start])
     seeds = {seed: start[seed] for seed in comparison.pairs(start, end) or start}
     negligible = ", which is next to nothing" if _is_negligible(gap, line[0], seeds) else ""
-    size = f"Its change {span} can move a value by {_reach(gap, line[0], seeds)}{negligible}."
+    size = f"Its change {span} can move a value by {_value_shift(gap, line[0], seeds)}{negligible}."
     return sentences(_change(sweep, line, q.TARGET_LIFT), size)
 
 
@@ -167,7 +168,7 @@ def _moved_by_k(line: Sequence[Setting]) -> str:
     text = (
         f"{finding}: on the same networks, {labels.pair('k', most.values)} changes it by "
         f"{texts([lift.interval])[0]} from {_unselected(most)}, which can move a value by "
-        f"{_reach(lift, most, seeds[most])}."
+        f"{_value_shift(lift, most, seeds[most])}."
     )
     first, *others = seeds.values()
     if not negligible and first and others and all(others):
@@ -188,21 +189,20 @@ def _unselected(setting: Setting) -> str:
 
 def _start_value(setting: Setting, seeds: Seeds) -> float | None:
     """Return the last estimate of the start state's value, as a mean over these seeds."""
-    curves = [r.curves.get("eval/value_estimate") for r in setting.results if r.run.seed in seeds]
+    curves = [r.curves.get("eval/value_estimate") for r in setting.scored if r.run.seed in seeds]
     values = [curve[1][-1] for curve in curves if curve is not None]
     return fmean(values) if values else None
 
 
 def _is_negligible(change: Estimate, setting: Setting, seeds: Seeds) -> bool:
-    """Return whether even the far end of a change's interval is next to nothing."""
+    """Return whether even the far end of a change's interval would hardly move a value."""
     value = _start_value(setting, seeds)
     if value is None or not change.freedom:
         return False
-    far_end = abs(change.value) + change.reach
-    return thresholds.is_negligible(far_end, value, thresholds.discount(setting.values))
+    return thresholds.is_negligible(change.largest_size, value, thresholds.discount(setting.values))
 
 
-def _reach(change: Estimate, setting: Setting, seeds: Seeds) -> str:
+def _value_shift(change: Estimate, setting: Setting, seeds: Seeds) -> str:
     """Return how far a lift can move a value, as in "7.90 (7.9% of the start state's)"."""
     shift = thresholds.value_shift(change.value, thresholds.discount(setting.values))
     (text,), value = texts([shift]), _start_value(setting, seeds)

@@ -1,4 +1,4 @@
-"""Which setting is best and which is least biased, in sentences."""
+"""The sentences that say which setting is best, and which is the least biased."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -61,7 +61,7 @@ def best(
     unscored: Sequence[str] = (),
     algorithms: Algorithms | None = None,
 ) -> Verdict:
-    """Judge a score of which more is better. `unscored` names the settings that have none yet."""
+    """Say which setting has the highest score. `unscored` names the settings that have none yet."""
     if len(samples) + len(unscored) < 2:
         return Verdict("One setting, so nothing to compare")
     if verdict := _judge(_BEST, {noun: samples}, unscored, algorithms or {}):
@@ -75,7 +75,7 @@ def best(
 def least_biased(
     biases: Mapping[str, Samples], algorithms: Algorithms | None = None
 ) -> Verdict | None:
-    """Judge signed biases by their size. `biases` has the samples of each measure, by its noun."""
+    """Say which setting's bias is nearest zero. `biases` has each measure's samples by its noun."""
     sizes = {noun: comparison.sizes(samples) for noun, samples in biases.items()}
     return _judge(_LEAST_BIASED, sizes, (), algorithms or {})
 
@@ -88,8 +88,8 @@ def _judge(
 ) -> Verdict | None:
     """Choose an answer and fill it in. Return None unless two settings have enough seeds.
 
-    The first measure decides. A second is asked only if the first settles nothing, and as that is
-    a second chance, at half the level.
+    The first measure decides. The second is tested only if the first settles nothing. That is a
+    second chance of a false finding, so it is tested at half the significance level.
     """
     noun, samples = next(iter(measures.items()))
     found = comparison.standings(samples)
@@ -121,6 +121,7 @@ def _judge(
 
 
 def _unit(samples: Samples) -> str:
+    """Return the word for what the samples count: "seeds" or "trials"."""
     return "trials" if any(isinstance(sample, Estimate) for sample in samples.values()) else "seeds"
 
 
@@ -154,7 +155,7 @@ def _close(found: Standings) -> str:
 
 
 def _lead(samples: Samples, found: Standings) -> str:
-    """Say how the leader leads, or return "" if it is ahead of each rival on all their seeds."""
+    """Say on which seeds the leader is ahead, or return "" if all settings have the same ones."""
     ours, *rivals = (samples[name] for name in found.judged)
     if any(lead.value < 0 for lead in found.close.values()):
         return "is ahead of the most others on the seeds that they share"
@@ -163,7 +164,7 @@ def _lead(samples: Samples, found: Standings) -> str:
 
 
 def _how_near(sizes: Samples, found: Standings) -> str:
-    """Give the size of the winner's bias, if it met all its rivals with the same of its seeds."""
+    """Say how near zero the winner's bias is. No number is given if it depends on the rival."""
     ours, *rivals = (sizes[name] for name in found.judged)
     compared, *others = (comparison.matched(ours, theirs)[0] for theirs in rivals)
     if any(other != compared for other in others):
@@ -174,15 +175,15 @@ def _how_near(sizes: Samples, found: Standings) -> str:
 
 
 def _doubt(found: Standings, unit: str, pair: str) -> str:
-    """Say how large a difference the data still allow, and what would settle the rest.
+    """Say how large a difference the data still allow, and how many seeds would settle the rest.
 
-    `pair` stands for the leader and its close rivals.
+    `pair` is the words that stand for the leader and its close rivals.
     """
     leads = list(found.close.values())
     if not any(lead.value or lead.error for lead in leads):
         return f"There is no difference at all between {pair}."
-    widest = max(leads, key=lambda lead: abs(lead.value) + lead.reach)
-    bound = abs(widest.value) + widest.reach
+    widest = max(leads, key=lambda lead: lead.largest_size)
+    bound = widest.largest_size
     text = f"Between {pair}, a difference of more than {texts([bound])[0]} is ruled out."
     needs = [need for lead in leads if (need := comparison.units_to_settle(lead))]
     if len(needs) == len(leads):

@@ -55,7 +55,7 @@ def pooled(samples: Sequence[Sample], ends: Sequence[tuple[float, float]]) -> Sa
 
 
 def sizes(samples: Samples) -> dict[str, Sample]:
-    """Return minus the size of each score, so that seeds at +50 and −50 don't pass for unbiased."""
+    """Return minus each score's absolute value, so that more is better and ±50 don't cancel."""
     return {
         label: replace(sample, value=-abs(sample.value))
         if isinstance(sample, Estimate)
@@ -68,7 +68,7 @@ def pairs(ours: Seeds, theirs: Seeds) -> list[int]:
     """Return the seeds to compare one by one: those that both have, unless they are too few.
 
     Runs of one seed share their episodes and, where their networks match, their first weights.
-    Which seeds were run decides this, and never their scores, or the test would lose its level.
+    Only which seeds were run decides this. If their scores did, the p-values would be too small.
     """
     shared = sorted(ours.keys() & theirs.keys())
     fewest = min(len(ours), len(theirs))
@@ -93,7 +93,7 @@ def have_same_seeds(samples: Sequence[Sample]) -> bool:
 
 
 def difference(ours: Sample, theirs: Sample) -> Estimate:
-    """Return our mean less theirs: Student's paired estimate if there are pairs, or Welch's."""
+    """Return our mean minus theirs, by Student's paired test if there are pairs, or by Welch's."""
     if isinstance(ours, Estimate) or isinstance(theirs, Estimate):
         return estimates.weighted_sum([mean(ours), mean(theirs)], [1, -1])
     gaps = []
@@ -135,6 +135,7 @@ def ranked(samples: Samples) -> list[str]:
 
 
 def _mean_value(sample: Sample) -> float:
+    """Return `mean(sample).value`, but much sooner, since `ranked` asks for every pair."""
     if isinstance(sample, Estimate):
         return sample.value
     return fmean(fmean(seeds.values()) for seeds in sample)
@@ -144,7 +145,7 @@ def _mean_value(sample: Sample) -> float:
 class Standings:
     """How some settings compare. A winner is clearly ahead of each other setting.
 
-    It must pass every one of those tests, so they need no correction for their number.
+    A winner must pass every one of those tests, so they need no correction for their number.
     """
 
     judged: list[str]  # the settings with enough seeds, best first
@@ -187,9 +188,9 @@ class Settled:
 
 
 def what_is_settled(samples: Samples, algorithms: Algorithms, level: float) -> Settled | None:
-    """Return the clear finding about the highest-ranked settings, or None if there is none.
+    """Return which of the highest-ranked settings clearly beat which others, or None if none do.
 
-    It is about whole algorithms if the leader's beats another, and otherwise about single settings.
+    If the leader's algorithm beats another as a whole, the finding is about whole algorithms.
     """
     judged = standings(samples).judged
     whole = {}
@@ -207,10 +208,10 @@ def what_is_settled(samples: Samples, algorithms: Algorithms, level: float) -> S
 
 
 def _first_finding(groups: Mapping[str, Sequence[Sample]], level: float) -> Settled | None:
-    """Return what the first group to clearly beat another beats, with all that do as well.
+    """Find the first group that beats any other. Return those that it beats, and all that do so.
 
-    Its average must be clearly above theirs, and each of its samples ahead of each of theirs. Any
-    pair of groups could give a finding, so the level is divided by their number (Bonferroni).
+    To beat another, a group's average must be clearly higher, and each of its samples ahead of each
+    of the other's. Any pair could give a finding, so `level` is divided by the number of pairs.
     """
     level /= max(1, math.comb(len(groups), 2))
     means = {name: mean for name, samples in groups.items() if (mean := _averaged(samples))}

@@ -29,7 +29,7 @@ class Interval:
 
 @dataclass(frozen=True)
 class Measured:
-    """A value and its standard error."""
+    """A value and the number that follows its ±, which is usually its standard error."""
 
     value: float
     error: float | None = None
@@ -37,7 +37,7 @@ class Measured:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value whose error, in standard errors, follows Student's t with `freedom` degrees."""
+    """A mean with its standard error, and the degrees of `freedom` of its Student's t."""
 
     value: float
     error: float
@@ -45,20 +45,27 @@ class Estimate:
     units: int  # the seeds or trials behind it; if it joins several samples, the fewest
 
     @property
-    def reach(self) -> float:
+    def half_width(self) -> float:
         """Half the width of the interval, or 0 if there is none."""
         if not self.freedom:
             return 0.0
         return float(special.stdtrit(self.freedom, 1 - SIGNIFICANCE / 2)) * self.error
 
     @property
+    def largest_size(self) -> float:
+        """The largest absolute value that lies within the interval."""
+        return abs(self.value) + self.half_width
+
+    @property
     def interval(self) -> Interval:
+        """The value with its 95% interval, if the error is known."""
         if not self.freedom:
             return Interval(self.value)
-        return Interval(self.value, self.value - self.reach, self.value + self.reach)
+        return Interval(self.value, self.value - self.half_width, self.value + self.half_width)
 
     @property
     def measured(self) -> Measured:
+        """The value with its standard error, if that is known."""
         return Measured(self.value, self.error if self.freedom else None)
 
     @property

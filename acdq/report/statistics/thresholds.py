@@ -24,14 +24,14 @@ def value_shift(lift: float, gamma: float) -> float:
 
 
 def is_negligible(lift: float, value: float, gamma: float) -> bool:
-    """Return whether a lift can move `value` by at most 1%. Pass the far end of its interval."""
+    """Return whether a lift of the target can move `value` by at most 1%."""
     return value_shift(lift, gamma) <= _SHARE_OF_VALUE * abs(value)
 
 
 def still_climbing(steps: np.ndarray, estimates: np.ndarray, truths: np.ndarray) -> bool:
     """Return whether a value estimate is still on its way from zero to the truth, of either sign.
 
-    It is if it ends over a fifth short of the truth, having gained over a tenth of its size in
+    That is so if it ends over a fifth short of the truth, and gained over a tenth of its size in
     the last 30% of training. A straight line through those evaluations evens out their noise.
     """
     if len(steps) < 2:

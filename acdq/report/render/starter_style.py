@@ -10,11 +10,9 @@ from acdq.report.load.study import Study, methods_of
 from acdq.report.load.style import Style
 from acdq.runs.files import write_text
 
-NAME = "style.yaml"
 
-
-def starter(study: Study, style: Style) -> str:
-    """Return `style` as YAML with every name and colour spelt out. Call it before `style.apply`."""
+def as_yaml(study: Study, style: Style) -> str:
+    """Return `style` as YAML that lists every name and colour, before `style` is applied."""
     tasks = [task for family in study.tasks.values() for task in family]
     methods = [method for family in study.tasks.values() for method in methods_of(family)]
     names = {name: name for name in [*(m.label for m in methods), *(t.title for t in tasks)]}
@@ -52,7 +50,7 @@ figures: {_yaml(style.figures)}
 
 def write(folder: Path, text: str, in_use: Path | None) -> list[str]:
     """Write style.yaml unless the user has edited it. Return a note if their edits go unused."""
-    path = folder / NAME
+    path = folder / "style.yaml"
     with suppress(FileNotFoundError):
         if in_use and path.samefile(in_use.expanduser()):
             return []
