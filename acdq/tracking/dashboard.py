@@ -5,7 +5,6 @@ A workspace's filter applies to all of its panels, so each environment gets a wo
 
 import hashlib
 import json
-import shlex
 import sys
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,18 +25,14 @@ from acdq.runs.wording import count_runs, describe_warnings
 from acdq.schema import flat
 from acdq.tracking import released
 from acdq.tracking.login import TIMEOUTS, connected, default_entity, retry_when_busy
+from acdq.tracking.naming import SETTING_KEY, setting_id_of, task_names, varying_keys
 from acdq.tracking.panels import FAMILIES, MAX_GROUPS, plot_sections, warnings_section
-from acdq.tracking.swept_keys import (
-    SETTING_KEY,
-    setting_id_of,
-    task_of,
-    varying_keys,
-)
+from acdq.tracking.receipt import sync_command
 from acdq.tracking.workspaces import save_as
 
 
 class _Target(NamedTuple):
-    """The runs of one workspace have all this in common."""
+    """Where a workspace is, and the task and the family whose runs it shows."""
 
     entity: str | None
     project: str
@@ -46,6 +41,8 @@ class _Target(NamedTuple):
 
 
 class _LocalRun(NamedTuple):
+    """A run as its folder has it, whether or not W&B has it too."""
+
     folder: RunFolder
     record: Record
     config: Data  # under dotted keys
@@ -94,33 +91,25 @@ def _read(
     directory: Path, entity: str | None, project: str | None
 ) -> dict[_Target, list[_LocalRun]]:
     """Return the runs in `directory`, by the workspace that they belong in."""
-    targets = defaultdict(list)
+    runs = []
     for folder in find_runs(directory):
         try:
-            record = folder.read()
-            config = flat(folder.config())
+            runs.append(_LocalRun(folder, folder.read(), flat(folder.config())))
         except AcdqError as error:
             print(f"Left out: {error}", file=sys.stderr)
-            continue
-        if config["wandb.mode"] != "disabled":
-            target = _Target(
-                entity or config["wandb.entity"],
-                project or config["wandb.project"],
-                task_of(record),
-                str(record.family),
-            )
-            targets[target].append(_LocalRun(folder, record, config))
-    if not targets:
+    if not (runs := [run for run in runs if run.config["wandb.mode"] != "disabled"]):
         raise AcdqError(f"every run in {directory} is unreadable or has wandb.mode=disabled.")
+    targets = defaultdict(list)
+    for run, task in zip(runs, task_names([run.record for run in runs]), strict=True):
+        place = entity or run.config["wandb.entity"], project or run.config["wandb.project"]
+        targets[_Target(*place, task, str(run.record.family))].append(run)
     return dict(sorted(targets.items(), key=lambda item: (item[0].task, item[0].family)))
 
 
 def _workspace_name(target: _Target, targets: Sequence[_Target]) -> str:
-    """Name a workspace after its task, and its family too if deep agents may have that name."""
+    """Name a workspace after its task, and after its family too if the task has several."""
     families = {other.family for other in targets if other._replace(family=target.family) == target}
-    if len(families) > 1 and target.family != "deep":
-        return f"acdq {target.task} ({target.family})"
-    return f"acdq {target.task}"
+    return f"acdq {target.task}{FAMILIES[target.family].suffix if len(families) > 1 else ''}"
 
 
 def _without_repeats(runs: list[_LocalRun], name: str) -> list[_LocalRun]:
@@ -141,6 +130,7 @@ def _grouping_keys(runs: list[_LocalRun]) -> list[str]:
     """
 
     def count_groups(keys: Sequence[str], within_settings: bool) -> int:
+        """Count the groups that these keys make, or that they and the settings make together."""
         groups = set()
         for run in runs:
             values = json.dumps([run.config.get(key) for key in keys], sort_keys=True)
@@ -165,7 +155,7 @@ def _rows_on_server(
         return {run.id: run.history_line_count for run in found}
     except ValueError:
         raise AcdqError(
-            f"W&B has no project {path}, and so none of the runs. `{_sync_command(directory)}` "
+            f"W&B has no project {path}, and so none of the runs. `{sync_command(directory)}` "
             "uploads them to the wandb.project that they were launched with."
         ) from None
 
@@ -176,16 +166,16 @@ def _warn_of_missing(
     """Say on stderr if the server lacks any run, or any row of a run that has ended."""
     absent = [run for run in runs if run.record.wandb_id not in rows]
     ended = [run for run in runs if run.record.wandb_id in rows and not run.record.unended]
-    partial = [run for run in ended if rows[run.record.wandb_id] < len(_lines(run))]
-    if not absent and not partial:
+    cut_short = [run for run in ended if rows[run.record.wandb_id] < len(_lines(run))]
+    if not absent and not cut_short:
         return
     text = f"{name}: W&B has {len(rows) or 'none'} of its {count_runs(len(runs))}"
     if queued := sum(run.record.status == "queued" for run in absent):
         text += f" ({queued} still queued)"
-    if partial:
-        text += f", and lacks rows of {len(partial)}"
-    if len(absent) + len(partial) > queued:
-        text += f". Upload with: {_sync_command(directory)}"
+    if cut_short:
+        text += f", and lacks rows of {len(cut_short)}"
+    if len(absent) + len(cut_short) > queued:
+        text += f". Upload with: {sync_command(directory)}"
     print(text, file=sys.stderr)
 
 
@@ -200,7 +190,7 @@ def _sections(runs: list[_LocalRun], family: str) -> list[ws.Section]:
 
 
 def _logged_metrics(runs: list[_LocalRun], family: str) -> set[str]:
-    """Return the metrics that the runs have or will have, by each setting's furthest run."""
+    """Return the metrics that the runs log. Before its first evaluation, a run's are assumed."""
     by_progress = sorted(runs, key=lambda run: run.record.step)
     furthest = {setting_id_of(run.record): run for run in by_progress}
     logged: set[str] = set()
@@ -214,13 +204,9 @@ def _logged_metrics(runs: list[_LocalRun], family: str) -> set[str]:
 def _lines(run: _LocalRun) -> list[Data]:
     """Return the run's lines of metrics, or none if the file is damaged."""
     with suppress(AcdqError):
-        return [line for line in run.folder.metrics() if isinstance(line, dict)]
+        return run.folder.metrics()
     return []
 
 
 def _is_number(key: str, records: list[Record]) -> bool:
     return any(type(flat(record.settings).get(key)) in (int, float) for record in records)
-
-
-def _sync_command(directory: Path) -> str:
-    return f"acdq sync {shlex.quote(str(directory))}"

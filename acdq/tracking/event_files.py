@@ -1,10 +1,10 @@
-"""TensorBoard event files that follow the run folders. Training knows nothing of them."""
+"""Keeping TensorBoard's event files in step with the run folders, apart from training."""
 
 import json
 import re
 import sys
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -15,16 +15,12 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb  # its `api` needs
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from acdq.errors import AcdqError
+from acdq.report.groups import grouped
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.record import Record
 from acdq.runs.setting import digest
+from acdq.tracking.naming import deciding_values, setting_id_of, task_names, varying_keys
 from acdq.tracking.released import fill_in_ignored
-from acdq.tracking.swept_keys import (
-    deciding_values,
-    setting_id_of,
-    task_of,
-    varying_keys,
-)
 
 _SUFFIX = ".acdq"  # marks our event files, which are the only ones that we ever delete
 _LONGEST_NAME = 200  # bytes in a folder's name; most file systems allow 255
@@ -103,8 +99,6 @@ class _EventFile:
             return
         self._version = version
         lines = folder.metrics()
-        if not all(isinstance(line, dict) and type(line.get("step")) is int for line in lines):
-            raise AcdqError(f"can't read {folder.metrics_file}: a line has no step")
         now = [(line["step"], hash(repr(line))) for line in lines]
         shared = 0
         while shared < min(len(now), len(self._written)) and now[shared] == self._written[shared]:
@@ -128,20 +122,19 @@ def run_names(records: dict[RunFolder, Record]) -> dict[RunFolder, str]:
 
     The middle part holds the keys by which the task's settings differ.
     """
-    by_task = defaultdict(list)
-    for record in records.values():
-        by_task[task_of(record)].append(record)
-    keys = {task: ["k", *varying_keys(runs)] for task, runs in by_task.items()}
-    labels = {folder: _label(record, keys[task_of(record)]) for folder, record in records.items()}
+    tasks = dict(zip(records, task_names(records.values()), strict=True))
+    labels: dict[RunFolder, str] = {}
+    for task, folders in grouped(records, tasks.__getitem__).items():
+        keys = ["k", *varying_keys([records[folder] for folder in folders])]
+        labels |= {folder: _label(task, records[folder], keys) for folder in folders}
 
-    settings = defaultdict(set)
-    for folder, label in labels.items():
-        settings[label].add(setting_id_of(records[folder]))
     names = {}
-    for folder, label in labels.items():
-        if len(settings[label]) > 1:  # such as values that differ only in signs that we replace
-            label += f",{setting_id_of(records[folder])}"
-        names[folder] = f"{label}/seed={records[folder].seed}"
+    for label, folders in grouped(records, labels.__getitem__).items():
+        ids = {folder: setting_id_of(records[folder]) for folder in folders}
+        is_ambiguous = len(set(ids.values())) > 1  # as when values differ only in replaced signs
+        for folder in folders:
+            setting = f"{label},{ids[folder]}" if is_ambiguous else label
+            names[folder] = f"{setting}/seed={records[folder].seed}"
 
     uses = Counter(names.values())  # above 1 for runs that differ only in a key that they ignore
     return {
@@ -150,10 +143,11 @@ def run_names(records: dict[RunFolder, Record]) -> dict[RunFolder, str]:
     }
 
 
-def _label(record: Record, keys: Sequence[str]) -> str:
+def _label(task: str, record: Record, keys: Sequence[str]) -> str:
+    """Return a run's name without its seed."""
     values = deciding_values(record)
     parts = [record.algo, *(f"{key}={_plain(values[key])}" for key in keys if key in values)]
-    return f"{_folder_name(task_of(record))}/{_folder_name(','.join(parts))}"
+    return f"{_folder_name(task)}/{_folder_name(','.join(parts))}"
 
 
 def _folder_name(text: str) -> str:
@@ -173,7 +167,7 @@ def _plain(value: object) -> bool | int | float | str:
 
 
 def _version_of(path: Path) -> tuple[int, ...]:
-    """Return what changes whenever the file does."""
+    """Return a file's inode, size and time, of which one changes whenever the file does."""
     try:
         status = path.stat()
     except OSError:

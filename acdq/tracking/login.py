@@ -37,7 +37,7 @@ _ENVIRONMENT = {
     "WANDB__GRAPHQL_RETRY_MAX": "2",  # by default a refused connection is retried for minutes
 }
 _RATE_LIMIT_PAUSES = (5, 10, 20, 40, 60)
-TIMEOUTS = 2  # how many a command retries, as if they were rate limits
+TIMEOUTS = 2  # the timeouts after which `acdq sync` and `acdq dashboard` try again
 
 
 def wandb_option(name: str) -> str | None:
@@ -115,7 +115,7 @@ def _is_rate_limit(error: Exception) -> bool:
 def retry_when_busy(attempt: Callable[[], T], timeouts: int = 0) -> T:
     """Call `attempt`, and call it again after a pause whenever W&B limits our requests.
 
-    wandb obeys a long Retry-After in silence, which looks like a timeout. So the first `timeouts`
+    wandb waits out a long limit in silence, which looks like a timeout. So up to `timeouts`
     timeouts are retried too.
     """
     for pause in _RATE_LIMIT_PAUSES:

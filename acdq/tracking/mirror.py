@@ -5,7 +5,6 @@ reader. So nothing that W&B does can reach training's memory, generators or exit
 """
 
 import os
-import shlex
 import subprocess
 import sys
 import time
@@ -18,7 +17,14 @@ from acdq.errors import AcdqError
 from acdq.runs.folder import RunFolder
 from acdq.runs.signals import StopRequest
 from acdq.tracking.login import logged_in, wandb_option
-from acdq.tracking.receipt import CUT_OFF, read_receipt, wandb_folder, write_receipt
+from acdq.tracking.receipt import (
+    CUT_OFF,
+    Receipt,
+    read_receipt,
+    sync_command,
+    wandb_folder,
+    write_receipt,
+)
 
 # How long the uploader may go on after training has ended.
 GRACE_SECONDS = 60.0
@@ -49,7 +55,7 @@ def wait_for_uploads(folders: Sequence[RunFolder]) -> None:
     """
     deadline = time.monotonic() + GRACE_SECONDS + 5
     for folder in folders:
-        while _upload_status(folder) == "uploading" and time.monotonic() < deadline:
+        while read_receipt(folder) == Receipt("uploading") and time.monotonic() < deadline:
             time.sleep(0.5)
 
 
@@ -123,13 +129,8 @@ def _record_failure(folder: RunFolder, what_happened: str) -> None:
         return
     if receipt is None or receipt.reason in (None, CUT_OFF):
         write_receipt(folder, "failed", f"the mirror {what_happened}; see run.log")
-    command = f"acdq sync {shlex.quote(str(folder.path))}"
+    command = sync_command(folder.path)
     with suppress(OSError), folder.log_file.open("a") as log:
         log.write(
             f"The W&B mirror {what_happened}. Nothing is lost: `{command}` uploads the run.\n"
         )
-
-
-def _upload_status(folder: RunFolder) -> str | None:
-    receipt = read_receipt(folder)
-    return receipt.status if receipt else None

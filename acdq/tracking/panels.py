@@ -41,6 +41,7 @@ class FamilyPanels:
     scores: dict[str, str]  # the title of each final score, by its key in the summary
     expected: frozenset[str]  # the metrics that a run will log once it is first evaluated
     has_curves: bool = True
+    suffix: str = ""  # of a workspace's name, where the deep agents have the same task
 
 
 FAMILIES = {
@@ -54,6 +55,7 @@ FAMILIES = {
     "tabular": FamilyPanels(
         scores={"reward_last_1000": "Reward, last 1,000 steps", "start_value": "Start value"},
         expected=frozenset({"eval/reward", "eval/value_estimate", "eval/bias"}),
+        suffix=" (tabular)",
     ),
     "bandit": FamilyPanels(
         scores={"bias": "Bias", "bias_squared": "Bias²", "mse": "Mean squared error"},
@@ -72,9 +74,10 @@ def warnings_section(lines: Sequence[str]) -> ws.Section:
 def plot_sections(
     family: FamilyPanels, logged: set[str], axes: Sequence[str], runs: int
 ) -> list[ws.Section]:
-    """Return the plots of so many runs, with each final score against each config key in `axes`.
+    """Return the sections of plots: the curves, and each final score against each key in `axes`.
 
-    A plot is left out unless its metric is in `logged`, and so is a section without plots.
+    `runs` is the number of runs that the plots must average. A plot is left out unless its metric
+    is in `logged`, and so is a section without plots.
     """
     if not family.has_curves:
         return [_score_section(family.scores, axes, runs)]

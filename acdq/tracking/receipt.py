@@ -1,4 +1,4 @@
-"""Whether W&B has a run, as the last uploader recorded it in the run's wandb/receipt.json.
+"""Recording in a run's wandb/receipt.json whether W&B has the run.
 
 The launcher and `acdq status` read these receipts, so they need neither wandb nor a network.
 """
@@ -35,8 +35,10 @@ CUT_OFF = "the upload was cut off"  # the reason if an uploader has gone and giv
 
 @dataclass(frozen=True)
 class Receipt:
+    """How the upload of one run stands."""
+
     status: UploadStatus
-    reason: str | None = None  # why the upload failed
+    reason: str | None = None  # why the upload failed or is unconfirmed
 
 
 def wandb_folder(folder: RunFolder) -> Path:
@@ -69,29 +71,41 @@ def read_receipt(folder: RunFolder) -> Receipt | None:
         return receipt
     if is_at_work(writer, upload_lock(folder)) or is_at_work(writer, folder.lock_file):
         return Receipt("uploading")
-    return Receipt("failed", CUT_OFF) if receipt.status == "uploading" else Receipt("unconfirmed")
+    if receipt.status == "confirming":
+        return Receipt("unconfirmed", receipt.reason)
+    return Receipt("failed", CUT_OFF)
 
 
 def describe_missing(receipts: Sequence[Receipt], directory: Path) -> list[str]:
     """Return lines that say how many runs W&B lacks and how to upload them, or no lines."""
     counts = Counter(receipt.status for receipt in receipts)
-    command = f"acdq sync {shlex.quote(str(directory))}"
+    command = sync_command(directory)
     lines = []
     if missing := counts["failed"] + counts["offline"]:
         causes = {"failed to upload": counts["failed"], "logged offline": counts["offline"]}
         split = ", ".join(f"{count} {cause}" for cause, count in causes.items() if count)
         lines.append(f"W&B lacks {count_runs(missing)} ({split}). Upload with: {command}")
-    if reasons := Counter(receipt.reason for receipt in receipts if receipt.status == "failed"):
-        ((reason, count),) = reasons.most_common(1)
-        lines.append(f"  For {count_runs(count)}, the cause was: {reason}")
+        lines += _commonest_cause(receipts, "failed")
     if doubtful := counts["unconfirmed"] + counts["unknown"]:
         runs = count_runs(doubtful)
         lines.append(f"The upload of {runs} to W&B is unconfirmed. Check it with: {command}")
+        lines += _commonest_cause(receipts, "unconfirmed")
     return lines
 
 
+def sync_command(directory: Path) -> str:
+    """Return the command that uploads the runs in a folder."""
+    return f"acdq sync {shlex.quote(str(directory))}"
+
+
+def _commonest_cause(receipts: Sequence[Receipt], status: UploadStatus) -> list[str]:
+    """Return a line with the commonest reason among the receipts of one status, if any has one."""
+    reasons = Counter(each.reason for each in receipts if each.status == status and each.reason)
+    return [f"  For {count_runs(n)}, the cause was: {text}" for text, n in reasons.most_common(1)]
+
+
 def _without_receipt(folder: RunFolder) -> Receipt | None:
-    """Return what the folder alone says of the upload."""
+    """Return how the upload stands, as far as a folder without a readable receipt shows."""
     with suppress(OSError, AcdqError, KeyError):
         if wandb_folder(folder).is_dir():
             disabled = folder.config()["wandb"]["mode"] == "disabled"

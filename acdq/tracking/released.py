@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from acdq.runs.record import Record
 from acdq.runs.released import known_ignored
-from acdq.tracking.swept_keys import SETTING_KEY, setting_id_of
+from acdq.tracking.naming import SETTING_KEY, setting_id_of
 from acdq.tracking.wandb_run import RunAddress
 
 if TYPE_CHECKING:

@@ -51,7 +51,6 @@ def _sync(folder: RunFolder, project: str | None, entity: str | None) -> tuple[s
     ended.set()
     upload = Upload(folder, ended, project, entity)
     upload.run(TIMEOUTS)
-    if not upload.confirmed:
-        return "unconfirmed", "it was sent, but W&B doesn't show all of it yet; sync again later"
-    outcome = "uploaded" if upload.sent_anything else "up to date"
-    return outcome, ""
+    if upload.doubt:
+        return "unconfirmed", f"it was sent, but {upload.doubt}; sync again later"
+    return "uploaded" if upload.sent_anything else "up to date", ""

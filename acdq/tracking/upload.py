@@ -16,13 +16,7 @@ from typing import TYPE_CHECKING
 
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.ownership import LEASE_SECONDS, BusyError, amending, lease
-from acdq.tracking.login import (
-    connected,
-    default_entity,
-    one_line,
-    retry_when_busy,
-    session,
-)
+from acdq.tracking.login import connected, default_entity, one_line, retry_when_busy, session
 from acdq.tracking.mirror import GRACE_SECONDS
 from acdq.tracking.receipt import upload_lock, wandb_folder, write_receipt
 from acdq.tracking.wandb_run import RunAddress, address_of, log_to_end, open_run, outcome_of
@@ -37,7 +31,7 @@ _MOST_DELETIONS = 20
 
 
 class Upload:
-    """Sends the W&B server what it lacks of a run, following the run until `ended` is set."""
+    """Sends the W&B server what it lacks of a run, and follows the run until `ended` is set."""
 
     def __init__(
         self,
@@ -52,7 +46,7 @@ class Upload:
         self._address = RunAddress(entity or own.entity, project or own.project, own.id)
         self._deletions = 0
         self.sent_anything = False
-        self.confirmed = False  # whether the server has said that it has the whole run
+        self.doubt: str | None = None  # why the server has not confirmed the whole run
 
     def run(self, timeouts: int = 0) -> None:
         """Upload the run, and write a receipt whether that succeeds or raises."""
@@ -64,7 +58,7 @@ class Upload:
             except Exception as error:
                 write_receipt(self._folder, "failed", one_line(error))
                 raise
-            write_receipt(self._folder, "uploaded" if self.confirmed else "unconfirmed")
+            write_receipt(self._folder, "unconfirmed" if self.doubt else "uploaded", self.doubt)
         if self._deletions:
             # While the run trains, its record is not ours to write. The next sync will do it.
             with suppress(BusyError), amending(self._folder) as record:
@@ -97,8 +91,8 @@ class Upload:
         """
         folder = self._folder
         if self._ended.is_set():
-            self.confirmed = self._server_has(api, len(folder.metrics()), outcome_of(folder.read()))
-            if self.confirmed:
+            self.doubt = self._ask_server(api, len(folder.metrics()), outcome_of(folder.read()))
+            if not self.doubt:
                 return
             self._rewind_if_empty(api)
         self.sent_anything = True
@@ -106,26 +100,34 @@ class Upload:
         write_receipt(folder, "confirming")
         for pause in _CONFIRMATION_PAUSES:
             time.sleep(pause)
-            self.confirmed = self._server_has(api, rows, outcome)
-            if self.confirmed:
+            self.doubt = self._ask_server(api, rows, outcome)
+            if not self.doubt:
                 return
+            write_receipt(folder, "confirming", self.doubt)  # training may end us before the next
 
     def _rewind_if_empty(self, api: "wandb.Api") -> None:
-        """Let a run that has no rows start from its first. wandb would skip to the summary's."""
+        """Drop the row number from the summary of a W&B run that has lost all its rows.
+
+        wandb would resume after that row, and the rows before it would never be sent.
+        """
         with suppress(Exception):
             run = api.run(self._address.path)
             if not run.history_line_count and "_step" in run.summary_metrics:
                 del run.summary["_step"]
                 run.summary.update()
 
-    def _server_has(self, api: "wandb.Api", rows: int, outcome: Data) -> bool:
-        """Return whether the server says that it has at least so many rows, and this outcome."""
+    def _ask_server(self, api: "wandb.Api", rows: int, outcome: Data) -> str | None:
+        """Return None if the server shows so many rows and this outcome, or else what is amiss."""
         api.flush()
-        with suppress(Exception):  # no such run, or no answer; wandb's errors have no common base
+        try:
             run = api.run(self._address.path)
-            has_outcome = all(run.summary_metrics.get(key) == outcome[key] for key in outcome)
-            return has_outcome and run.history_line_count >= rows
-        return False
+            counted = run.history_line_count or 0
+            stale = [key for key in outcome if run.summary_metrics.get(key) != outcome[key]]
+        except Exception as error:  # wandb's errors have no common base
+            return f"asking W&B for the run failed with {type(error).__name__}: {one_line(error)}"
+        if counted < rows:
+            return f"W&B counts {counted:,} of {rows:,} rows"
+        return f"W&B's summary lacks the run's last {stale[0]}" if stale else None
 
 
 def write_offline(folder: RunFolder, ended: threading.Event) -> None:
@@ -163,7 +165,7 @@ def _watch_training(ended: threading.Event) -> None:
 
 
 def _speed_up_wandb() -> None:
-    """Nearly halve the time that wandb takes to start and end, which is all a short run costs."""
+    """Nearly halve the time that wandb takes to start and end, which is most of a short upload."""
     for unneeded in ("numpy", "pandas"):  # wandb imports them if it can
         sys.modules[unneeded] = None  # type: ignore[assignment]
     gc.set_threshold(100_000)
@@ -171,6 +173,7 @@ def _speed_up_wandb() -> None:
 
 
 def _main(folder: RunFolder, mode: str) -> int:
+    """Mirror a run, trying again after each failure until training has ended."""
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
         signal.signal(number, signal.SIG_IGN)  # SLURM signals every process of a job
     _speed_up_wandb()

@@ -4,21 +4,16 @@ Line n of metrics.jsonl is W&B's row n. A resumed run repeats its lines exactly,
 starts at the server's row count leaves no gap and no repeat, however the last one ended.
 """
 
-import json
 import threading
-from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from acdq.errors import AcdqError
-from acdq.runs.faults import patiently
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.record import Record
 from acdq.runs.secrets import mask
 from acdq.tracking.mirror import GRACE_SECONDS
-from acdq.tracking.swept_keys import SETTING_KEY, setting_id_of
+from acdq.tracking.naming import SETTING_KEY, setting_id_of
 
 if TYPE_CHECKING:
     import wandb
@@ -98,7 +93,8 @@ def log_to_end(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> t
     Return how many rows the server should now have, and the outcome that it should show.
     """
     try:
-        rows, last_step = _log_rows(run, folder, ended)
+        lines = _log_rows(run, folder, ended)
+        last_step = lines[-1]["step"] if lines else 0
         record = folder.read()
         if record.status == "finished" and last_step < record.step:
             raise AcdqError(f"{folder.metrics_file} ends at step {last_step} of {record.step}.")
@@ -112,7 +108,7 @@ def log_to_end(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> t
     if outcome["status"] == "interrupted":
         run.mark_preempting()
     run.finish(exit_code=0 if record.status == "finished" else 1)
-    return rows, outcome
+    return len(lines), outcome
 
 
 def outcome_of(record: Record) -> Data:
@@ -127,23 +123,23 @@ def outcome_of(record: Record) -> Data:
     }
 
 
-def _log_rows(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> tuple[int, int]:
-    """Log each line that `run` lacks. Return the number of lines, and the step of the last."""
+def _log_rows(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> list[Data]:
+    """Log each line that `run` lacks as it appears, and return all the lines once `ended`."""
     run.define_metric("step")
     run.define_metric("*", step_metric="step")
     run.summary.update({"status": "running"})
-    already_sent = run.step
-    rows = 0
-    last_step = 0
-    for lines in _new_lines(folder.metrics_file, ended):
-        for line in lines:
-            if rows >= already_sent:
-                run.log(line, step=rows, commit=True)
-            rows += 1
-            last_step = line["step"]
-        if lines:
+    sent = run.step
+    while True:
+        last_look = ended.is_set()
+        lines = folder.metrics()
+        if len(lines) > sent:
+            for row in range(sent, len(lines)):
+                run.log(lines[row], step=row, commit=True)
+            sent = len(lines)
             _show_warnings(run, folder)
-    return rows, last_step
+        if last_look:
+            return lines
+        ended.wait(_POLL_SECONDS * (1 + len(lines) // 2000))  # a long file is read less often
 
 
 def _show_warnings(run: "wandb.Run", folder: RunFolder) -> None:
@@ -151,25 +147,3 @@ def _show_warnings(run: "wandb.Run", folder: RunFolder) -> None:
     with suppress(AcdqError):  # a passing read error must not end the upload
         if warnings := outcome_of(folder.read())["warnings"]:
             run.summary.update({"warnings": warnings})
-
-
-def _new_lines(path: Path, ended: threading.Event) -> Iterator[list[Data]]:
-    """Yield, every few seconds, the whole lines that a growing file has gained."""
-    offset = 0
-    while True:
-        last_look = ended.is_set()
-        lines = []
-        with suppress(FileNotFoundError):
-            lines = patiently(partial(_whole_lines, path, offset))
-        offset += sum(map(len, lines))
-        yield [json.loads(line) for line in lines]
-        if last_look:
-            return
-        ended.wait(_POLL_SECONDS)
-
-
-def _whole_lines(path: Path, offset: int) -> list[bytes]:
-    """Return a file's lines from this byte on, without a last one that is still being written."""
-    with path.open("rb") as file:
-        file.seek(offset)
-        return [line for line in file.read().splitlines(keepends=True) if line.endswith(b"\n")]

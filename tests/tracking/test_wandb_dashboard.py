@@ -78,13 +78,17 @@ def test_gym_tasks_are_told_apart_by_id_and_arguments(server, tmp_path):
     assert (pendulum.name, pendulum.grouping[2:]) == ("acdq Pendulum-v1", ["env.value.kwargs.g"])
 
 
-def test_each_task_and_game_of_a_suite_gets_its_own_workspace(server, tmp_path):
+def test_each_task_of_a_suite_or_of_a_users_env_file_gets_its_own_workspace(server, tmp_path):
     for task in ("cheetah-run", "walker-walk"):
         add(tmp_path / "runs", "td3", "dmc", settings={"env.task": task})
     add(tmp_path / "runs", "dqn", "atari", settings={"env.game": "Pong"})
+    for name in ("lab:Aim-v0", "lab:Throw-v0"):
+        add(tmp_path / "runs", "td3", "mine", settings={"env.id": name})
     build_dashboard(tmp_path / "runs")
     names = [workspace.name for workspace in server.workspaces()]
-    assert names == ["acdq Pong", "acdq cheetah-run", "acdq walker-walk"]
+    assert names == [
+        f"acdq {task}" for task in ("Aim", "Pong", "Throw", "cheetah-run", "walker-walk")
+    ]
 
 
 def test_building_again_replaces_the_workspace_of_that_folder_only(server, tmp_path):

@@ -64,7 +64,9 @@ def test_sync_reports_rows_that_the_server_refused(server, capsys, monkeypatch):
     new_run(status="finished", lines=LINES)
     server.refuses_rows_of = {"ada/bias/id-refused"}
     assert sync(Path("runs")) == 1
-    assert "runs/refused: unconfirmed (it was sent" in capsys.readouterr().out
+    assert (
+        "refused: unconfirmed (it was sent, but W&B counts 0 of 6 rows" in capsys.readouterr().out
+    )
     assert rows(server) == LINES
     assert server.runs["ada/bias/id-refused"].state != "finished"
 
@@ -85,11 +87,19 @@ def test_an_unconfirmed_run_is_left_as_it_was_sent_until_a_sync_confirms_it(
     assert (run.state, run.summary["status"], run.openings) == ("finished", "finished", 1)
     assert (run.summary["return_last_30pct"], run.summary["eval/return"]) == (1.375, 1.5)
     assert read_receipt(folder).status == "unconfirmed"
+    assert ("502" if fault == "502" else "counts 0 of 6 rows") in read_receipt(folder).reason
 
     server.counts_rows, server.loses_rows, server.fails = True, False, lambda request: False
     assert sync(folder.path) == 0
     assert (run.state, run.summary["status"], run.lines) == ("finished", "finished", LINES)
     assert read_receipt(folder).status == "uploaded"
+
+
+def test_an_error_in_asking_the_server_is_given_as_the_cause(monkeypatch, capsys):
+    monkeypatch.setattr(upload, "_CONFIRMATION_PAUSES", [0])
+    monkeypatch.delattr("wandb.Api.run")  # as if a new wandb had renamed it
+    assert sync(new_run(status="finished", lines=LINES).path) == 1
+    assert "failed with AttributeError: 'Api' object has no" in capsys.readouterr().out
 
 
 def test_run_is_not_finished_on_the_server_after_an_error_on_our_side(server, monkeypatch):

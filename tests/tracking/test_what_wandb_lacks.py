@@ -80,12 +80,14 @@ def test_an_upload_whose_process_has_gone_has_failed():
     assert read_receipt(folder) == Receipt("uploading")
 
 
-def test_an_upload_that_was_cut_off_after_its_last_row_is_unconfirmed():
+def test_an_upload_that_was_cut_off_after_its_last_row_is_unconfirmed(capsys):
     folder = deep_run(OUT)
-    write_receipt(folder, "confirming")
+    write_receipt(folder, "confirming", "no answer")
     assert read_receipt(folder) == Receipt("uploading")
     change_writer(folder, started=-100.0)
-    assert read_receipt(folder) == Receipt("unconfirmed")
+    assert read_receipt(folder) == Receipt("unconfirmed", "no answer")
+    status()
+    assert "sync 'my runs'\n  For 1 run, the cause was: no answer" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -1,12 +1,13 @@
-"""Telling the settings of some runs apart by a few keys, for W&B and TensorBoard.
+"""Naming the tasks and the settings of some runs, for W&B and TensorBoard.
 
 `acdq.runs.setting` defines what a setting is. This module only finds the keys to name it by.
 """
 
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
+from acdq.report.load.task_names import names_within_file
 from acdq.runs.record import Data, Record
 from acdq.runs.setting import setting_id, setting_of
 from acdq.schema import flat
@@ -20,11 +21,10 @@ def setting_id_of(record: Record) -> str:
     return setting_id(record.settings, record.ignored)
 
 
-def task_of(record: Record) -> str:
-    """Return the name of a run's task: its suite's name for it, its id under env=gym, or `env`."""
-    if record.env == "gym":
-        return record.settings["env.id"]
-    return record.settings.get("env.task") or record.settings.get("env.game") or record.env
+def task_names(records: Collection[Record]) -> list[str]:
+    """Return the name of each run's task: the report's short name for it, or else its `env`."""
+    names = names_within_file([record.settings | {"env.name": record.env} for record in records])
+    return [name or record.env for name, record in zip(names, records, strict=True)]
 
 
 def deciding_values(record: Record) -> Data:
