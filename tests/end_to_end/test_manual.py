@@ -21,6 +21,7 @@ from wandb_server import serving
 
 import acdq
 from acdq import cli
+from acdq.report.render import figures
 from acdq.runs.faults import Failure
 from acdq.runs.record import STATUSES
 from acdq.sweep import expand
@@ -41,8 +42,18 @@ def test_the_commands_work(page, monkeypatch, tmp_path, capsys):
     def first_run_only(*arguments, whole=expand.expand):
         sweep = whole(*arguments)
         sweep.runs = dict([next(iter(sweep.runs.items()))])
+        sweep.multirun = False  # so that it trains in this process, which starts no worker
         return sweep
 
+    def first_figure_only(name, chart, style, save=figures.files):
+        """Every figure is drawn, but saving is slow. The test of the wheel saves them all."""
+        if not first_figure:
+            first_figure.update(save("", chart, style))
+        return {name + suffix: content for suffix, content in first_figure.items()}
+
+    first_figure = {}
+    monkeypatch.setattr(figures, "files", first_figure_only)
+    monkeypatch.setattr(figures, "narrow_png", lambda chart: None)
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
     Path("paper.csv").write_text("task,step,return\nant,0,1\nant,12,2\n")
     Path("logs/ppo").mkdir(parents=True)

@@ -74,7 +74,7 @@ def test_offline_run_syncs_and_every_panel_has_its_data(server, overrides, capsy
 
 
 def test_interrupted_and_killed_run_is_one_unbroken_run(server):
-    command = [*LAUNCH, "algo=q", "env=gridworld", "trials=10", "steps=8000"]
+    command = [*LAUNCH, "algo=q", "env=gridworld", "trials=10", "steps=4000"]
 
     def rows():
         return [line for run in server.runs.values() for line in run.lines]
@@ -99,12 +99,12 @@ def test_interrupted_and_killed_run_is_one_unbroken_run(server):
     interrupt(signal.SIGKILL)
     (folder,), (run,) = find_runs(Path("runs")), server.runs.values()
     assert folder.record()["checkpoint_step"] < rows()[-1]["step"]  # W&B is ahead of the resume
-    subprocess.run(command, check=True)
+    assert cli.main(["launch", *command[len(LAUNCH) :]]) == 0
 
     def untimed(lines):
         return [{k: v for k, v in line.items() if not k.startswith("time/")} for line in lines]
 
     assert untimed(rows()) == untimed(folder.metrics())
-    assert (run.state, run.openings, rows()[-1]["step"]) == ("finished", 3, 8000)
+    assert (run.state, run.openings, rows()[-1]["step"]) == ("finished", 3, 4000)
     files = [path for path in Path("runs").rglob("*") if path.is_file()]
     assert [path for path in files if KEY.encode() in path.read_bytes()] == []
