@@ -3,7 +3,7 @@
 from typing import Any
 
 from acdq.envs.settings import Gym, Suite
-from acdq.envs.stack import BOOKKEEPING
+from acdq.envs.wrapper_chain import BOOKKEEPING
 
 # Tasks, by the start of their module's name, that share no simulator or generator with a copy.
 FAMILIAR_TASKS = "gymnasium.envs.", "minatar."

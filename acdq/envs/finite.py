@@ -9,7 +9,7 @@ from acdq.envs.generators import OwnGenerators
 from acdq.envs.grid import GridWorld
 from acdq.envs.gym import Env
 from acdq.envs.settings import EnvSettings, Grid, Gym, OneState
-from acdq.envs.stack import BOOKKEEPING
+from acdq.envs.wrapper_chain import BOOKKEEPING
 from acdq.errors import AcdqError, describe
 
 _CHECKED_STEPS = 3000

@@ -18,7 +18,7 @@ from acdq.envs.gym import Env
 from acdq.envs.layer_state import LayerData, Place, only_generators, without_generators
 from acdq.envs.settings import LEFT_OUT
 from acdq.envs.spaces import numbers_in
-from acdq.envs.stack import Transparent, beneath
+from acdq.envs.wrapper_chain import Transparent, beneath
 
 Channel = Literal["observation", "reward"]  # what a wrapper may normalise
 

@@ -16,8 +16,8 @@ from acdq.envs.layer_state import LayerData, LayerState
 from acdq.envs.make import make, wrap
 from acdq.envs.settings import LEFT_OUT, Gym, name_and_arguments
 from acdq.envs.spaces import as_reward, read_spaces
-from acdq.envs.stack import WrapperChain, layers_of
 from acdq.envs.traits import Traits
+from acdq.envs.wrapper_chain import WrapperChain, layers_of
 from acdq.errors import FAILURES, AcdqError, describe
 
 STEP_RESULT = "(observation, reward, terminated, truncated, info)"
@@ -65,17 +65,17 @@ class Env:
         self.familiarity = Familiarity(settings, self.layers, self.registered_layers)
         self.stock = self.familiarity.stock
 
-        self.stack = WrapperChain(
+        self.chain = WrapperChain(
             self.layers,
             settings.max_episode_steps,
             self.registered_layers,
             traits.frame_skip,
             min(traits.layers(*LEFT_OUT), default=None),
         )
-        self.gym = self.stack.link(limited=True)
-        self.limit = self.stack.limit
+        self.gym = self.chain.link(limited=True)
+        self.limit = self.chain.limit
 
-        self.layer_state = LayerState([] if self.stock else [*self.layers, *self.stack.moved_limit])
+        self.layer_state = LayerState([] if self.stock else [*self.layers, *self.chain.moved_limit])
         self.held: LayerData = {}  # what is written back after each step, to keep it frozen
         self._generators: AbstractContextManager[None] = nullcontext()
         self._lent_generator: np.random.Generator | None = None
@@ -92,11 +92,11 @@ class Env:
 
     def reset(self, seed: int, limited: bool = True) -> np.ndarray:
         """Start an episode. Unless it is `limited`, no `TimeLimit` will end it."""
-        if not self.stack.limited:  # a wrapper may step within `reset`, and meet the limit there
-            self.gym = self.stack.link(limited=True)
+        if not self.chain.limited:  # a wrapper may step within `reset`, and meet the limit there
+            self.gym = self.chain.link(limited=True)
         outcome = self.plain_reset(seed=seed)
         if not limited:
-            self.gym = self.stack.link(limited=False)
+            self.gym = self.chain.link(limited=False)
         is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
         # An observation of two numbers, returned without its info, would pass for the pair.
         if not is_pair or isinstance(outcome[1], Number | np.ndarray):
@@ -117,7 +117,7 @@ class Env:
 
     def plain_step(self, action: Any) -> Any:
         """Step the outermost wrapper with one of its own actions, and return its result."""
-        if recorder := self.stack.recorder:
+        if recorder := self.chain.recorder:
             recorder.steps.clear()
         with self._generators:
             outcome = self.gym.step(action)
@@ -153,12 +153,12 @@ class Env:
         self._steps += 1
         self.observation, reward, terminated, truncated, info = outcome
         self.task_reward = reward = as_reward(reward, self.id)
-        if recorder := self.stack.recorder:
+        if recorder := self.chain.recorder:
             self.task_reward = math.fsum(as_reward(step[1], self.id) for step in recorder.steps)
         if info and isinstance(info, Mapping):
             said = info.get("is_success", info.get("success"))
             self.success = self.success if said is None else bool(np.all(said))
-        truncated = truncated or (self.stack.limited and self._steps >= self.stack.longest)
+        truncated = truncated or (self.chain.limited and self._steps >= self.chain.longest)
         state = self.observation_form.state(self.observation)
         return state, reward, bool(terminated), bool(truncated)
 

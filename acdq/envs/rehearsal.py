@@ -14,8 +14,8 @@ from acdq.envs.guesses import CannotTellError, Channel, TaskTest, WrapperTest
 from acdq.envs.gym import Env
 from acdq.envs.layer_state import LayerState, only_generators, shared_by_copies, without_generators
 from acdq.envs.settings import NORMALISING, Gym, Role, name_and_arguments
-from acdq.envs.stack import BOOKKEEPING
 from acdq.envs.traits import Traits, has_switch
+from acdq.envs.wrapper_chain import BOOKKEEPING
 from acdq.errors import FAILURES, AcdqError, describe, unknown
 
 _CHANNELS = get_args(Channel)
@@ -54,7 +54,7 @@ def rehearse(settings: Gym, seed: int = 0, wrappers_only: bool = False) -> Trait
                     f"env.roles: {env.names[0]} can't be frozen, as it fails without its wrappers "
                     f"({describe(error)}). Give it the switch update_running_mean."
                 ) from error
-    if not env.stack.limit_is_outermost:
+    if not env.chain.limit_is_outermost:
         with suppress(*FAILURES):
             traits.sees_time = _sees_time(settings, seed)
     return traits

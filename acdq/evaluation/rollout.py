@@ -126,7 +126,7 @@ class _Player:
         self._env = env
         self._extent = extent
         self._second = second
-        self._limited = not env.stack.limit_is_outermost  # or else we count the steps ourselves
+        self._limited = not env.chain.limit_is_outermost  # or else we count the steps ourselves
         self._trusted = env.familiarity.unmodified  # it may go on past its limit without checks
         self.state = env.reset(seed, self._limited)
         self._checksums = [zlib.crc32(self.state.tobytes())]  # of the ordinary episode's states
@@ -215,7 +215,7 @@ class _Player:
             state, reward, terminated, truncated = env.step(action)
             if truncated and not terminated:
                 return TRUNCATES
-            if t + 1 == len(rollout.actions) and env.stack.overran:
+            if t + 1 == len(rollout.actions) and env.chain.overran:
                 # The limit had cut this step of a frame skip short, and now it is whole.
                 rollout.rewards[t] = reward
                 rollout.terminated = terminated

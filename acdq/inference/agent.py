@@ -13,7 +13,7 @@ from acdq.agents.networks import NetworkAgent
 from acdq.envs.generators import OwnGenerators
 from acdq.envs.gym import Env
 from acdq.envs.settings import LEFT_OUT
-from acdq.envs.stack import Transparent
+from acdq.envs.wrapper_chain import Transparent
 from acdq.errors import AcdqError
 from acdq.inference.conversion import Conversion
 from acdq.inference.stored import StoredRun

@@ -19,7 +19,7 @@ import numpy as np
 
 from acdq.envs.episode import random_steps
 from acdq.envs.gym import Env
-from acdq.envs.stack import Transparent, beneath
+from acdq.envs.wrapper_chain import Transparent, beneath
 from acdq.errors import FAILURES, AcdqError, describe
 
 _CHECKED_STEPS = 300, 30, 30  # the most that are played of each real episode
