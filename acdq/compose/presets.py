@@ -98,7 +98,7 @@ def _presets(composer: Composer, typed: list[Axis]) -> Iterator[tuple[list[Axis]
 
 
 def _key_of(override: str) -> str:
-    return override.lstrip("+~").partition("=")[0].strip()
+    return override.lstrip("+~").partition("=")[0]
 
 
 def _params(preset: DictConfig) -> list[str]:
@@ -108,7 +108,8 @@ def _params(preset: DictConfig) -> list[str]:
     seed = split(preset)[0].get("seed")
     if isinstance(seed, list) or (isinstance(seed, str) and "${" not in seed):
         params.setdefault("seed", ",".join(map(str, seed)) if isinstance(seed, list) else seed)
-    return [f"{key}={value}" for key, value in params.items()]
+    # YAML allows a key once, so best.yaml puts a space after the key of a second mapping.
+    return [f"{str(key).strip()}={value}" for key, value in params.items()]
 
 
 def _series(preset: DictConfig) -> Data:

@@ -116,8 +116,8 @@ def _trials_left(ledger: Ledger, rung: int) -> int:
             left -= 1
     defaults = ledger.defaults
     if defaults and not defaults.failure and len(defaults.figures) <= rung:
-        counted = defaults.number is not None and ledger.quota(rung) == ledger.size
-        left += 0 if counted else 1
+        is_in_quota = defaults.number is not None and ledger.quota(rung) == ledger.size
+        left += 0 if is_in_quota else 1
     return left
 
 
@@ -125,7 +125,7 @@ def _trials_left(ledger: Ledger, rung: int) -> int:
 def _search_lease(out: Path) -> Iterator[Callable[[], None]]:
     """Hold the lease that lets one process work on a search.
 
-    A live search renews its lease every few seconds, so we refuse. A dead one's has to run out.
+    Refuse if another process still renews the lease. If that has died, wait for it to run out.
     """
     file = out / ".search.lock"
     with ExitStack() as held:

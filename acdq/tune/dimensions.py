@@ -38,6 +38,7 @@ class Interval:
 
     @property
     def distribution(self) -> BaseDistribution:
+        """What Optuna draws this key's parameter from."""
         if self.whole:
             return IntDistribution(int(self.low), int(self.high), log=self.log)
         return FloatDistribution(self.low, self.high, log=self.log)
@@ -73,6 +74,7 @@ class Interval:
         return self.text(value) if self.whole else repr(float(value))
 
     def parameter(self, text: str) -> float:
+        """Return the parameter that stands for a text."""
         return int(text) if self.whole else float(text)
 
 
@@ -87,10 +89,12 @@ class Choice:
 
     @property
     def values(self) -> list[Any]:
+        """The choices, as the config holds them."""
         return Axis(self.prefix, self.key, self.texts).values
 
     @property
     def distribution(self) -> BaseDistribution:
+        """What Optuna draws this key's parameter from, which is a position in the list."""
         if self.ordered:
             return IntDistribution(0, len(self.texts) - 1)
         return CategoricalDistribution(range(len(self.texts)))
@@ -106,6 +110,7 @@ class Choice:
         return self.texts[int(share * len(self.texts))]
 
     def text(self, parameter: Any) -> str:
+        """Return the text that a parameter stands for."""
         return self.texts[parameter]
 
     def text_of(self, value: Any) -> str | None:
@@ -113,6 +118,7 @@ class Choice:
         return self.texts[self.values.index(value)] if value in self.values else None
 
     def parameter(self, text: str) -> int:
+        """Return the parameter that stands for a text."""
         return self.texts.index(text)
 
 

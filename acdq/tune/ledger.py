@@ -30,11 +30,12 @@ class TuningTrial:
 
     @property
     def name(self) -> str:
+        """What a sentence calls the trial."""
         return "the defaults" if self.number is None else f"trial {self.number}"
 
 
 class Ledger:
-    """All that a search knows. Its file is replaced whole at each change, so it needs no lock."""
+    """The stored state of a search. Its file is replaced whole, so it is never half written."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -56,7 +57,7 @@ class Ledger:
         self.accepted_changes: list[str] = []  # the files whose change the user called harmless
 
     def _identity(self, lengths: list[int]) -> Data:
-        """Return what a command must repeat to go on with the search. It may add trials."""
+        """Return what a command must repeat to go on with this search. `tune.trials` may differ."""
         space = self._space
         return {
             **{dimension.key: repr(dimension) for dimension in space.dimensions},
@@ -80,6 +81,7 @@ class Ledger:
             ) from None
 
     def _restore(self, saved: Data) -> None:
+        """Take over a stored search. One that differs is refused, or dropped if it has no score."""
         if saved["format"] > FORMAT:
             raise AcdqError(f"{self.file} has format {saved['format']}. Upgrade acdq.")
         self.borrowed = list(saved["borrowed"])
@@ -104,6 +106,7 @@ class Ledger:
         self.accepted_changes = saved["accepted_changes"]
 
     def save(self) -> None:
+        """Write search.json."""
         content = {
             "format": FORMAT,
             "search": self._identity(self.lengths),
@@ -141,7 +144,7 @@ class Ledger:
         return [trial for trial in entitled if len(trial.figures) == rung and not trial.failure]
 
     def _promoted(self, rung: int) -> list[TuningTrial]:
-        """Return the trials that earn this rung. One that fails leaves its place to the next."""
+        """Return the trials that earn this rung. The next best replaces one that has failed."""
         if rung == 0:
             return self.trials
         return self.ranked(rung - 1, self._promoted(rung - 1))[: self.quota(rung)]

@@ -30,6 +30,7 @@ class SearchRunner:
         self._check_lease = check_lease
 
     def run(self) -> Ending:
+        """Run batch after batch, until the search ends or a launch stops or is left to itself."""
         self._unrank_spoiled_trials()
         while batch := next_batch(self._space, self._ledger):
             self._save()
@@ -100,7 +101,7 @@ class SearchRunner:
             )
 
     def _record_files(self, records: Iterable[Record]) -> None:
-        """Add the runs' files to the ledger, unless one was edited while the batch ran."""
+        """Add the digests of the runs' files to the ledger. An edit in between is an error."""
         ledger = self._ledger
         user_files = [record.user_files for record in records]
         check_changes(self._space, ledger, differing_files([ledger.user_files, *user_files]))
@@ -108,6 +109,7 @@ class SearchRunner:
             ledger.user_files = files | ledger.user_files
 
     def _score(self, trial: TuningTrial, states: list[State]) -> None:
+        """Add the result of a trial's runs at one rung to the trial, and print it."""
         objective = self._space.objective
         trial.runs.append([state.folder.name for state in states])
         records = [state.record for state in states if state.record]
@@ -124,6 +126,7 @@ class SearchRunner:
         print(f"  {trial.name}{',' if settings else ''}{settings}: {result}", flush=True)
 
     def _unrank_if_spoiled(self, trial: TuningTrial, records: Iterable[Record]) -> bool:
+        """Mark a trial as untrusted if a run's figure can't be ranked. Return whether it is."""
         if reason := next(filter(None, map(self._space.objective.why_unusable, records)), None):
             trial.failure = reason
             trial.untrusted = True

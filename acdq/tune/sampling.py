@@ -10,7 +10,7 @@ from optuna.samplers import RandomSampler, TPESampler
 from acdq.tune.ledger import TuningTrial
 from acdq.tune.search_space import Space
 
-_MOST_REPEATS = 200  # the space counts as used up after so many draws in a row that were no news
+_MOST_REPEATS = 200  # the space counts as used up after so many draws in a row of tried points
 
 
 def spread_points(space: Space, count: int) -> list[dict[str, str]]:

@@ -1,7 +1,8 @@
 """The method of the search: which trials there are, and which of them run next. It runs nothing.
 
-The defaults come first, then points that are spread over the space, and then the sampler's. With
-several rungs, the best trials of each go on to the next, which is known as successive halving.
+The defaults come first, then points that are spread over the space, and then the sampler's. A
+*rung* is a length of run. With several, the best trials of each go on to the next, which is known
+as successive halving.
 """
 
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ class TrialBatch(NamedTuple):
 
 
 def next_batch(space: Space, ledger: Ledger) -> TrialBatch | None:
-    """Return what should run next, adding new trials to the ledger as needed. None at the end."""
+    """Return the trials to run next, or None at the end. New trials are added to the ledger."""
     if not ledger.trials:
         _begin(space, ledger)
     while not ledger.due(0) and len(ledger.trials) < ledger.size:
@@ -75,6 +76,7 @@ def _spread(space: Space, ledger: Ledger) -> Iterator[dict[str, str]]:
 
 
 def _new_trial(space: Space, number: int | None, point: Point) -> TuningTrial:
+    """Return the trial of a point, which has failed already if a launch would refuse it."""
     try:
         config = space.runs(point).config
     except AcdqError as error:

@@ -31,11 +31,15 @@ class PointRuns:
 
     @property
     def config(self) -> Config:
+        """The config of the first seed."""
         return self.runs[0].config
 
 
 class Space:
-    """Reads the overrides of a search, and refuses one that can't work or can't be scored."""
+    """The overrides of a search: those that are `fixed`, and the `dimensions` that it varies.
+
+    Making one refuses a search that can't work or can't be scored.
+    """
 
     def __init__(self, config_name: str, overrides: Sequence[str]) -> None:
         typed = _by_key(overrides)
@@ -70,8 +74,7 @@ class Space:
         for dimension in self.dimensions:
             self._check(dimension)
         self.samples = list(self._runs.values())  # the points that the checks have tried
-        deep = [each.config.algo for each in self.samples if each.config.family.has_networks]
-        warmup = max((getattr(algo, "warmup", 0) for algo in deep), default=0)
+        warmup = max(each.config.warmup for each in self.samples)
         self.lengths = self.tune.lengths(self.samples[0].config, warmup)
 
     def axes(self, point: Point) -> list[Axis]:
@@ -91,7 +94,7 @@ class Space:
         """Return the point of the defaults, and whether it lies inside the space.
 
         The defaults are what the command would run without its searched keys. Where `algo` is
-        searched, they are those of the first one. None if they can't be run or compared.
+        searched, they are the first algorithm's. Return None if they can't be run or compared.
         """
         bare = {group.key: group.texts[0] for group in self._groups if group.key == "algo"}
         try:
@@ -110,6 +113,7 @@ class Space:
         return (point | bare, True) if inside else (bare, False)
 
     def _expand(self, point: Point, groups: Sequence[Axis] | None = None) -> Sweep:
+        """Return a point's sweep over the seeds, and over `groups` too if these are given."""
         axes = [*self.axes(point), *(groups or ())]
         try:
             return expand_axes(self._composer, axes, multirun=True, lenient=groups is None)
@@ -123,9 +127,9 @@ class Space:
             raise
 
     def _check(self, dimension: Dimension) -> None:
-        """Refuse a dimension unless each of its examples works, and they differ in effect.
+        """Refuse a dimension unless each of its examples can run, and they differ in effect.
 
-        It is enough that this holds for some options of the searched groups.
+        Where a group such as `algo` is searched too, this need only hold for some of its options.
         """
         keys = [group.key for group in self._groups]
         combinations = product(*(group.texts for group in self._groups))
@@ -161,6 +165,7 @@ class Space:
         }
 
     def _refuse_incomparable(self, dimension: Dimension, configs: Sequence[Config]) -> None:
+        """Refuse a dimension that changes the task, the length or the evaluation of its runs."""
         conditions = list(map(self._conditions, configs))
         for other in conditions[1:]:
             first = conditions[0]
@@ -175,16 +180,19 @@ class Space:
 
 
 def _by_key(overrides: Sequence[str]) -> dict[str, Dimension | Axis]:
-    """Return each key's last override. Refuse a mapping that Hydra would merge into another."""
+    """Return each key's last override, and each mapping that adds to an earlier one or a group."""
     items: dict[str, Dimension | Axis] = {}
-    for item in map(read, overrides):
-        is_mapping = any(text.startswith("{") for text in getattr(item, "texts", ()))
-        if is_mapping and (item.key in GROUPS or item.key in items):
-            raise AcdqError(
-                f"a search takes one value for {item.key}. Set its keys one by one, as in "
-                f"{item.key}.KEY=VALUE."
-            )
-        items[item.key] = item
+    for text in overrides:
+        item = read(text)
+        name = item.key
+        is_mapping = any(value.startswith("{") for value in getattr(item, "texts", ()))
+        if is_mapping and (name in GROUPS or name in items):
+            if not isinstance(item, Axis):
+                raise AcdqError(f"{text}: search these keys one by one, as in {name}.KEY=A,B.")
+            name = text
+        if isinstance(items.get(name), Axis):
+            del items[name]  # so that the fixed overrides apply in the order of a launch
+        items[name] = item
     return items
 
 

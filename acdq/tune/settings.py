@@ -53,7 +53,7 @@ class Tune:
     seed: Natural = added(0)
 
     def lengths(self, config: Config, warmup: int) -> list[int]:
-        """Return each rung's length. Each has `reduction` times the learning steps of the last."""
+        """Return each rung's steps. Past the warm-up, each has `reduction` times the last's."""
         full = config.length
         if full <= warmup:
             return [full]
@@ -76,6 +76,7 @@ class Objective:
 
     @classmethod
     def of(cls, tune: Tune, family: str) -> Self:
+        """Return the objective that `tune` asks for, or the family's default."""
         metrics = METRICS[family]
         metric = tune.metric or next(iter(metrics))
         if metric not in metrics:
@@ -87,6 +88,7 @@ class Objective:
 
     @property
     def name(self) -> str:
+        """What a sentence calls the score, such as |bias| where zero is best."""
         return f"|{self.metric}|" if self.goal == "zero" else self.metric
 
     @property

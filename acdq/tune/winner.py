@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from acdq.compose.overrides import FREE_FORM, GROUPS, Axis
+from acdq.compose.overrides import FREE_FORM, Axis
 from acdq.config import LAUNCH_KEYS
 from acdq.report.statistics.comparison import ENOUGH_SEEDS
 from acdq.runs.files import write_text
@@ -56,11 +56,12 @@ def _overrides(space: Space, trial: TuningTrial) -> list[Axis]:
             return True
         return any(f"{key}.".startswith(f"{axis.key}.") for key in keys)
 
-    groups_first = sorted(space.axes(trial.point), key=lambda axis: axis.key not in GROUPS)
+    groups_first = sorted(space.axes(trial.point), key=lambda axis: not axis.is_group)
     return [a for a in groups_first if _section(a) not in _OF_THE_SEARCH and applies(a)]
 
 
 def _section(axis: Axis) -> str:
+    """Return the first part of an override's key, such as "algo"."""
     return axis.key.partition(".")[0].partition("/")[0]
 
 
@@ -71,13 +72,17 @@ def _test_seeds(space: Space) -> str:
 
 
 def _experiment(space: Space, overrides: list[Axis]) -> Data:
+    """Return the content of an experiment file that applies these overrides."""
     content: Data = {}
     params: Data = {}
     for axis in overrides:
         if axis.key == "experiment":
             content["defaults"] = [axis.texts[0], "_self_"]
         elif _section(axis) not in _OF_THE_SITE:
-            params[axis.prefix + axis.key] = _as_yaml(conceal(axis.texts[0]))
+            name = axis.prefix + axis.key
+            while name in params:  # YAML allows a key once, and a launch ignores the space
+                name += " "
+            params[name] = _as_yaml(conceal(axis.texts[0]))
     if "seed" in space.preset:  # or the experiment that it builds on would bring the tuning seeds
         params["seed"] = _test_seeds(space)
     return content | {"hydra": {"sweeper": {"params": params}}}

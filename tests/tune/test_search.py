@@ -224,6 +224,19 @@ def test_groups_can_be_searched_from_a_preset_and_each_trial_has_only_its_own_ke
     assert config_of("experiment=best").group == best["group"]
 
 
+def test_mappings_add_up_as_in_a_launch_and_the_winner_keeps_them():
+    fixed = (
+        "algo=ac_cdq algo={gamma:0.5} env=gym env.id=FrozenLake-v1 trials=2 steps=20 "
+        "env.kwargs={is_slippery:false,map_name:8x8} env.kwargs={map_name:4x4}"
+    )
+    assert tune(f"{fixed} k=1,2 tune.trials=1") == 0
+    (record,) = (folder.read() for folder in find_runs(Path("runs")))
+    assert record.summary["optimal_value"] == pytest.approx(0.5**5)  # the goal is six steps away
+    Path("conf/experiment").mkdir(parents=True)
+    shutil.copy("runs/best.yaml", "conf/experiment")
+    assert config_of("experiment=best").group == config_of(fixed).group == record.group
+
+
 @pytest.mark.parametrize(
     "line",
     [

@@ -39,7 +39,7 @@ from acdq.tune.settings import Objective, Tune
         ("k=1,2 tune.trails=3", "Did you mean 'tune.trials'"),
         ("k=1,2 tune.metric=return", "reward_last_1000"),
         ("k=1,2 tune.metric=start_value", "needs tune.goal"),
-        ("k=1,2 eval={every:5} eval={episodes:2}", "one value for eval"),
+        ("algo={lr_power:0.5},{lr_power:1}", "one by one, as in algo.KEY=A,B"),
         ("k=1,2 redo=true", "not redone in place"),
     ],
 )
