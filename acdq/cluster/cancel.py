@@ -57,7 +57,7 @@ def _has_yet_to_stop(state: State) -> bool:
 def _job_is_needed(state: State) -> bool:
     """Return whether another run needs this run's job.
 
-    Such a job goes on, and itself stops the run that was cancelled.
+    Such a job keeps running, and stops the cancelled run by itself.
     """
     job = state.record.job if state.record else None
     mates = job_mates(state.folder, job) if job else []
@@ -76,5 +76,5 @@ def _cancel_jobs(states: Sequence[State]) -> None:
         # Among several clusters an id may also be somebody else's, so the name must match too.
         only_ours = [f"--name={name}"] if name else []
         for one in (cluster or "").split(","):
-            with suppress(AcdqError):  # one may have just ended; the next look tells
+            with suppress(AcdqError):  # a job may have just ended; the next poll will show it
                 slurm("scancel", *only_ours, *sorted(jobs), cluster=one)

@@ -19,7 +19,7 @@ _SIZES = (
 
 
 def makespan(durations: Iterable[float], slots: int) -> float:
-    """Return when the last job ends, if each in turn takes the first slot that is free."""
+    """Return the time to run all the jobs, if each in turn takes the first free one of `slots`."""
     ends: list[float] = []
     for seconds in durations:
         heapq.heappush(ends, seconds + (heapq.heappop(ends) if len(ends) >= slots else 0))
@@ -47,7 +47,7 @@ def _work(record: Record, phase: str) -> int:
 
 
 class _StepTimes:
-    """Predicts a run's time left from the seconds a step that similar runs have measured."""
+    """Predicts a run's time left from the seconds per step that similar runs have measured."""
 
     def __init__(self, records: Iterable[Record]) -> None:
         seen = defaultdict(list)
@@ -58,7 +58,7 @@ class _StepTimes:
         self._means = {key: fmean(values) for key, values in seen.items()}
 
     def seconds(self, record: Record) -> float:
-        """Return the run's time left, or NaN until one like it has been timed while learning."""
+        """Return the run's seconds left, or NaN if no similar run's learning has been timed."""
         warmup = record.settings.get("algo.warmup", 0) if _has_networks(record) else 0
         warming = max(0, min(warmup, record.steps) - record.step)
         learning = record.steps - record.step - warming
@@ -68,7 +68,7 @@ class _StepTimes:
         return seconds
 
     def _of(self, record: Record, phase: str, unknown: float) -> float:
-        """Return a run's seconds a step in this phase: its own, or else those of similar runs."""
+        """Return a phase's seconds per step: the run's own, else similar runs', else `unknown`."""
         keys = ((phase, likeness) for likeness in _likenesses(record))
         alike = next((self._means[key] for key in keys if key in self._means), unknown)
         alike *= _work(record, phase)
@@ -76,14 +76,14 @@ class _StepTimes:
 
 
 class Forecast:
-    """Predicts when a sweep ends. Times are by the wall clock, as records have them."""
+    """Predicts when a sweep ends. Each `now` is a `time.time()`, as the times in records are."""
 
     def __init__(self, now: float) -> None:
         self._since = now
         self._busy: deque[tuple[float, int]] = deque()
 
     def seconds_left(self, states: Sequence[State], now: float) -> float | None:
-        """Return the time until the last run ends, or None while there is too little to go by."""
+        """Return the seconds until the last run ends, or None if too few runs have been timed."""
         running = [s.record for s in states if s.record and s.status == "running"]
         queued = [s.record for s in states if s.record and s.status == "queued"]
         records = [s.record for s in states if s.record]
@@ -102,7 +102,7 @@ class Forecast:
         return makespan(durations, slots)
 
     def _slots(self, running: int, now: float) -> int:
-        """Return the most runs that were lately running at once."""
+        """Note how many runs are running now, and return the recent peak of that number."""
         if running:
             self._busy.append((now, running))
             while self._busy[0][0] < now - _SLOT_MEMORY:

@@ -8,7 +8,7 @@ from acdq.runs.versions import PACKAGE, code_digest
 
 
 def freeze_acdq(store: Path) -> Path:
-    """Copy acdq into `store`, and return the folder to import it from."""
+    """Copy acdq's source into `store` unless it is there, and return the folder for PYTHONPATH."""
     frozen = store / f"code-{code_digest()}"
     if not frozen.exists():
         partial = frozen.with_suffix(f".{os.getpid()}")

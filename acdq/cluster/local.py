@@ -32,7 +32,7 @@ def run_here(folder: RunFolder) -> bool:
 
 def run_as_hydra_job(config: Any) -> None:
     """Train the run whose folder is `config.out`, for one of Hydra's launchers."""
-    with watching():  # afresh, as the process may be the launcher's, or have had other jobs
+    with watching():  # a new watch, as this may be the launcher, or have run other jobs
         run_here(RunFolder(Path(config.out)))
 
 
@@ -60,7 +60,7 @@ def forking(kernels: bool) -> Iterator[ForkServerContext]:
 
 
 def room(needs: Needs, gpus: int) -> int:
-    """Return how many runs this machine can take at once."""
+    """Return how many runs fit at once in this machine's cores, free memory and GPUs; 1 or more."""
     bounds = [machine.cores() // needs.threads, int(machine.memory(free=True) // needs.memory)]
     if gpus:
         bounds.append(RUNS_PER_GPU * gpus)

@@ -35,7 +35,7 @@ def _cgroup_values(*files: str) -> Iterator[list[int]]:
 
 
 def oom_kills() -> int:
-    """Return how many processes of our control group Linux has killed for memory, if it tells."""
+    """Return the count of out-of-memory kills in our control group, else on the host, else 0."""
     names = "memory.events", "memory.oom_control"  # of cgroup v2 and v1
     for file in [*(group / name for group in _cgroups() for name in names), Path("/proc/vmstat")]:
         with suppress(OSError):
@@ -52,7 +52,7 @@ def cores() -> int:
 
 
 def memory(free: bool) -> int:
-    """Return the bytes of memory that we may use: all of them, or those that are free now."""
+    """Return the bytes of total or of `free` memory, capped by any control group's limit."""
     machine = psutil.virtual_memory()
     limits = [*_cgroup_values("memory.max"), *_cgroup_values("memory.limit_in_bytes")]
     return min([machine.available if free else machine.total, *(limit for (limit,) in limits)])

@@ -13,12 +13,12 @@ MIB = 2**20
 
 @dataclass(frozen=True)
 class Needs:
-    """The most that any one run of a sweep needs."""
+    """The resources that a sweep needs per run: of each, the most that any of its runs needs."""
 
     memory: float  # in bytes
     threads: int
-    gpu: bool  # whether it would use one
-    kernels: bool  # whether it uses the compiled kernels
+    gpu: bool  # whether any run would use a GPU
+    kernels: bool  # whether any run uses the compiled kernels
 
     @classmethod
     def of(cls, configs: Sequence[Config], memory: float) -> Self:
@@ -31,12 +31,12 @@ class Needs:
         )
 
     def gpus_here(self) -> list[str]:
-        """Return this machine's usable GPUs, or none if no run would use one."""
+        """Return the ids of this machine's usable GPUs, or [] if no run would use one."""
         return machine.usable_gpus() if self.gpu and machine.has_gpu() else []
 
 
 def process_bytes(config: Config, has_gpu: bool) -> int:
-    """Return the memory of a run's processes, without its arrays. See docs/slurm.md."""
+    """Return the estimated bytes of a run's processes, without its arrays. See docs/slurm.md."""
     size = 650  # Python with torch, numba and a simulator
     if machine.torch_has_cuda():
         size += 500  # CUDA's libraries are loaded whether or not there is a card

@@ -15,7 +15,7 @@ from acdq.runs.ownership import find_process, is_at_work, is_here
 from acdq.runs.record import Process, Record
 from acdq.runs.secrets import mask
 
-# How a job can end, as SLURM tells it.
+# SLURM's states for a job that has ended.
 _ENDED_BY_THE_SITE = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED", "TIMEOUT")
 _ENDED_ON_PURPOSE = ("CANCELLED", "DEADLINE")
 _SENT_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR2, signal.SIGHUP)
@@ -29,10 +29,10 @@ class State:
 
     folder: RunFolder
     record: Record | None  # None if it can't be read
-    status: str  # one of the record's, "unreadable" if it is damaged, or "unknown"
-    active: bool = False  # something is working on it or about to, or may be
+    status: str  # a record's status, "unreadable" if the record is damaged, or "unknown"
+    active: bool = False  # a process or job is working on the run or about to, or may be
     reason: str | None = None
-    job: str | None = None  # its id, while it is in the queue
+    job: str | None = None  # the id of the run's job, while that is pending or running
     lost: bool = False  # its job ended by no fault of the run, and nobody cancelled it
     failure: Failure | None = None  # the kind of failure, if `status` is "failed"
     unanswered: str | None = None  # the error, if the disk or SLURM gave no answer about it
@@ -45,7 +45,7 @@ class State:
 
     @property
     def process(self) -> Process | None:
-        """The run's launcher while it is queued, and then its worker."""
+        """The process in the run's record: its launcher while it is queued, and then its worker."""
         return self.record.process if self.record else None
 
     @property
@@ -86,7 +86,7 @@ def observe(folders: Sequence[RunFolder], patient: bool = True) -> list[State]:
 
 
 def observe_or_refuse(folders: Sequence[RunFolder]) -> list[State]:
-    """Return each run's state, or raise a `NoAnswerError` if that of any is unknown."""
+    """Return each run's state, or raise `NoAnswerError` if the disk or SLURM gives no answer."""
     states = observe(folders)
     for state in states:
         if state.unanswered:
@@ -112,9 +112,9 @@ def _unanswered(state: State, error: Exception) -> State:
 
 
 def _judged(state: State, job: ListedJob | None = None, submitted: bool = False) -> State:
-    """Correct a recorded state by the run's job in squeue, its process and its lease.
+    """Return a recorded state, corrected by the run's job in squeue, its process and its lease.
 
-    `submitted` says that SLURM has taken the run's job, and has answered a question about it.
+    `submitted` means that sbatch accepted the run's job, and that squeue has answered since.
     """
     record, folder = state.record, state.folder
     if record is None or record.status == "finished":
@@ -133,11 +133,11 @@ def _judged(state: State, job: ListedJob | None = None, submitted: bool = False)
         return state
     if record.status == "queued" and not (job or submitted):
         if not is_here(record.process):
-            return replace(state, active=False)  # a launcher on another host may be seeing to it
+            return replace(state, active=False)  # a launcher on another host may still start it
         if find_process(record.process):
             return state
-    if (now := recorded(folder)).record != record:  # it moved on while we looked
-        return replace(now, active=now.status != "finished")  # the next look tells
+    if (now := recorded(folder)).record != record:  # the record changed during these checks
+        return replace(now, active=now.status != "finished")  # the next poll will settle it
     state = _left_behind(folder, record, job)
     retry = bool(job or submitted) and state.failure != "out_of_memory" and not folder.cancelled
     return replace(state, lost=retry and _is_lost(record, job))
@@ -156,7 +156,7 @@ def _in_the_queue(state: State, job: ListedJob) -> State:
 def _is_lost(record: Record, job: ListedJob | None) -> bool:
     """Return whether the job was lost and should be resubmitted.
 
-    When unsure, say no: a cancelled job must stay cancelled.
+    When unsure, return False: a cancelled job must stay cancelled.
     """
     if job and job.state in _ENDED_ON_PURPOSE:
         return False

@@ -1,4 +1,4 @@
-"""Imports all that workers need before they are forked, so that later edits don't reach them."""
+"""Imports the workers' modules before the fork, so later edits to the code don't affect them."""
 
 import acdq.agents.actor_critic
 import acdq.agents.crossq

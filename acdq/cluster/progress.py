@@ -16,8 +16,8 @@ from acdq.runs.folder import RunFolder
 
 _LOG_SECONDS = 60  # between lines in a log
 _LOG_SECONDS_ON_CHANGE = 5  # the same, once a run has changed its status
-_POLL_SECONDS = 1, 30  # between looks at others' runs: at first, and after a quarter of an hour
-_UNKNOWN_SECONDS = 60  # that a wait goes on while no record that it awaits can be read
+_POLL_SECONDS = 1, 30  # between polls in `wait_for`: at first, and after a quarter of an hour
+_UNKNOWN_SECONDS = 60  # `wait_for` gives up after so long without reading any run's record
 _ROWS = 12
 _BAR_WIDTH = 20
 
@@ -27,7 +27,7 @@ def wait_for(
 ) -> None:
     """Show the progress of runs that other processes work on, until none of them is active.
 
-    `tend` may act on the states of each look, and returns them as they then are.
+    `tend` is called with the states of each poll. It may act on the runs, and returns new states.
     """
     started = last_read = time.monotonic()
     least, most = _POLL_SECONDS
@@ -60,7 +60,7 @@ class Progress:
         self._states = {folder: recorded(folder) for folder in folders}
         self._live = Live(console=Console(), auto_refresh=False, transient=True)
         self._forecast = Forecast(time.time())
-        self._bar = ""  # the notebook's line as it stands
+        self._bar = ""  # the line last printed in a notebook
         self._logged_tally = ""
         self._logged_at = 0.0
 
@@ -85,7 +85,7 @@ class Progress:
         self.update(observe(changed))
 
     def update(self, states: Sequence[State]) -> None:
-        """Show these newer states. A closed terminal is no error."""
+        """Store these runs' new states, and show the progress. A closed terminal is no error."""
         self._states |= {state.folder: state for state in states}
         states = list(self._states.values())
         with suppress(OSError):

@@ -7,7 +7,7 @@ from pathlib import Path
 from acdq.runs.signals import StopRequest
 
 if __name__ == "__main__":
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the launcher's, if it wasn't exported
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in the launcher, if not exported
     with StopRequest() as stop:
         from acdq.cluster.slurm.job import Job
 

@@ -31,7 +31,7 @@ def status(directory: Path, as_json: bool) -> None:
 
 
 def table(states: Sequence[State]) -> list[str]:
-    """Return a table of the runs as aligned lines. rich would take seconds over thousands."""
+    """Return a table of the runs as aligned lines. `rich` takes seconds for thousands of rows."""
     rows = [_HEADINGS, *map(_row, states)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     template = "  ".join(
@@ -65,7 +65,7 @@ def wandb_lines(states: Sequence[State], directory: Path) -> list[str]:
 
 
 def duration(seconds: float | None) -> str:
-    """Format a time as H:MM:SS, and an unknown one as nothing."""
+    """Format seconds as H:MM:SS, and None as an empty string."""
     if seconds is None:
         return ""
     minutes, seconds = divmod(round(seconds), 60)

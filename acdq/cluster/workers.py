@@ -1,4 +1,4 @@
-"""Runs side by side, a process each: on this machine, or within one SLURM job."""
+"""Training runs in parallel, in a process each: on this machine, or within one SLURM job."""
 
 import os
 import signal
@@ -19,7 +19,7 @@ from acdq.runs.ownership import mark_failed
 from acdq.runs.signals import StopRequest
 
 _GAVE_UP = 75  # a worker's exit code if its run has failed or is another process's
-_CANCEL_SECONDS = 5  # between looks for a run that was cancelled on its own
+_CANCEL_SECONDS = 5  # between checks for runs that were cancelled individually
 
 
 class Pool:
@@ -31,7 +31,7 @@ class Pool:
         self._context = context
         self._size = size
         self._gpus = gpus
-        self._oom_kills = machine.oom_kills()  # those that are accounted for
+        self._oom_kills = machine.oom_kills()  # the out-of-memory kills already accounted for
         self._running: dict[BaseProcess, RunFolder] = {}
         self._gpu_of: dict[BaseProcess, str | None] = {}
 
@@ -44,7 +44,7 @@ class Pool:
     ) -> None:
         """Train the runs, and return when none `is_due` any more or all have saved after a stop.
 
-        `on_change` is called about once a second, with the runs that had a worker.
+        `on_change` is called about once a second, with the runs that had a worker in that time.
         """
         waiting = deque(folders)
         looked_at = time.monotonic()
@@ -110,7 +110,7 @@ def _work(folder: RunFolder, gpu: str | None) -> None:
             os.environ["CUDA_VISIBLE_DEVICES"] = gpu
         from acdq.training.run import train
 
-        with suppress(OSError), folder.log_file.open("ab") as log:  # `train` names the fault
+        with suppress(OSError), folder.log_file.open("ab") as log:  # `train` reports a fault
             os.dup2(log.fileno(), 1)
             os.dup2(log.fileno(), 2)
         sys.exit(0 if train(folder, stop) else _GAVE_UP)

@@ -1,1 +1,1 @@
-"""Watching runs elsewhere: the W&B mirror, its dashboard, and TensorBoard."""
+"""Showing runs in other tools: the W&B mirror, its dashboard, and TensorBoard."""

@@ -32,7 +32,7 @@ from acdq.tracking.workspaces import save_as
 
 
 class _Target(NamedTuple):
-    """Where a workspace is, and the task and the family whose runs it shows."""
+    """A workspace's W&B entity and project, and the task and the family whose runs it shows."""
 
     entity: str | None
     project: str
@@ -123,14 +123,14 @@ def _without_repeats(runs: list[_LocalRun], name: str) -> list[_LocalRun]:
 
 
 def _grouping_keys(runs: list[_LocalRun]) -> list[str]:
-    """Return config keys by which W&B's groups are exactly the runs' settings.
+    """Return the config keys to group by on W&B, so that each group is exactly one setting.
 
-    The keys that vary make a readable legend. But one of them may differ among the seeds of a
-    setting that ignores it. It is then replaced by the setting's id.
+    The keys that vary make a readable legend. But a key is left out if it differs among the seeds
+    of a setting that ignores it. If the other keys are then too few, the setting's id is added.
     """
 
     def count_groups(keys: Sequence[str], within_settings: bool) -> int:
-        """Count the groups that these keys make, or that they and the settings make together."""
+        """Count the runs' distinct values of `keys`, per setting if `within_settings`."""
         groups = set()
         for run in runs:
             values = json.dumps([run.config.get(key) for key in keys], sort_keys=True)
@@ -148,7 +148,7 @@ def _grouping_keys(runs: list[_LocalRun]) -> list[str]:
 def _rows_on_server(
     api: wandb.Api, path: str, runs: list[_LocalRun], directory: Path
 ) -> dict[str | None, int]:
-    """Return, by id, how many rows the project at `path` has of each run that it has at all."""
+    """Return the row count, by W&B id, of each of these runs that the project at `path` has."""
     ids = [run.record.wandb_id for run in runs]
     try:
         found = api.runs(path, filters={"name": {"$in": ids}}, per_page=500)
@@ -190,7 +190,7 @@ def _sections(runs: list[_LocalRun], family: str) -> list[ws.Section]:
 
 
 def _logged_metrics(runs: list[_LocalRun], family: str) -> set[str]:
-    """Return the metrics that the runs log. Before its first evaluation, a run's are assumed."""
+    """Return the names of the runs' metrics, with those expected of runs not yet evaluated."""
     by_progress = sorted(runs, key=lambda run: run.record.step)
     furthest = {setting_id_of(run.record): run for run in by_progress}
     logged: set[str] = set()
@@ -202,7 +202,7 @@ def _logged_metrics(runs: list[_LocalRun], family: str) -> set[str]:
 
 
 def _lines(run: _LocalRun) -> list[Data]:
-    """Return the run's lines of metrics, or none if the file is damaged."""
+    """Return the run's lines of metrics, or [] if the file is damaged."""
     with suppress(AcdqError):
         return run.folder.metrics()
     return []

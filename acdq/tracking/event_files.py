@@ -1,4 +1,4 @@
-"""Keeping TensorBoard's event files in step with the run folders, apart from training."""
+"""Writing TensorBoard's event files from the run folders, outside the training process."""
 
 import json
 import re
@@ -90,7 +90,7 @@ class _EventFile:
         self._append([Event(file_version="brain.Event:2"), _restart(0), Event(summary=hparams)])
 
     def catch_up(self, folder: RunFolder) -> None:
-        """Append the lines that the run has gained, after taking back those that it has lost.
+        """Append the run's new lines of metrics, and make TensorBoard forget any that it has lost.
 
         A run loses lines when it resumes from a checkpoint, and all of them when it is redone.
         """
@@ -131,7 +131,7 @@ def run_names(records: dict[RunFolder, Record]) -> dict[RunFolder, str]:
     names = {}
     for label, folders in grouped(records, labels.__getitem__).items():
         ids = {folder: setting_id_of(records[folder]) for folder in folders}
-        is_ambiguous = len(set(ids.values())) > 1  # as when values differ only in replaced signs
+        is_ambiguous = len(set(ids.values())) > 1  # as when `_folder_name` makes two values alike
         for folder in folders:
             setting = f"{label},{ids[folder]}" if is_ambiguous else label
             names[folder] = f"{setting}/seed={records[folder].seed}"
@@ -151,7 +151,7 @@ def _label(task: str, record: Record, keys: Sequence[str]) -> str:
 
 
 def _folder_name(text: str) -> str:
-    """Make a text fit to be one folder's name, and free of the signs that a glob would expand."""
+    """Return a text as a valid folder name, without characters that a glob would expand."""
     name = re.sub(r"[^\w.,=+()-]|^\.", "_", text.replace("[", "(").replace("]", ")"))
     if len(name.encode()) > _LONGEST_NAME:
         start = name.encode()[:_LONGEST_NAME].decode(errors="ignore")
@@ -187,6 +187,6 @@ def _scalars(line: Data) -> Event:
 def _restart(step: int) -> Event:
     """Return the event that makes TensorBoard forget all points from `step` on.
 
-    It takes a file's first such event for the start of the run, so each file opens with one.
+    TensorBoard takes a file's first such event as the run's start, so each file opens with one.
     """
     return Event(step=step, session_log=SessionLog(status=SessionLog.START))

@@ -37,11 +37,11 @@ _ENVIRONMENT = {
     "WANDB__GRAPHQL_RETRY_MAX": "2",  # by default a refused connection is retried for minutes
 }
 _RATE_LIMIT_PAUSES = (5, 10, 20, 40, 60)
-TIMEOUTS = 2  # the timeouts after which `acdq sync` and `acdq dashboard` try again
+TIMEOUTS = 2  # how many timeouts `acdq sync` and `acdq dashboard` retry
 
 
 def wandb_option(name: str) -> str | None:
-    """Return one of wandb's own options, from the environment or its settings files."""
+    """Return one of wandb's own options from the environment or its settings files, or None."""
     if value := os.environ.get(f"WANDB_{name.upper()}"):
         return value
     home = Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()
@@ -66,7 +66,7 @@ def logged_in() -> bool:
 
 @contextmanager
 def session() -> Iterator[None]:
-    """Give the block a quiet wandb with its own wandb-core, and close that when the block ends."""
+    """Silence wandb within the block, and give it its own wandb-core, which ends with the block."""
     import wandb
 
     inherited = "WANDB_SERVICE", "WANDB_SWEEP_ID"  # set if our caller uses W&B too
@@ -113,7 +113,7 @@ def _is_rate_limit(error: Exception) -> bool:
 
 
 def retry_when_busy(attempt: Callable[[], T], timeouts: int = 0) -> T:
-    """Call `attempt`, and call it again after a pause whenever W&B limits our requests.
+    """Return the result of `attempt`, retrying it after growing pauses while W&B rate-limits us.
 
     wandb waits out a long limit in silence, which looks like a timeout. So up to `timeouts`
     timeouts are retried too.
@@ -132,7 +132,7 @@ def retry_when_busy(attempt: Callable[[], T], timeouts: int = 0) -> T:
 
 
 def default_entity(api: "wandb.Api") -> str:
-    """Return the team that gets the runs which name none."""
+    """Return the W&B team for runs that name no entity. Raise an `AcdqError` if there is none."""
     if entity := api.settings["entity"] or api.default_entity:
         return entity
     raise AcdqError("this W&B account has no default team. Name one in WANDB_ENTITY.")

@@ -33,7 +33,7 @@ GRACE_SECONDS_WHEN_STOPPED = 10.0  # SLURM kills a job 30 s after its SIGTERM
 
 @contextmanager
 def mirrored(folder: RunFolder, stop: StopRequest | None = None) -> Iterator[None]:
-    """Mirror the run while the block appends metrics. W&B then gets the status in run.json."""
+    """Mirror the run's metrics to W&B during the block, and its status in run.json at the end."""
     mode = _resolve(folder.config()["wandb"]["mode"])
     uploader = None
     if mode != "disabled":
@@ -51,7 +51,7 @@ def mirrored(folder: RunFolder, stop: StopRequest | None = None) -> Iterator[Non
 def wait_for_uploads(folders: Sequence[RunFolder]) -> None:
     """Wait until the uploaders of these ended runs have written their last receipts.
 
-    A run counts as finished up to `GRACE_SECONDS` before that.
+    A run's record can say "finished" up to `GRACE_SECONDS` before its last receipt is written.
     """
     deadline = time.monotonic() + GRACE_SECONDS + 5
     for folder in folders:
@@ -123,9 +123,9 @@ def _kill(uploader: subprocess.Popen[bytes]) -> None:
 
 
 def _record_failure(folder: RunFolder, what_happened: str) -> None:
-    """Say in run.log that the mirror failed, and in the receipt unless that has a better reason."""
+    """Note the mirror's failure in run.log, and in the receipt unless that has a better reason."""
     receipt = read_receipt(folder)
-    if receipt and receipt.status == "unconfirmed":  # it was only waiting for the server's word
+    if receipt and receipt.status == "unconfirmed":  # all was sent, and only not confirmed
         return
     if receipt is None or receipt.reason in (None, CUT_OFF):
         write_receipt(folder, "failed", f"the mirror {what_happened}; see run.log")

@@ -44,7 +44,7 @@ def varying_keys(records: Sequence[Record]) -> list[str]:
 
 
 def _peers(key: str, record: Record) -> tuple[str, ...]:
-    """Return what other runs must share with this one for their values of `key` to be compared.
+    """Return the algorithm and estimator, or fewer, within which values of `key` are compared.
 
     Two algorithms differ in their own keys anyway, and their names already tell them apart.
     """

@@ -36,12 +36,12 @@ _DRAWN_TOGETHER = {"eval/value_estimate": ["eval/value_estimate", "eval/value_tr
 
 @dataclass(frozen=True)
 class FamilyPanels:
-    """What a workspace shows of one family of agents."""
+    """The scores and curves that a W&B workspace shows for one family of agents."""
 
     scores: dict[str, str]  # the title of each final score, by its key in the summary
     expected: frozenset[str]  # the metrics that a run will log once it is first evaluated
     has_curves: bool = True
-    suffix: str = ""  # of a workspace's name, where the deep agents have the same task
+    suffix: str = ""  # added to a workspace's name if another family has the same task
 
 
 FAMILIES = {
@@ -60,14 +60,14 @@ FAMILIES = {
     "bandit": FamilyPanels(
         scores={"bias": "Bias", "bias_squared": "Bias²", "mse": "Mean squared error"},
         expected=frozenset(),
-        has_curves=False,  # it takes one step
+        has_curves=False,  # a bandit run has only one step
     ),
 }
 
 
 def warnings_section(lines: Sequence[str]) -> ws.Section:
     """Return a section that lists the runs' warnings."""
-    text = "\n".join(f"    {line}" for line in lines)  # indented, or Markdown would eat its signs
+    text = "\n".join(f"    {line}" for line in lines)  # a code block, so Markdown leaves it be
     return ws.Section(name="Warnings", panels=[wr.MarkdownPanel(markdown=text)], is_open=True)
 
 

@@ -35,7 +35,7 @@ CUT_OFF = "the upload was cut off"  # the reason if an uploader has gone and giv
 
 @dataclass(frozen=True)
 class Receipt:
-    """How the upload of one run stands."""
+    """The status of one run's upload to W&B."""
 
     status: UploadStatus
     reason: str | None = None  # why the upload failed or is unconfirmed
@@ -52,7 +52,7 @@ def upload_lock(folder: RunFolder) -> Path:
 
 
 def write_receipt(folder: RunFolder, status: UploadStatus, reason: str | None = None) -> None:
-    """Record how the run's upload stands. A disk error is ignored, as it must not stop training."""
+    """Record the run's upload status. A disk error is ignored, as it must not stop training."""
     receipt = {"status": status, "reason": reason, "process": asdict(this_process())}
     with suppress(OSError):
         wandb_folder(folder).mkdir(exist_ok=True)
@@ -60,7 +60,7 @@ def write_receipt(folder: RunFolder, status: UploadStatus, reason: str | None = 
 
 
 def read_receipt(folder: RunFolder) -> Receipt | None:
-    """Return how the run's upload stands, or None if it has never been mirrored."""
+    """Return the status of the run's upload to W&B, or None if it has never been mirrored."""
     try:
         data = json.loads(patiently((wandb_folder(folder) / "receipt.json").read_bytes))
         receipt = Receipt(data["status"], data["reason"])
@@ -99,13 +99,13 @@ def sync_command(directory: Path) -> str:
 
 
 def _commonest_cause(receipts: Sequence[Receipt], status: UploadStatus) -> list[str]:
-    """Return a line with the commonest reason among the receipts of one status, if any has one."""
+    """Return, in a list, a line with the commonest reason for `status`, or [] if there is none."""
     reasons = Counter(each.reason for each in receipts if each.status == status and each.reason)
     return [f"  For {count_runs(n)}, the cause was: {text}" for text, n in reasons.most_common(1)]
 
 
 def _without_receipt(folder: RunFolder) -> Receipt | None:
-    """Return how the upload stands, as far as a folder without a readable receipt shows."""
+    """Return "unknown" or "disabled" for a run with no readable receipt; None if never mirrored."""
     with suppress(OSError, AcdqError, KeyError):
         if wandb_folder(folder).is_dir():
             disabled = folder.config()["wandb"]["mode"] == "disabled"

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def fill_in_ignored(records: Collection[Record]) -> None:
-    """Give each record that lacks its ignored keys those of a later run with the same settings."""
+    """Fill in `ignored`, which acdq 0.1 did not record, from a newer run with the same settings."""
     ignored_by = known_ignored((record.settings, record.ignored) for record in records)
     for record in records:
         record.ignored = sorted(ignored_by(record.settings))

@@ -41,8 +41,8 @@ def _log_in() -> None:
 
 
 def _sync(folder: RunFolder, project: str | None, entity: str | None) -> tuple[str, str]:
-    """Upload one run. Return what was done, and the reason if that was not the whole job."""
-    status = folder.read().status  # a killed run's stays "running", but its lease lapses
+    """Upload one run. Return the outcome, and why it was skipped or is unconfirmed (else "")."""
+    status = folder.read().status  # a killed run stays "running", but its lease lapses
     if status == "queued" or (status == "running" and lease_is_fresh(folder.lock_file)):
         return "skipped", f"still {status}"
     if folder.config().get("wandb", {}).get("mode") == "disabled":

@@ -96,7 +96,7 @@ def _start_server(log_dir: Path, port: int | None) -> str:
         host="127.0.0.1",
         port=port,  # None for the first free one from 6006
         reload_interval=_POLL_SECONDS,
-        load_fast="false",  # the fast loader keeps the points that a resume or a redo takes back
+        load_fast="false",  # the fast loader keeps the points that a resume or a redo discards
         samples_per_plugin={"scalars": 100_000},  # by default it draws a sample of 1,000 points
         window_title="acdq",
     )

@@ -31,7 +31,7 @@ _MOST_DELETIONS = 20
 
 
 class Upload:
-    """Sends the W&B server what it lacks of a run, and follows the run until `ended` is set."""
+    """Uploads whatever W&B lacks of a run, and then each new line of metrics until `ended`."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Upload:
         return True
 
     def _take_next_id(self) -> None:
-        """Move to a new id, as W&B never frees a deleted run's. All uploaders pick the same one."""
+        """Append "x" to the W&B id, as a deleted run's can't be reused. All uploaders do alike."""
         print(f"{self._address} was deleted on W&B, so it gets a new id.", flush=True)
         self._address = self._address._replace(id=f"{self._address.id}x")
         self._deletions += 1
@@ -103,7 +103,7 @@ class Upload:
             self.doubt = self._ask_server(api, rows, outcome)
             if not self.doubt:
                 return
-            write_receipt(folder, "confirming", self.doubt)  # training may end us before the next
+            write_receipt(folder, "confirming", self.doubt)  # we may be killed before the next try
 
     def _rewind_if_empty(self, api: "wandb.Api") -> None:
         """Drop the row number from the summary of a W&B run that has lost all its rows.
@@ -117,7 +117,7 @@ class Upload:
                 run.summary.update()
 
     def _ask_server(self, api: "wandb.Api", rows: int, outcome: Data) -> str | None:
-        """Return None if the server shows so many rows and this outcome, or else what is amiss."""
+        """Return what W&B lacks of `rows` and `outcome` as a phrase, or None if it has them all."""
         api.flush()
         try:
             run = api.run(self._address.path)
@@ -144,7 +144,7 @@ def write_offline(folder: RunFolder, ended: threading.Event) -> None:
 
 @contextmanager
 def _only_uploader(folder: RunFolder) -> Iterator[None]:
-    """Hold the run's upload lease. A killed run's uploader may still have it when it resumes."""
+    """Hold the run's upload lease, first waiting for any uploader that a killed attempt left."""
     with ExitStack() as held:
         try:
             held.enter_context(lease(upload_lock(folder), wait=1))
@@ -159,13 +159,16 @@ def _watch_training(ended: threading.Event) -> None:
     while os.read(sys.stdin.fileno(), 1):
         pass
     ended.set()
-    # Training ends this process after GRACE_SECONDS, unless it was killed itself.
+    # The training process kills this one after GRACE_SECONDS, unless it was itself killed.
     time.sleep(GRACE_SECONDS + 5)
     os._exit(1)  # wandb-core exits with us
 
 
 def _speed_up_wandb() -> None:
-    """Nearly halve the time that wandb takes to start and end, which is most of a short upload."""
+    """Block needless imports and put off garbage collection.
+
+    This nearly halves the time that wandb takes to start and end, which is most of a short upload.
+    """
     for unneeded in ("numpy", "pandas"):  # wandb imports them if it can
         sys.modules[unneeded] = None  # type: ignore[assignment]
     gc.set_threshold(100_000)

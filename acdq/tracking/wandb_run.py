@@ -43,7 +43,7 @@ class RunAddress(NamedTuple):
 
 
 def address_of(folder: RunFolder) -> RunAddress:
-    """Return the place on W&B that the run was launched for."""
+    """Return the run's W&B entity and project, as in its config, and its W&B id."""
     target = folder.config()["wandb"]
     return RunAddress(target["entity"], target["project"], str(folder.read().wandb_id))
 
@@ -88,7 +88,7 @@ def open_run(
 
 
 def log_to_end(run: "wandb.Run", folder: RunFolder, ended: threading.Event) -> tuple[int, Data]:
-    """Log the rows that `run` lacks until training has `ended`, and then finish it.
+    """Log the rows that `run` lacks until training has `ended`, and then finish `run`.
 
     Return how many rows the server should now have, and the outcome that it should show.
     """

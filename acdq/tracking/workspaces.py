@@ -1,4 +1,4 @@
-"""All that acdq needs of wandb-workspaces beyond its public names.
+"""The only module that uses the private names of the wandb-workspaces package.
 
 pyproject.toml bounds that package at the newest version with which this file was tested.
 """
@@ -20,7 +20,7 @@ Plot = TypeVar("Plot", wr.LinePlot, wr.BarPlot)
 
 
 def averaging_up_to(runs: int, plot: Plot) -> Plot:
-    """Let a plot average so many runs. By default W&B samples 100, over all its groups.
+    """Return the plot, set to average up to `runs` runs. W&B's default is 100 over all groups.
 
     The limit is "Sampled runs" in the browser. The library's current plots have no field for it.
     """

@@ -28,7 +28,7 @@ def measured_score(space: Space, trial: TuningTrial, rung: int) -> Measured:
 
 
 def score_chart(space: Space, ledger: Ledger) -> figures.Chart:
-    """Return a panel for each searched key, with a row of data for each trial at each rung."""
+    """Return a chart of score against each searched key, with a CSV row per trial and rung."""
     count = len(space.dimensions)
     columns = min(count, _MOST_COLUMNS)
     rows = math.ceil(count / columns)
@@ -88,7 +88,7 @@ def _set_up_x_axis(dimension: Dimension, axes: Axes) -> Callable[[TuningTrial], 
 
     given = dict(zip(dimension.texts, dimension.values, strict=True))
     numbers = {text: value for text, value in given.items() if type(value) in (int, float)}
-    values = dict(sorted(numbers.items(), key=lambda item: item[1])) | given  # and then the words
+    values = dict(sorted(numbers.items(), key=lambda item: item[1])) | given  # numbers come first
     axis = KeyAxis(list(values.values()), to_scale=has_one_unit(key, values.values()))
     axis.apply(axes, list(values), _AXIS_LETTERS, _MARGINS)
     # Where x has no scale, the trials of one choice are spread out so that none hides another.

@@ -26,7 +26,10 @@ from acdq.tune.settings import Tune
 def search(
     config_name: str, overrides: Sequence[str], flags: Sequence[str], command: Sequence[str]
 ) -> int:
-    """Run or resume a search. Hydra's `flags` go into the command that tests the winner."""
+    """Run or resume a search, and return the exit code.
+
+    Hydra's `flags` go into the printed command that tests the winner.
+    """
     space = Space(config_name, overrides)
     space.example.command = command
     launch = space.launch
@@ -63,7 +66,7 @@ def search(
 
 
 def _open_ledger(space: Space) -> Ledger:
-    """Return the stored search or a new one. Refuse trials that ran with other files."""
+    """Return the stored search or a new one. Changed user files need `redo` or `accept_changes`."""
     ledger = Ledger(space)
     changed = changed_files(ledger.user_files)
     if changed and space.launch.redo:
@@ -96,7 +99,7 @@ def _remaining_work(space: Space, ledger: Ledger) -> list[list[Work]]:
     batches = []
     last = len(ledger.lengths) - 1
     for rung, steps in enumerate(ledger.lengths):
-        dropped = None  # the share of this rung's kept states that is gone when the disk is fullest
+        dropped = None  # the share of this rung's kept states deleted before the disk is fullest
         if rung < last and not space.keeps_state:
             held = ledger.quota(rung) if rung else ledger.quota(1) + space.tune.batch
             dropped = max(0, 1 - held / ledger.quota(rung))
@@ -123,9 +126,9 @@ def _trials_left(ledger: Ledger, rung: int) -> int:
 
 @contextmanager
 def _search_lease(out: Path) -> Iterator[Callable[[], None]]:
-    """Hold the lease that lets one process work on a search.
+    """Hold the lease that lets one process work on a search. Yield a check that it is still held.
 
-    Refuse if another process still renews the lease. If that has died, wait for it to run out.
+    Refuse if another process still renews the lease. If its holder died, wait for it to expire.
     """
     file = out / ".search.lock"
     with ExitStack() as held:

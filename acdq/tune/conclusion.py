@@ -1,4 +1,4 @@
-"""Tells what a search found: its best trials, and whether the winner beats the defaults."""
+"""Reports what a search found: its best trials, and whether the winner beats the defaults."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -96,7 +96,7 @@ def cautions_on_files(ledger: Ledger) -> Iterator[str]:
 
 
 def _sample(space: Space, trial: TuningTrial) -> Sample:
-    """Return a trial's final scores by seed, or one estimate if each run holds many replicates."""
+    """Return a tuning trial's final scores by seed, or one estimate if runs have `trials` > 1."""
     scores = space.objective.seed_scores(trial.figures[-1])
     replicates = space.samples[0].config.settings.get("trials", 1)
     if replicates > 1:

@@ -3,7 +3,7 @@
 Both kinds of dimension deal in three forms of a value. Its *text* is what an override holds, its
 *parameter* is what Optuna draws, and its *value* is what the config holds.
 
-A dimension's `repr` stands for it in search.json, so the classes' names and fields must not change.
+A dimension's `repr` is stored in search.json, so the classes' names and fields must not change.
 """
 
 import math
@@ -21,7 +21,7 @@ from optuna.distributions import (
 from acdq.compose.overrides import Axis, parse_override, read_axis, respell
 from acdq.errors import AcdqError
 
-# Just off the middle, so that a value is a whole number only if all of the range's are.
+# Just off the middle, so that the example is a whole number only in an interval of whole numbers.
 _NEAR_MIDDLE = 0.4871
 
 
@@ -38,14 +38,14 @@ class Interval:
 
     @property
     def distribution(self) -> BaseDistribution:
-        """What Optuna draws this key's parameter from."""
+        """The distribution from which Optuna draws this key's value."""
         if self.whole:
             return IntDistribution(int(self.low), int(self.high), log=self.log)
         return FloatDistribution(self.low, self.high, log=self.log)
 
     @property
     def examples(self) -> list[str]:
-        """The texts to check before any work: one from the middle, and then both ends."""
+        """The override texts to check before the search starts: near the middle, and both ends."""
         numbers = self._number_at(_NEAR_MIDDLE), self.low, self.high
         return [self.text(number) if self.whole else repr(number) for number in numbers]
 
@@ -55,7 +55,7 @@ class Interval:
         return math.exp(place) if self.log else place
 
     def text_at(self, share: float) -> str:
-        """Return the text that lies this share of the way from the lower end to the higher."""
+        """Return the override text of the number at `share`, from 0 to 1, along the interval."""
         return self.text(self._number_at(share))
 
     def text(self, parameter: float) -> str:
@@ -68,13 +68,13 @@ class Interval:
         return repr(min(max(rounded, self.low), self.high))
 
     def text_of(self, value: Any) -> str | None:
-        """Return the text that gives this value, or None if the range doesn't hold it."""
+        """Return a config value as override text, or None if it is not in the interval."""
         if type(value) not in (int, float) or not self.low <= value <= self.high:
             return None
         return self.text(value) if self.whole else repr(float(value))
 
     def parameter(self, text: str) -> float:
-        """Return the parameter that stands for a text."""
+        """Return an override text as the number that Optuna would draw for it."""
         return int(text) if self.whole else float(text)
 
 
@@ -94,31 +94,31 @@ class Choice:
 
     @property
     def distribution(self) -> BaseDistribution:
-        """What Optuna draws this key's parameter from, which is a position in the list."""
+        """The distribution from which Optuna draws an index into the choices."""
         if self.ordered:
             return IntDistribution(0, len(self.texts) - 1)
         return CategoricalDistribution(range(len(self.texts)))
 
     @property
     def examples(self) -> list[str]:
-        """The texts to check before any work: all, or a range's middle and both its ends."""
+        """The choices to check before the search starts: all, or a range's middle and ends."""
         texts = self.texts
         return [texts[len(texts) // 2], texts[0], texts[-1]] if self.ordered else texts
 
     def text_at(self, share: float) -> str:
-        """Return the text that lies this share of the way through the list."""
+        """Return the override text of the choice at `share`, in [0, 1), along the list."""
         return self.texts[int(share * len(self.texts))]
 
     def text(self, parameter: Any) -> str:
-        """Return the text that a parameter stands for."""
+        """Return the override text of the choice whose index Optuna drew."""
         return self.texts[parameter]
 
     def text_of(self, value: Any) -> str | None:
-        """Return the text that gives this value, or None if it is not among the choices."""
+        """Return a config value as override text, or None if it is not among the choices."""
         return self.texts[self.values.index(value)] if value in self.values else None
 
     def parameter(self, text: str) -> int:
-        """Return the parameter that stands for a text."""
+        """Return the index of the choice with this override text, as Optuna would draw it."""
         return self.texts.index(text)
 
 

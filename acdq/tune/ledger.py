@@ -20,27 +20,27 @@ class TuningTrial:
 
     number: int | None  # None for defaults that lie outside the space, and so can't win
     point: dict[str, str]
-    group: str | None = None  # of its full-length runs; None if a launch refused its settings
-    outcome: str | None = None  # equal for trials of one setting, whatever keys they ignore
-    figures: list[list[float]] = field(default_factory=list)  # by rung, and then by seed
-    runs: list[list[str]] = field(default_factory=list)  # likewise, and also of a rung that failed
+    group: str | None = None  # its full-length runs' group; None if a launch would refuse them
+    outcome: str | None = None  # a hash that trials of one setting share, despite ignored keys
+    figures: list[list[float]] = field(default_factory=list)  # tune.metric, by rung and seed
+    runs: list[list[str]] = field(default_factory=list)  # folder names likewise, failed too
     failure: str | None = None  # why it is not ranked
     diverged: bool = False
-    untrusted: bool = False  # its runs finished, but their figure is spoiled or missing
+    untrusted: bool = False  # its runs finished, but their metric is missing or has a warning
 
     @property
     def name(self) -> str:
-        """What a sentence calls the trial."""
+        """The trial's name in messages: "trial 3", or "the defaults" if it has no number."""
         return "the defaults" if self.number is None else f"trial {self.number}"
 
 
 class Ledger:
-    """The stored state of a search. Its file is replaced whole, so it is never half written."""
+    """A search's trials and state, kept in search.json, which is written atomically."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
         self.file: Path = space.launch.out / "search.json"
-        # The runs whose state the user had kept before the search began. It leaves that alone.
+        # The runs that had a state.pt before the search began. The search never deletes those.
         self.borrowed = sorted(file.parent.name for file in self.file.parent.glob("*/state.pt"))
         self.lengths = space.lengths  # of the rungs
         self.forget_trials()
@@ -81,7 +81,7 @@ class Ledger:
             ) from None
 
     def _restore(self, saved: Data) -> None:
-        """Take over a stored search. One that differs is refused, or dropped if it has no score."""
+        """Load a stored search. One with other settings is refused, or dropped if unscored."""
         if saved["format"] > FORMAT:
             raise AcdqError(f"{self.file} has format {saved['format']}. Upgrade acdq.")
         self.borrowed = list(saved["borrowed"])
@@ -125,16 +125,16 @@ class Ledger:
         return max(len(self.trials), 0 if self.exhausted else self._space.tune.trials)
 
     def with_defaults(self, trials: Iterable[TuningTrial]) -> list[TuningTrial]:
-        """Return these trials, followed by the defaults unless they are among them."""
+        """Return these trials, with the defaults' trial appended if it is not among them."""
         trials = list(trials)
         return trials if not self.defaults or self.defaults in trials else [*trials, self.defaults]
 
     def quota(self, rung: int) -> int:
-        """Return how many trials earn a place at this rung."""
+        """Return how many trials run at this rung: `size / reduction**rung`, rounded up."""
         return math.ceil(self.size / self._space.tune.reduction**rung)
 
     def ranked(self, rung: int, among: Iterable[TuningTrial]) -> list[TuningTrial]:
-        """Return those of the trials that have a score at this rung, best first."""
+        """Return the trials in `among` with a score at this rung and no failure, best first."""
         scored = [trial for trial in among if len(trial.figures) > rung and not trial.failure]
         return sorted(scored, key=lambda trial: self._space.objective.loss(trial.figures[rung]))
 
@@ -144,7 +144,7 @@ class Ledger:
         return [trial for trial in entitled if len(trial.figures) == rung and not trial.failure]
 
     def _promoted(self, rung: int) -> list[TuningTrial]:
-        """Return the trials that earn this rung. The next best replaces one that has failed."""
+        """Return the trials promoted to this rung. The next best replaces one that has failed."""
         if rung == 0:
             return self.trials
         return self.ranked(rung - 1, self._promoted(rung - 1))[: self.quota(rung)]

@@ -6,7 +6,7 @@ from contextlib import suppress
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data, RunFolder
 
-# Up to acdq 0.3, a trial was given up for these faults of its surroundings. A full disk often
+# Up to acdq 0.3, a trial failed for good on these faults of the machine. A full disk often
 # showed only as an exit code.
 _NOT_THE_TRIALS_FAULT = re.compile(
     r"the disk is full|its process exited with code 1$|its process was killed by signal 9$"
@@ -15,7 +15,7 @@ _NOT_THE_TRIALS_FAULT = re.compile(
 
 
 def upgraded(saved: Data) -> Data:
-    """Return the content of any release's search.json as this one would have stored it."""
+    """Return the content of any release's search.json in the present format."""
     saved = {"defaults": None, "spread": 0, "user_files": {}, "accepted_changes": []} | saved
     for trial in filter(None, [*saved["trials"], saved["defaults"]]):
         if _NOT_THE_TRIALS_FAULT.match(trial["failure"] or ""):  # it becomes due again

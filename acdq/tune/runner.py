@@ -22,7 +22,7 @@ _ATTEMPTS = 2  # a failure other than divergence may be bad luck
 
 
 class SearchRunner:
-    """Takes a search from where its ledger stands. `check_lease` is called before each write."""
+    """Runs the remaining trials of a search. `check_lease` is called before the ledger is saved."""
 
     def __init__(self, space: Space, ledger: Ledger, check_lease: Callable[[], None]) -> None:
         self._space = space
@@ -30,7 +30,7 @@ class SearchRunner:
         self._check_lease = check_lease
 
     def run(self) -> Ending:
-        """Run batch after batch, until the search ends or a launch stops or is left to itself."""
+        """Run all batches and return "ended", or return a launch's early "stopped" or "left"."""
         self._unrank_spoiled_trials()
         while batch := next_batch(self._space, self._ledger):
             self._save()
@@ -40,7 +40,7 @@ class SearchRunner:
         return "ended"
 
     def _run_batch(self, batch: TrialBatch) -> Ending:
-        """Run a batch to its rung's length, and score it."""
+        """Run a batch to its rung's length, score it, and return how its launch ended."""
         space, ledger = self._space, self._ledger
         check_changes(space, ledger, changed_files(ledger.user_files))
         steps = ledger.lengths[batch.rung]
@@ -77,7 +77,7 @@ class SearchRunner:
         return "ended" if ended else "stopped", states
 
     def _stop_unless_settings_are_to_blame(self, states: list[State]) -> None:
-        """Raise an error for a fault of the surroundings, or one that every trial would meet.
+        """Raise an error if the machine made a run fail, or if every trial would be unusable.
 
         The batch then stays unscored, so the same command runs its failed runs again.
         """
@@ -101,7 +101,7 @@ class SearchRunner:
             )
 
     def _record_files(self, records: Iterable[Record]) -> None:
-        """Add the digests of the runs' files to the ledger. An edit in between is an error."""
+        """Add the digests of the user's files to the ledger, refusing an unaccepted change."""
         ledger = self._ledger
         user_files = [record.user_files for record in records]
         check_changes(self._space, ledger, differing_files([ledger.user_files, *user_files]))
@@ -126,14 +126,14 @@ class SearchRunner:
         print(f"  {trial.name}{',' if settings else ''}{settings}: {result}", flush=True)
 
     def _unrank_if_spoiled(self, trial: TuningTrial, records: Iterable[Record]) -> bool:
-        """Mark a trial as untrusted if a run's figure can't be ranked. Return whether it is."""
+        """Mark a trial untrusted if a run's metric can't be ranked. Return `trial.untrusted`."""
         if reason := next(filter(None, map(self._space.objective.why_unusable, records)), None):
             trial.failure = reason
             trial.untrusted = True
         return trial.untrusted
 
     def _unrank_spoiled_trials(self) -> None:
-        """Check the stored trials against the warnings that their runs have now."""
+        """Mark as untrusted each stored trial whose runs now have a warning about the metric."""
         for trial in self._ledger.trials:
             if trial.figures and not trial.failure:
                 with suppress(AcdqError):  # the user may have deleted its runs
@@ -162,7 +162,7 @@ class SearchRunner:
 
 
 def check_changes(space: Space, ledger: Ledger, changed: list[str]) -> None:
-    """Refuse to rank trials across a change of the user's files, unless it is called harmless."""
+    """Refuse the user's `changed` files or, with `accept_changes`, record them in the ledger."""
     if changed and not space.accepts_changes:
         raise AcdqError(
             f"{have_changed(changed)} since this search began, so its old trials can't be ranked "

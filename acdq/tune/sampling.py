@@ -26,9 +26,9 @@ def spread_points(space: Space, count: int) -> list[dict[str, str]]:
 
 
 def proposals(space: Space, trials: Sequence[TuningTrial]) -> Iterator[dict[str, str]]:
-    """Yield points that have not been tried, for as long as there are any.
+    """Yield untried points from Optuna's sampler, until it finds no more.
 
-    The study is made afresh from the trials, with a seed that follows from their number. So a
+    The study is rebuilt from the trials, with a seed that depends on how many there are. So a
     search proposes the same points whether or not it was ever stopped.
     """
     optuna.logging.set_verbosity(optuna.logging.WARNING)

@@ -1,7 +1,9 @@
-"""The method of the search: which trials there are, and which of them run next. It runs nothing.
+"""Decides which trials a search has, and which of them run next. It runs nothing itself.
 
-The defaults come first, then points that are spread over the space, and then the sampler's. A
-*rung* is a length of run. With several, the best trials of each go on to the next, which is known
+A *point* is a value for each searched key. The defaults come first, then points that are spread
+over the space, and then the sampler's.
+
+A *rung* is a length of run. With several, the best trials of each go on to the next, which is known
 as successive halving.
 """
 
@@ -39,7 +41,7 @@ def next_batch(space: Space, ledger: Ledger) -> TrialBatch | None:
 
 
 def _begin(space: Space, ledger: Ledger) -> None:
-    """Make the first batch, which holds the defaults."""
+    """Add the first batch of trials to the ledger, starting with the defaults."""
     if space.tune.sampler == "tpe":
         ledger.spread = min(max(space.tune.batch, _FEWEST_SPREAD), ledger.size)
     if defaults := space.defaults():
@@ -68,7 +70,7 @@ def _fill(space: Space, ledger: Ledger, wanted: int) -> None:
 
 
 def _spread(space: Space, ledger: Ledger) -> Iterator[dict[str, str]]:
-    """Yield the evenly spread points, until the search has as many trials as it spreads."""
+    """Yield the points of a Latin hypercube, until the search has `ledger.spread` trials."""
     taken_by_defaults = 1 if ledger.defaults in ledger.trials else 0
     for point in spread_points(space, max(0, ledger.spread - taken_by_defaults)):
         if len(ledger.trials) < ledger.spread:
@@ -76,7 +78,7 @@ def _spread(space: Space, ledger: Ledger) -> Iterator[dict[str, str]]:
 
 
 def _new_trial(space: Space, number: int | None, point: Point) -> TuningTrial:
-    """Return the trial of a point, which has failed already if a launch would refuse it."""
+    """Return a new trial for a point, marked as failed if a launch would refuse its settings."""
     try:
         config = space.runs(point).config
     except AcdqError as error:

@@ -1,4 +1,4 @@
-"""The search space: all that a search may try, checked before any work, and each point's runs."""
+"""The search space: its keys and ranges, checked before any run, and the runs of each point."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from acdq.sweep.settings import Launch
 from acdq.tune.dimensions import Choice, Dimension, Interval, read
 from acdq.tune.settings import Objective, Tune
 
-# The text of each searched key. A key that is left out keeps its default.
+# Each searched key's value, as override text. A key that is left out keeps its default.
 Point = Mapping[str, str]
 
 _MOST_GROUP_COMBINATIONS = 20  # with which each dimension is checked
@@ -27,7 +27,7 @@ class PointRuns:
     """The full-length runs of one point, one for each seed. They have passed a launch's checks."""
 
     runs: list[RunSpec]
-    memory: float  # what one of them needs
+    memory: float  # the bytes that one run needs
 
     @property
     def config(self) -> Config:
@@ -38,7 +38,7 @@ class PointRuns:
 class Space:
     """The overrides of a search: those that are `fixed`, and the `dimensions` that it varies.
 
-    Making one refuses a search that can't work or can't be scored.
+    The constructor raises an `AcdqError` for a search that can't run or can't be scored.
     """
 
     def __init__(self, config_name: str, overrides: Sequence[str]) -> None:
@@ -104,7 +104,7 @@ class Space:
         if self._conditions(default.config) != self._conditions(self.samples[0].config):
             return None
         values = flat(default.data) | default.config.names
-        # A key that the defaults ignore may have any value, so the setting decides if it is inside.
+        # A key that the defaults ignore may have any value, so compare settings and not points.
         point = {d.key: d.text_of(values.get(d.key)) or d.examples[0] for d in self.dimensions}
         try:
             inside = self.runs(point | bare).config.outcome == default.config.outcome
@@ -113,7 +113,7 @@ class Space:
         return (point | bare, True) if inside else (bare, False)
 
     def _expand(self, point: Point, groups: Sequence[Axis] | None = None) -> Sweep:
-        """Return a point's sweep over the seeds, and over `groups` too if these are given."""
+        """Return a point's sweep over the seeds, and over the options of any config `groups`."""
         axes = [*self.axes(point), *(groups or ())]
         try:
             return expand_axes(self._composer, axes, multirun=True, lenient=groups is None)
@@ -127,7 +127,7 @@ class Space:
             raise
 
     def _check(self, dimension: Dimension) -> None:
-        """Refuse a dimension unless each of its examples can run, and they differ in effect.
+        """Refuse a dimension unless all its example values can run and some give different runs.
 
         Where a group such as `algo` is searched too, this need only hold for some of its options.
         """
@@ -180,7 +180,10 @@ class Space:
 
 
 def _by_key(overrides: Sequence[str]) -> dict[str, Dimension | Axis]:
-    """Return each key's last override, and each mapping that adds to an earlier one or a group."""
+    """Parse the overrides, and return the last one of each key.
+
+    A mapping that adds to a config group or to an earlier override is kept too, under its text.
+    """
     items: dict[str, Dimension | Axis] = {}
     for text in overrides:
         item = read(text)
@@ -197,7 +200,7 @@ def _by_key(overrides: Sequence[str]) -> dict[str, Dimension | Axis]:
 
 
 class _ComposerWithoutSweep(Composer):
-    """Leaves out an experiment's own sweep, so that a point may omit a key that it searches."""
+    """Composes configs without the experiment's sweep, so a point may omit a key swept there."""
 
     def __call__(self, axes: Sequence[Axis], values: Sequence[str]) -> Composed:
         config, files = super().__call__(axes, values)
@@ -207,7 +210,7 @@ class _ComposerWithoutSweep(Composer):
 
 
 def shortened(run: RunSpec, steps: int) -> RunSpec:
-    """Return the first `steps` steps of a run, as a run that keeps its state to grow from.
+    """Return the run cut to `steps` steps, and set to keep its state so that it can grow.
 
     A setting that refers to `steps` keeps its full-length value.
     """

@@ -16,7 +16,7 @@ from acdq.schema import Count, Natural, added
 
 Goal = Literal["max", "min", "zero"]
 
-# For each family, the summary keys that a search can go by, with the logged metric that each one
+# For each family, the summary keys that a search can optimise, with the logged metric that each one
 # summarises. The first is the default.
 METRICS: dict[str, dict[str, str]] = {
     "deep": {key: logged for logged, key in SUMMARY_KEYS.items()},
@@ -45,7 +45,7 @@ class Tune:
 
     trials: Annotated[Count, Field(le=10_000)] = added(30)
     batch: Count = added(6)
-    rungs: Annotated[Count, Field(le=10)] | None = added(None)  # None: 1, or as a stored search has
+    rungs: Annotated[Count, Field(le=10)] | None = added(None)  # None: the stored search's, or 1
     reduction: Annotated[float, Field(gt=1, le=100)] = added(3.0)
     metric: str | None = added(None)
     goal: Goal | None = added(None)
@@ -53,7 +53,7 @@ class Tune:
     seed: Natural = added(0)
 
     def lengths(self, config: Config, warmup: int) -> list[int]:
-        """Return each rung's steps. Past the warm-up, each has `reduction` times the last's."""
+        """Return each rung's length in steps. Steps after warm-up grow by `reduction` a rung."""
         full = config.length
         if full <= warmup:
             return [full]
@@ -68,7 +68,7 @@ class Tune:
 
 @dataclass(frozen=True)
 class Objective:
-    """What a search optimises: a figure of the runs' summaries, and the direction."""
+    """What a search optimises: a metric in the runs' summaries, and the direction."""
 
     metric: str  # the key in the summary
     goal: Goal
@@ -88,16 +88,16 @@ class Objective:
 
     @property
     def name(self) -> str:
-        """What a sentence calls the score, such as |bias| where zero is best."""
+        """The score's name in messages: the metric's, within bars as in |bias| if zero is best."""
         return f"|{self.metric}|" if self.goal == "zero" else self.metric
 
     @property
     def is_discounted(self) -> bool:
-        """Whether the figure shrinks with the discount, however well the agent learns."""
+        """Whether the metric is in units of value, and so depends on the discount factor."""
         return self.logged not in _UNDISCOUNTED
 
     def why_unusable(self, record: Record) -> str | None:
-        """Return why a finished run's figure can't be ranked, or None if it can."""
+        """Return why a finished run's metric can't be ranked, or None if it can."""
         for warning in record.warnings:
             if self.logged in warning.figures:
                 return f"{self.metric} can't be trusted, since {warning.text}"
@@ -106,11 +106,11 @@ class Objective:
         return None
 
     def seed_scores(self, figures: Sequence[float]) -> list[float]:
-        """Return each seed's score. For a goal of zero that is its size, so ±50 don't cancel."""
+        """Return each seed's metric, made absolute for a goal of zero so signs don't cancel."""
         return [abs(figure) if self.goal == "zero" else figure for figure in figures]
 
     def score(self, figures: Sequence[float]) -> float:
-        """Return a trial's score from the figure of each of its seeds."""
+        """Return a trial's score: the mean of `seed_scores`, given each seed's metric."""
         return fmean(self.seed_scores(figures))
 
     def loss(self, figures: Sequence[float]) -> float:

@@ -66,7 +66,7 @@ def _section(axis: Axis) -> str:
 
 
 def _test_seeds(space: Space) -> str:
-    """Return a range of seeds that the search never saw, enough for the report to conclude."""
+    """Return unused seeds as a range such as "3-7", with enough for the report to compare."""
     first = max(space.seeds) + 1
     return f"{first}-{first + max(ENOUGH_SEEDS, len(space.seeds)) - 1}"
 
@@ -89,7 +89,7 @@ def _experiment(space: Space, overrides: list[Axis]) -> Data:
 
 
 def _as_yaml(text: str) -> Any:
-    """Return a number as a number. Escape an interpolation, so that each run resolves it."""
+    """Return override text as a number if it is one, else with `${` escaped for runs to resolve."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

@@ -26,7 +26,7 @@ def job_folder(out: Path, name: str) -> Path:
 
 @dataclass(frozen=True)
 class ArraySpec:
-    """All that an array's jobs need to know. It is on disk before `sbatch` is called."""
+    """The runs and options of a job array, saved for its jobs before `sbatch` is called."""
 
     runs: list[list[str]]  # for each job, the names of its runs' folders
     kernels: bool  # whether any run uses the compiled kernels
@@ -65,7 +65,7 @@ def job_id(folder: RunFolder, job: JobName) -> str | None:
 
 
 def job_log(folder: RunFolder, job: JobName) -> Path | None:
-    """Return the path of SLURM's log of the run's job, if that job ever started."""
+    """Return the path of SLURM's log of the run's job, or None if that job never started."""
     array = job_id(folder, job)
     home = _home(folder, job)
     logs = home / f"{array}_{job.index}_0_log.out", home / f"{array}_0_log.out"

@@ -1,4 +1,4 @@
-"""Getting a sweep through a site's queue: submit what fits, feed the rest, replace lost jobs."""
+"""Submitting a sweep's jobs as SLURM's limits allow, and resubmitting runs whose job was lost."""
 
 import math
 import os
@@ -23,7 +23,7 @@ from acdq.runs.ownership import mark_interrupted, planning, this_process
 from acdq.runs.record import JobName
 
 _PROBE_SECONDS = 60  # between tries at a full queue, while none of our own jobs ends
-_TRIES = 3  # with a controller that doesn't answer, or a limit that no job of the user's explains
+_TRIES = 3  # when SLURM gives no answer, or reports a limit though the user has no jobs
 
 Pack = Sequence[RunFolder]  # the runs of one job
 
@@ -47,13 +47,13 @@ class Feeder:
         # Why SLURM refused the last try. Without a refusal, it is max_jobs that holds runs back.
         self.refusal: AcdqError | None = None
         self._jobs: set[JobName] = set()  # the sweep's jobs that may still be in the queue
-        self._ceiling: int | None = None  # how many of them the site seems to take
+        self._ceiling: int | None = None  # how many jobs the site seems to accept at once
         self._tried_at = 0.0
         self._unexplained = 0  # refusals in a row that no job in the queue accounts for
         self._total = 0  # of runs, for messages
 
     def start(self, folders: Sequence[RunFolder], others: Iterable[State]) -> None:
-        """Submit what fits of `folders`. The jobs of the `others` count towards max_jobs."""
+        """Submit as many `folders` as the limits allow. Jobs of `others` count towards max_jobs."""
         self.held = list(folders)
         self._total = len(folders)
         self._jobs = {state.record.job for state in others if state.record and state.record.job}
@@ -77,15 +77,15 @@ class Feeder:
         return len(held)
 
     def wait(self, folders: Sequence[RunFolder]) -> None:
-        """Wait until these runs have ended, feeding in those that are held or have lost their job.
+        """Wait until these runs have ended, submitting any that are held or have lost their job.
 
-        It goes by the run folders, since a preempted job exits with a failure and yet goes on.
+        It reads the runs' records, since a preempted job exits with a failure and yet runs again.
         """
         self._total = len(folders)
         wait_for(folders, self._tend)
 
     def _tend(self, states: list[State]) -> list[State]:
-        """Queue each run again that has lost its job, submit what fits, and return the states."""
+        """Submit the held runs and those that lost their job, and return the updated states."""
         try:
             states = [self._reclaimed(state) for state in states]
             self._feed_more()
@@ -94,7 +94,10 @@ class Feeder:
         return states
 
     def _reclaimed(self, state: State) -> State:
-        """Add a run that has lost its job to `held`, unless another launcher has just taken it."""
+        """Add a run that has lost its job to `held`, and return the run's state.
+
+        It is not added if it has used up `max_resubmits`, or another launcher has just taken it.
+        """
         record = state.record
         if not (state.lost and record and record.resubmits < self._site.max_resubmits):
             return state
@@ -107,11 +110,11 @@ class Feeder:
         return recorded(state.folder)
 
     def _feed_more(self) -> None:
-        """Submit more of the held runs if there seems to be room for them by now."""
+        """Submit more of the held runs if the limits on jobs now seem to allow it."""
         if not self.held:
             return
         room = self._room()
-        # Arrays can't share a throttle, so later ones keep to it by their number.
+        # Arrays can't share one array_parallelism, so later arrays keep to it by being small.
         room = min(room, self._site.options["array_parallelism"] - len(self._jobs))
         if self._ceiling is not None:
             probe = not self._jobs or time.monotonic() - self._tried_at > _PROBE_SECONDS
@@ -126,13 +129,13 @@ class Feeder:
             print(f"{self.refusal}\nNot submitted: {self.release()} of the runs.", flush=True)
 
     def _room(self) -> int:
-        """Ask squeue which of the jobs are left, and return how many more max_jobs allows."""
+        """Drop the ended jobs from `_jobs`, and return how many more jobs max_jobs allows."""
         queue = read_queue(self._jobs, {os.getuid()})
         self._jobs = {name for name, job in queue.items() if not job.ended}
         return self._site.max_jobs - len(self._jobs) if self._site.max_jobs else len(self.held)
 
     def _feed(self, room: int) -> None:
-        """Submit up to `room` jobs. A site refuses an array whole, so a refused one is halved."""
+        """Submit up to `room` jobs. A full queue refuses a whole array, so half is tried next."""
         with planning(self._out):
             self.held = self._still_ours(self.held)
             self.refusal = None
@@ -159,7 +162,7 @@ class Feeder:
             self._ceiling = len(self._jobs) + 2 * (len(self._jobs) - before)
 
     def _submit(self, packs: Sequence[Pack], planned: int) -> None:
-        """Submit one array, which gets its share of the parallelism of all `planned` jobs."""
+        """Submit one array, a job per pack. All `planned` jobs share array_parallelism evenly."""
         site, needs = self._site, self._needs
         name = unique_name(site.prefix)
         jobs = [JobName(name, index, site.cluster) for index in range(len(packs))]
@@ -187,7 +190,7 @@ class Feeder:
 
     @staticmethod
     def _still_ours(folders: Iterable[RunFolder]) -> list[RunFolder]:
-        """Return the runs, less those that were cancelled or taken over by another launcher."""
+        """Return the runs that are still queued by this process and not cancelled, or may be."""
         me = this_process()
         return [
             s.folder

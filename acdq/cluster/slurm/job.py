@@ -36,7 +36,7 @@ class _Cause:
 
 
 class Job:
-    """The SLURM job that this process is, with the runs that it was given."""
+    """The SLURM job in which this process runs, and the runs that the job has to train."""
 
     def __init__(self, home: Path, stop: StopRequest) -> None:
         self._name = home.name
@@ -44,7 +44,7 @@ class Job:
         self._stop = stop
         self._index = int(os.environ.get("SLURM_ARRAY_TASK_ID", 0))
         self._id = os.environ["SLURM_JOB_ID"]
-        if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # whose id alone would mean all its jobs
+        if array := os.environ.get("SLURM_ARRAY_JOB_ID"):  # the array's id alone names all its jobs
             self._id = f"{array}_{self._index}"
         self._folders = [RunFolder(home.parents[1] / run) for run in self._spec.runs[self._index]]
 
@@ -73,7 +73,7 @@ class Job:
         return [folder for folder in self._folders if self._is_due(folder)]
 
     def _is_due(self, folder: RunFolder) -> bool:
-        """Return whether the run is still this job's to do.
+        """Return whether this job should still train the run.
 
         Since the job was submitted, the run may have ended, been cancelled or got another job.
         """
@@ -86,7 +86,7 @@ class Job:
         return bool(ours) and not record.is_final and not folder.cancelled
 
     def _run_side_by_side(self, folders: Sequence[RunFolder]) -> None:
-        """Fork a worker for each run. SLURM's signals would kill a fork server."""
+        """Train each run in a plain fork, since SLURM's signals would kill a fork server."""
         if folders:
             import_module("acdq.cluster.preload")
             if self._spec.kernels:  # compiled once, and not by every worker
@@ -98,7 +98,7 @@ class Job:
     def _go_on_later(self, folders: Sequence[RunFolder]) -> None:
         """Requeue the job after a stop, unless it was cancelled or has timed out too often.
 
-        The runs' records are marked first, so that a waiting launcher steps in if that fails.
+        The records are marked for retry first, so a waiting launcher resubmits if requeueing fails.
         """
         cause = self._cause()
         limit = self._spec.max_num_timeout
@@ -133,7 +133,7 @@ class Job:
                 return
 
     def _cause(self) -> _Cause:
-        """Ask SLURM why we were told to stop, or go by the signal if it doesn't answer."""
+        """Return why the job must stop, from `scontrol` or, without an answer, from the signal."""
         for pause in (1, 2, 0):
             with suppress(AcdqError):
                 job = dict(re.findall(r"(\w+)=(\S*)", slurm("scontrol", "show", "job", self._id)))

@@ -21,7 +21,7 @@ from acdq.runs.faults import NoAnswerError
 from acdq.runs.files import write_text
 from acdq.runs.record import JobName
 
-# SLURM speaks of a "job submit limit" for every limit, and mostly names the real one beside it.
+# A full queue. SLURM says "job submit limit" for every limit, and mostly names the real one too.
 _FULL = re.compile(
     r"(Max|Grp)Submit|temporarily un(available|able)|job queue full"
     r"|\A(?!.*(QOS|Assoc)[A-Z]).*job submit limit",
@@ -36,7 +36,7 @@ _NO_ANSWER = re.compile(
 )
 _SETTLE_SECONDS = 2  # for a busy controller to list a job that it has taken
 
-# A variable in the shell beats the script. These would undo a job even where the script is silent.
+# Shell variables override the script. These would break a job even if the script omits the option.
 _HARMFUL = re.compile(
     "SBATCH_(ARRAY_INX|ERROR|INPUT|WAIT|GET_USER_ENV|NO_REQUEUE|EXPORT|CLUSTERS)$|SRUN_"
     "|SLURM_(CLUSTERS|EXPORT_ENV|ARRAY_|NTASKS|NPROCS|CPUS_PER_|TRES_PER_|MEM_PER_|CPU_BIND"
@@ -54,7 +54,7 @@ _OVERRIDING = {
 
 
 class QueueFullError(AcdqError):
-    """The site takes no more jobs for now, or not so many."""
+    """SLURM refused a submission because of a limit on the number of queued jobs."""
 
     @property
     def shared(self) -> bool:
@@ -145,7 +145,7 @@ def _environment(script: str) -> dict[str, str]:
 
 
 def _look_up(job: JobName) -> str | None:
-    """Return the id of an array that the controller may have taken without our hearing so."""
+    """Return an array's id from squeue, or None. SLURM may accept one without sbatch saying so."""
     for pause in 0, _SETTLE_SECONDS:
         time.sleep(pause)
         with suppress(AcdqError):

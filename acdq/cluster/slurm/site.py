@@ -42,7 +42,7 @@ class Site:
 
     @property
     def cluster(self) -> str | None:
-        """The value that sbatch would take for --clusters."""
+        """The value of sbatch's --clusters, from the config or else the shell, or None."""
         shell = os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS")
         return self._given("clusters") or self._given("cluster") or shell or None
 
@@ -74,7 +74,7 @@ class Site:
                 raise AcdqError(f"additional_parameters.{key} would undo acdq's jobs. Take it out.")
 
     def parameters(self, runs: int, memory: float, threads: int) -> dict[str, Any]:
-        """Return submitit's parameters for a job whose runs each need these bytes and threads."""
+        """Return submitit's parameters for a job of `runs` runs, each of `memory` bytes."""
         ours = self.options | {
             "stderr_to_stdout": True,
             "signal_delay_s": min(self.options["signal_delay_s"], 30 * self.options["timeout_min"]),

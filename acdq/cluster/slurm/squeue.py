@@ -24,7 +24,7 @@ _ENDINGS = (
 _COLUMNS = "Name", "ArrayTaskID", "JobArrayID", "State", "exit_code", "Reason"
 _PAUSES = (1, 3)  # before asking a busy controller again
 ANSWER_SECONDS = 60  # how long one of SLURM's commands may take
-_GLANCE_SECONDS = 5  # the same, where somebody would rather go without the answer than wait
+_GLANCE_SECONDS = 5  # the shorter limit for callers that would rather not wait, as `acdq status`
 
 
 class ListedJob(NamedTuple):
@@ -80,9 +80,9 @@ def ask(*question: str, cluster: str | None = None, patient: bool = True) -> str
 
 
 def read_queue(jobs: Collection[JobName], owners: Set[int | None], patient: bool = True) -> Queue:
-    """Return the arrays of these jobs as squeue lists them, with the jobs that have just ended.
+    """Return, by name, every job that squeue lists in these jobs' arrays, even if it has ended.
 
-    `owners` are the ids of their users. If one is unknown, squeue fetches everybody's jobs.
+    `owners` are the jobs' user ids. If one of them is None, squeue fetches everybody's jobs.
     """
     options = ["--noheader", "--all", "--array", "--states=all"]
     options.append("--Format=" + ",".join(f"{column}:0|" for column in _COLUMNS))
