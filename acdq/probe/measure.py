@@ -20,31 +20,31 @@ from acdq.probe.variants import Variant
 from acdq.report.statistics.estimates import Estimate, over_seeds
 from acdq.training.estimator_state import EstimatorState
 
-# The most that any pick among AC-TD3's candidates could make the candidate lift.
+# The largest candidate lift that any choice among AC-TD3's candidates could give.
 BEST_PICK = "best_pick_lift"
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """One variant's figures. States of one episode are alike, so errors are taken over batches."""
+    """One variant's statistics. Errors are over batches, as an episode's states are alike."""
 
     variant: Variant
     batch_means: dict[str, np.ndarray]  # for each field of `Lift`, and any `BEST_PICK`
     k: int  # the number of candidates, which the estimator may have chosen itself
     keeps_state: bool = False  # whether its estimator carries anything from update to update
-    lacks_state: bool = False  # whether it does, but the run trained with another estimator
+    lacks_state: bool = False  # whether it keeps a state that the run's estimator never built up
     follows_schedule: bool = False  # whether its estimate depends on the run's step
 
     def mean(self, name: str) -> float:
-        """Return the mean of one figure."""
+        """Return the mean over batches of one statistic, such as "target_lift"."""
         return float(self.batch_means[name].mean())
 
     def over_batches(self, name: str) -> Estimate:
-        """Return the mean of one figure, with its standard error."""
+        """Return the mean over batches of one statistic, with its standard error."""
         return over_seeds(self.batch_means[name])
 
     def figures(self) -> dict[str, float]:
-        """Return the mean of every figure, and the standard errors of the two lifts."""
+        """Return each statistic's mean by name, and the standard errors of the two lifts."""
         means = {name: self.mean(name) for name in self.batch_means}
         lifts = ("target_lift", "candidate_lift")
         return means | {f"{name}_se": self.over_batches(name).error for name in lifts}
@@ -82,7 +82,7 @@ def _measure(
     trained: Config,
     most_candidates: int,
 ) -> Measurement:
-    """Return a variant's figures. Every variant gets the same random numbers for a batch."""
+    """Measure one variant on the batches. All variants get the same random numbers on a batch."""
     estimator = agent.estimator
     means = defaultdict(list)
     for seed, batch in enumerate(batches):

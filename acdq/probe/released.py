@@ -1,6 +1,6 @@
 """Probing a run that acdq 0.2 or earlier finished, which kept neither targets nor replayed states.
 
-Its trained networks and the states of new episodes stand in for them.
+Its trained networks and the states of new episodes are used instead.
 """
 
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ def explored_states(agent: Agent, env: Env, number: int) -> Tensor:
 
 
 def against_the_log(run: StoredRun, target_lift: float) -> Iterator[str]:
-    """Yield a sentence that compares the probe's target lift with the logged one, if any."""
+    """Yield a sentence comparing `target_lift` with the run's last nonzero logged one, if found."""
     with suppress(AcdqError):
         lines = [line for line in run.folder.metrics() if line["step"] <= run.saved["step"]]
         for last in [line for line in lines if line.get("eval/target_lift")][-1:]:

@@ -19,7 +19,7 @@ from acdq.report.render.terminal import print_table
 
 _LIFTS = {"target_lift": "Target lift", "candidate_lift": "Candidate lift"}
 _PANELS = {"estimate": "Estimate"} | _LIFTS
-_AXIS_LETTERS = 40  # about how many fit along the figure's x axis
+_AXIS_LETTERS = 40  # about how many letters fit along the figure's x axis
 
 
 def show(run: StoredRun, snapshot: Snapshot, measurements: Sequence[Measurement], to: Path) -> None:
@@ -78,7 +78,7 @@ def _table(run: StoredRun, snapshot: Snapshot, measurements: Sequence[Measuremen
 
 
 def _chart(measurements: Sequence[Measurement]) -> figures.Chart:
-    """Draw along the key with the most values, with a line for each combination of the others."""
+    """Plot against the key with the most values, with a line per combination of the other keys."""
     givens = [
         each.variant.given or {"estimator": each.variant.config.names["estimator"]}
         for each in measurements

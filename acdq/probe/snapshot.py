@@ -34,7 +34,7 @@ class Snapshot:
 
 
 def take_snapshot(run: StoredRun, env: Env) -> Snapshot:
-    """Return a snapshot from the fullest record that the run has kept of its training."""
+    """Return the run's agent and transitions, from the most complete state that the run saved."""
     whole = run.saved if "task" in run.saved else checkpoints.whole_state(run.folder)
     if whole and whole["step"] == run.saved["step"]:
         run = replace(run, saved=whole)
@@ -74,7 +74,7 @@ def _replayed(saved: dict[str, Tensor], env: Env) -> list[Batch]:
 
 
 def _only(next_states: Tensor) -> Batch:
-    """Return transitions that hold only next states, which is all that a built-in agent reads."""
+    """Return a batch of these next states, all else NaN. Built-in agents read nothing else."""
     unknown = torch.full((len(next_states),), torch.nan)
     return Batch(unknown, unknown, unknown, next_states, unknown)
 

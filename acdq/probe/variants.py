@@ -78,7 +78,7 @@ def _refuse_other_keys(axes: Iterable[Axis], stored: Data) -> None:
 
 
 def _with_estimator(stored: Data, trained: Config, name: str) -> Data:
-    """Return the config with another estimator. A run with no K gets AC-TD3's or AC-CDDQN's."""
+    """Return the config with estimator `name`. A run without K gets AC-TD3's or AC-CDDQN's K."""
     if name == trained.names["estimator"]:
         return stored
     algo = "ac_td3" if trained.algo.continuous else "ac_cddqn"
@@ -90,7 +90,7 @@ def _with_estimator(stored: Data, trained: Config, name: str) -> Data:
 
 
 def _with_values(base: Data, given: dict[str, Any]) -> Config:
-    """Return the config with those of the given keys set that it has."""
+    """Return `base` as a Config with the `given` values set, skipping the keys that it lacks."""
     data = copy.deepcopy(base)
     for key, value in given.items():
         section, _, name = key.rpartition(".")
@@ -102,7 +102,7 @@ def _with_values(base: Data, given: dict[str, Any]) -> Config:
 
 
 def _check(config: Config, given: dict[str, Any], trained: Config, actions: int) -> None:
-    """Refuse a variant that the run's networks can't serve."""
+    """Raise an error if the variant's estimator or K can't be computed with the run's networks."""
     estimator = config.estimator
     name = config.names["estimator"]
     # A quantile critic can serve an estimator that only asks for its mean.

@@ -16,11 +16,11 @@ class _Shift:
 
     amount: Estimate
     between: str  # what was compared, such as "from k=1 to k=32"
-    value: float  # the mean estimate that it is a change of
+    value: float  # the mean value estimate, for scale
 
 
 def verdicts(snapshot: Snapshot, measurements: Sequence[Measurement]) -> Iterator[str]:
-    """Yield a sentence on K and on each other key, but only where a comparison measures it."""
+    """Yield sentences on how far K and each other key move the target, where that was measured."""
     gamma = thresholds.discount(measurements[0].variant.config.settings)
     keys = measurements[0].variant.given
     measurements = [each for each in measurements if not each.lacks_state]
@@ -47,7 +47,7 @@ def verdicts(snapshot: Snapshot, measurements: Sequence[Measurement]) -> Iterato
 
 
 def _shifts_by_k(measurements: Sequence[Measurement], actions: int) -> Iterator[_Shift]:
-    """Yield the candidate lifts, but not for a K that selects nothing, whose lift is always 0."""
+    """Yield each variant's candidate lift, except at k=1 (continuous) or k=all, where it is 0."""
     for measurement in measurements:
         config = measurement.variant.config
         no_selection = 1 if config.algo.continuous else actions
@@ -64,7 +64,7 @@ def _shifts_by_k(measurements: Sequence[Measurement], actions: int) -> Iterator[
 
 
 def _on_the_best_pick(measurements: Sequence[Measurement]) -> Iterator[str]:
-    """Yield a sentence on the most that K could give, where the probe has measured that."""
+    """Yield a sentence on the most lift that any candidate could give, if that was measured."""
     measured = [each for each in measurements if BEST_PICK in each.batch_means and each.k > 1]
     if best := max(measured, key=lambda each: each.mean(BEST_PICK), default=None):
         yield (
@@ -77,7 +77,7 @@ def _on_the_best_pick(measurements: Sequence[Measurement]) -> Iterator[str]:
 def _shifts_by(key: str, measurements: Sequence[Measurement]) -> Iterator[_Shift]:
     """Yield the difference in the estimate of every two variants that differ in `key` alone.
 
-    The lifts would not do: the clipped double estimate that they subtract may move with the key.
+    Lifts aren't compared, as the clipped double estimate that they subtract may move with the key.
     """
     for first, second in combinations(measurements, 2):
         ours, theirs = first.variant.given, second.variant.given
@@ -104,7 +104,7 @@ def _other_keys(measurement: Measurement, key: str, *more: Measurement) -> str:
 
 
 def _sentence(subject: str, shifts: Sequence[_Shift], gamma: float) -> str:
-    """Say whether a key moves the target, and what its largest shift can do to a value."""
+    """Return sentences on whether a key moves the target, and how far that can move a value."""
     largest = max(shifts, key=lambda shift: abs(shift.amount.value))
     if all(thresholds.is_negligible(s.amount.largest_size, s.value, gamma) for s in shifts):
         claim = "moves the target by next to nothing"

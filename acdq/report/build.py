@@ -22,7 +22,7 @@ from acdq.report.sections.series import Series, put_in_order, series_sections, s
 from acdq.runs.series import read_series
 
 _PAGE = "index.html"
-# What makes the section that holds the scores on all of a family's tasks.
+# By family, the function that makes the section with the scores on all its tasks.
 _FAMILY_SECTIONS = {
     "bandit": bandit_section,
     "deep": score_tables.deep_section,
@@ -39,7 +39,7 @@ def write_report(
     reference: str | Path | Sequence[str | Path] | None = None,
     scale: Path | None = None,
 ) -> Path:
-    """Write the report to `to` or `directory`/report, print its summary, and return the page.
+    """Write the report to `to` or `directory`/report, print a summary, and return the page's path.
 
     `at` is the step at which to score every run, `style` a YAML file of names, colours and sizes,
     `reference` one or more CSV files of published curves, and `scale` a CSV file of fixed scales.
@@ -61,7 +61,7 @@ def write_report(
     starter_text = starter_style.as_yaml(study, styling)
     styling.apply(study)
     folder = to or directory / "report"
-    output.claim(folder, [_PAGE])  # a folder that won't do is refused before the long part
+    output.claim(folder, [_PAGE])  # refuse an unusable folder before the slow drawing
 
     sections = list(_sections(study, styling, series, fixed_scale=bool(scale)))
     files: dict[str, bytes] = {}

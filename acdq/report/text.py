@@ -29,7 +29,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def listed(words: Sequence[str], joint: str = "and", most: int | None = None) -> str:
-    """Return a phrase such as "a, b and c". If there are over `most` words, it counts the rest."""
+    """Return a phrase such as "a, b and c", or "a, b and 5 others" if there are over `most`."""
     if most and len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} others"]
     return f" {joint} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

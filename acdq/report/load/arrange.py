@@ -22,7 +22,7 @@ def arrange(
     filters: Sequence[str] = (),
     at: int | None = None,
 ) -> Study:
-    """Score the runs that pass the filters, at their end or at the step `at`."""
+    """Return a Study of the runs that pass the filters, scored at their end or at step `at`."""
     chosen = select(runs, filters)
     of_any_status = select(runs, [f for f in filters if not f.lower().startswith("status=")])
     selected = {run.folder for run in chosen}
@@ -82,7 +82,7 @@ def _fill_in_success(task: Task) -> None:
 
 
 def _withhold_spoiled(setting: Setting, family: str) -> None:
-    """Drop from all of a setting's scored runs each figure that a warning spoils in one of them.
+    """Drop a metric from all a setting's scored runs if a warning marks it unreliable in one.
 
     The other seeds would be no fair sample, since a warning may follow from how well a run did.
     """
@@ -97,7 +97,7 @@ def _withhold_spoiled(setting: Setting, family: str) -> None:
 
 
 def _with_derived(metrics: set[str]) -> set[str]:
-    """Return these metrics, and those that are computed from the same numbers."""
+    """Return these metrics' names, each also with the endings `_std` and `_normalised`."""
     return {metric + end for metric in metrics for end in ("", "_std", "_normalised")}
 
 

@@ -52,7 +52,7 @@ def find_sweeps(tasks: Sequence[Task]) -> list[BanditSweep]:
 
 
 def _other_settings(task: Task) -> dict[str, object]:
-    """Return the values of a task's keys other than those that a sweep can vary."""
+    """Return a task's config values, without the visitors, ads and highest click rate."""
     return {key: value for key, value in task.values.items() if key not in AXES}
 
 

@@ -36,7 +36,7 @@ class Method:
     place: int  # its position in legends and tables
     colour: str = "black"  # until `palette.paint` sets it
     hue: str = "black"  # the colour of its algorithm as a whole
-    marker: int = 0  # which of the markers or hatches tells it from others of its colour
+    marker: int = 0  # the index of the marker or hatch that sets it apart within its colour
 
     @property
     def kind(self) -> tuple[str, str]:
@@ -44,15 +44,15 @@ class Method:
         return self.values["algo.name"], self.values["estimator.name"]
 
     def label_without(self, key: str | None) -> str:
-        """Return the method's label, as it is before any style, without the part for one key."""
+        """Return the method's unstyled label without the part for `key`, such as "K=32"."""
         return " ".join([self.head, *(pair for k, pair in self.pairs.items() if k != key)])
 
 
 def catalogue(runs: Sequence[LoadedRun]) -> pd.DataFrame:
     """Return a table with a row for each of one family's runs.
 
-    The columns are `run`, `task`, `method` and `usual`. The last holds the values of shared keys,
-    such as `steps`, that most runs on the task have. Only other values of them get into a label.
+    The columns are `run`, `task`, `ignored`, `method` and `usual`. `usual` has the task's majority
+    value of each shared key, such as `steps`. A label shows such a key only where it differs.
     """
     table = pd.DataFrame({"run": pd.Series(runs), "task": [run.task for run in runs]})
     settings, table["ignored"] = _used_settings(runs)
@@ -81,7 +81,7 @@ def is_shared(key: str) -> bool:
 
 
 def as_if_ending_at(runs: Sequence[LoadedRun], step: int) -> list[LoadedRun]:
-    """Give the runs the settings of runs that end at `step`, so that their lengths don't matter.
+    """Return copies of the runs with `steps` set to `step`, so that their lengths don't matter.
 
     Some runs depend on their planned length, as under a falling learning rate. These keep that
     length as the key `planned_steps`, so that they stay apart.
@@ -119,7 +119,10 @@ def _used_settings(runs: Sequence[LoadedRun]) -> tuple[pd.DataFrame, list[frozen
 
 
 def _majority(values: pd.Series) -> str | None:
-    """Return the value that most of some runs have, if all of them have one."""
+    """Return the value that over half of the runs share.
+
+    Return None if there is no such value, or if any run lacks a value.
+    """
     counts = values.value_counts()
     return counts.idxmax() if values.notna().all() and 2 * counts.max() > len(values) else None
 
@@ -127,7 +130,7 @@ def _majority(values: pd.Series) -> str | None:
 def _with_values_by_env(own: pd.DataFrame, envs: pd.Series) -> pd.DataFrame:
     """Replace each value that merely follows the environment by a mapping from environments.
 
-    A key does so if it has one value on each environment, but not the same on all. With the
+    Such a key has one value on each environment, but not the same on all. With the
     mapping in its place, the runs on all those environments count as one method.
     """
     own = own.copy()
@@ -144,7 +147,7 @@ def _named_methods(settings: Sequence[Data], ignored: Sequence[frozenset[str]]) 
     """Return a labelled method for each of the `settings`, given the keys that each ignores."""
 
     def unnamed(ours: Data, idle: frozenset[str]) -> frozenset[str]:
-        """Return the keys that a method ignores, and that all methods like it ignore too."""
+        """Return the ignored keys that every method with the same used values ignores too."""
         used = {key: value for key, value in ours.items() if key not in idle}
         others = zip(settings, ignored, strict=True)
         return idle.intersection(

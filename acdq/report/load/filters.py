@@ -39,7 +39,7 @@ def select(runs: list[LoadedRun], filters: Sequence[str]) -> list[LoadedRun]:
 
 
 def _matches(value: Any, wanted: str) -> bool:
-    """Return whether a run's value is the one that was typed, or lies in the range that was."""
+    """Return whether a run's value equals a filter's text, or lies in a range such as 0-4."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         if span := re.fullmatch(r"(\d+)-(\d+)", wanted):
             return int(span[1]) <= value <= int(span[2])

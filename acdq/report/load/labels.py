@@ -48,7 +48,7 @@ _LONGEST_FLOAT = 12
 
 
 def with_own_name(settings: Data) -> Data:
-    """Name the algorithm after a user's agent, if its config has kept the name of a built-in."""
+    """Return the settings, with `algo.name` set to a user's agent if it was still a built-in's."""
     agent = settings.get("algo.agent")
     is_borrowed = settings["algo.name"] in ALGOS and agent and agent not in _BUILT_IN_AGENTS
     return settings | {"algo.name": agent} if is_borrowed else settings
@@ -105,7 +105,7 @@ def _telling_pairs(
     peers: Callable[[Data, str], Hashable],
     unnamed: Sequence[Collection[str]],
 ) -> list[dict[str, str]]:
-    """Return each item's `key=value` for the keys that vary among its peers."""
+    """Return, for each item, a `key=value` text for each key that varies among its peers."""
     keys = {key for item in items for key in item} - {"estimator.name"}
     nameable = [
         (item, keys.difference(hidden)) for item, hidden in zip(items, unnamed, strict=True)
@@ -131,7 +131,7 @@ def key_order(key: str) -> tuple[int, str]:
 
 
 def unique(names: Sequence[str], items: Sequence[Data], separator: str) -> list[str]:
-    """Append a hash of its item to each name that occurs more than once."""
+    """Return the names, with a hash of the matching item appended to each that is repeated."""
     uses = Counter(names)
     return [
         name + separator + hashlib.sha256(show(item).encode()).hexdigest()[:6]
@@ -170,12 +170,12 @@ def value_order(value: Any) -> tuple[int, list[float], str]:
 
 
 def distinct(values: Iterable[Any]) -> list[Any]:
-    """Return some values in rising order, each once."""
+    """Return the values in rising order, without duplicates."""
     return sorted({repr(value): value for value in values}.values(), key=value_order)
 
 
 def has_one_unit(key: str, values: Iterable[Any]) -> bool:
-    """Return whether a key's numbers have one unit. A K below 1 is a share, and others count."""
+    """Return False if the key is K and mixes shares of the actions (below 1) with counts."""
     return key != "k" or len({k < 1 for k in values if isinstance(k, int | float)}) < 2
 
 

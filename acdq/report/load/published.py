@@ -48,14 +48,14 @@ _OF_TRAINING = re.compile(r"(?!.*(eval|test)).*(train|rollout|episodic)")
 class PublishedCurve:
     """One algorithm's published curve on one task."""
 
-    task: str  # as the file has it
+    task: str  # as the file spells it
     name: str
     seeds: list[Curve]  # only one, if the file gives a mean
     spread: np.ndarray | None = None
     is_training: bool = False  # whether its returns are those of the training episodes
 
     def final_scores(self, length: int) -> np.ndarray:
-        """Return each seed's final score at that length of run, or none if any seed is shorter."""
+        """Return each seed's final score at step `length`, or an empty array if any lacks one."""
         scores = []
         for steps, returns in self.seeds:
             late = returns[[is_late(step, length) and step <= length for step in steps]]
@@ -99,7 +99,7 @@ def monitor_header(path: Path) -> Data:
 
 
 def read_monitors(paths: Sequence[Path]) -> PublishedCurve:
-    """Return the training returns in one run's Monitor files, in the order in which they came."""
+    """Return one curve of the training returns in a run's Monitor files, in order of time."""
     episodes = []
     for path in paths:
         header = monitor_header(path)

@@ -22,7 +22,7 @@ from acdq.schema import flat
 # By family, the settings without which a run can't be placed in a figure.
 _NEEDED_NUMBERS = {"bandit": ("env.ads", "env.visitors", "env.max_rate")}
 
-Unreadable = dict[RunFolder, str]  # why each of some runs can't be read
+Unreadable = dict[RunFolder, str]  # the error of each run that can't be read
 
 
 class LoadedRun(BaseModel):
@@ -41,21 +41,21 @@ class LoadedRun(BaseModel):
     steps: int
     group: str | None = None
     settings: Data
-    ignored: list[str] = []  # the keys of `settings` that decided nothing
-    omitted: Data = {}  # the values of keys that similar runs have in `settings`, but it hasn't
+    ignored: list[str] = []  # the keys of `settings` that had no effect on the run
+    omitted: Data = {}  # its values of keys that `settings` lacks, but similar runs record
     facts: Data = {}  # what its agent and its task declare of themselves
     summary: dict[str, float | None] = {}
     error: str | None = None
     failure: str | None = None  # the kind of error, if the run has failed
     warnings: list[RunWarning] = []
-    cannot_grow: str | None = None  # why a longer run would not have passed through its state
+    cannot_grow: str | None = None  # why its training is not the start of a longer run's
     versions: Data = {}
     user_files: dict[str, str] = {}
     hardware: Any = None  # set once the run has started
 
     @property
     def fields(self) -> Data:
-        """The values that a filter can name, and that a DataFrame has a column for."""
+        """The run's values by key, for filters and for the columns of a DataFrame."""
         names = ("status", "family", "algo", "env", "estimator", "k", "seed", "group")
         own = {name: getattr(self, name) for name in names} | {"task": self.task.title}
         return own | self.omitted | self.settings
@@ -85,7 +85,7 @@ class LoadedRun(BaseModel):
 
 
 def read_runs(directory: Path) -> tuple[list[LoadedRun], Unreadable]:
-    """Return the runs in a folder, and those whose run.json can't be read."""
+    """Return a folder's readable runs, and the error for each run.json that can't be read."""
     runs, unreadable = [], {}
     for folder in find_runs(directory):
         try:
@@ -122,9 +122,9 @@ def _read(folder: RunFolder) -> LoadedRun:
 
 
 def _fill_in_omitted(runs: Sequence[LoadedRun]) -> None:
-    """Read from config.yaml the swept keys that a run.json omits.
+    """Set each run's `omitted` to the swept keys that its run.json lacks, read from config.yaml.
 
-    It omits a newer key that is at its default, so in a sweep over n_step=1,3 only the 3 is there.
+    run.json omits a newer key at its default, so a sweep over n_step=1,3 records only the 3.
     """
     env_keys: dict[str, set[str]] = defaultdict(set)
     other_keys: dict[tuple[str, str], set[str]] = defaultdict(set)

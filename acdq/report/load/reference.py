@@ -33,7 +33,7 @@ def add_published(arguments: Sequence[str | Path], study: Study, notes: list[str
 
 
 def _read(argument: str, study: Study, notes: list[str]) -> list[PublishedCurve]:
-    """Return the curves of one `--reference`, with their steps counted as the agent's."""
+    """Return the curves of one `--reference`, with their steps divided by its `repeat` option."""
     typed, *words = _OPTION.split(argument)
     path, options = Path(typed).expanduser(), dict(zip(words[::2], words[1::2], strict=True))
     repeat = sheets.number(options.get("repeat", "1"), ".")
@@ -77,9 +77,9 @@ def _read(argument: str, study: Study, notes: list[str]) -> list[PublishedCurve]
 def _curves_in(
     files: Sequence[Path], options: dict[str, str], task: str, study: Study, notes: list[str]
 ) -> list[PublishedCurve]:
-    """Return the curves in one table or in one run's Monitor files, as the options name them.
+    """Return the curves in a table or a run's Monitor files, with `task=` and `name=` applied.
 
-    `task` is that of the rows that name none.
+    `task` is the default for rows that name no task.
     """
 
     def has_runs(named: str) -> bool:
@@ -99,7 +99,7 @@ def _curves_in(
 
 
 def _named_by_path(file: Path, study: Study) -> tuple[str, str]:
-    """Return the task and the algorithm that a path names, as sac/Hopper-v4.csv does, or ""."""
+    """Return the task and the algorithm in a path such as sac/Hopper-v4.csv. Either may be ""."""
     parts = [file.stem, *(parent.name for parent in file.absolute().parents[:3])]
     words = [word.strip("_-. ") for part in parts for word in re.split(r"([^\W_]+-v\d+)", part)]
     words = [word for word in words if not _UNINFORMATIVE.fullmatch(word)]

@@ -35,7 +35,7 @@ _NAMING_MODULES = ("env.id", "algo.network", "algo.actor_network", "algo.critic_
 
 
 def complete(run: LoadedRun, record: Data) -> None:
-    """Add the facts and the warnings that the run would have if it were made today."""
+    """Add to an older run the facts and the warnings that the current acdq would have recorded."""
     run.facts = _FACTS.get(str(run.settings.get("algo.agent")), {}) | run.facts
     is_of_0_2 = "ignored" in record and "warnings" not in record
     has_copies = run.settings.get("algo.functions") == "online_and_snapshots"
@@ -44,7 +44,7 @@ def complete(run: LoadedRun, record: Data) -> None:
 
 
 def asked_for_success(run: LoadedRun) -> bool:
-    """Return whether the run would have logged a success if it had one. acdq 0.1 never did."""
+    """Return whether the run's version of acdq logs `eval/success`, which 0.1 did not."""
     return not str(run.versions.get("acdq")).startswith("0.1.")
 
 
@@ -62,7 +62,7 @@ def changed_files(runs: Sequence[LoadedRun]) -> list[str]:
 
 
 def unchecked_files(runs: Sequence[LoadedRun]) -> list[str]:
-    """Return the user's files whose change would not show, as acdq changed between the runs."""
+    """Return the user's files that can't be checked for changes, as acdq's version changed too."""
     older = [run for run in runs if "user_files" not in run.model_fields_set]
     if len(older) == len(runs) and len({run.release for run in runs}) < 2:
         return []
@@ -70,7 +70,7 @@ def unchecked_files(runs: Sequence[LoadedRun]) -> list[str]:
 
 
 def digests_by_files(runs: Sequence[LoadedRun]) -> dict[tuple[str, ...], set[str]]:
-    """Return the digests of code of the older runs, by the user's files that went into them."""
+    """Return older runs' code digests by the user's files hashed into them, or {} if all agree."""
     runs = [run for run in runs if run.versions.get("code") and not run.user_files]
     if len({run.code for run in runs}) < 2:
         return {}

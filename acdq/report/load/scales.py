@@ -26,7 +26,7 @@ _HEADINGS = {
 
 
 def add_scales(path: Path | None, study: Study, notes: list[str]) -> None:
-    """Give each task the scale in a file, or else the one that it is known to have, if any."""
+    """Set each task's `scale` from the CSV file at `path`, or else to a built-in one if known."""
     for task in study.all_tasks:
         if ends := task.fact("return_range"):
             low, high = ends

@@ -24,7 +24,7 @@ Scores = dict[str, float]
 Smoothing = Literal["auto"] | int  # the points in a moving average
 
 SCORED = "scored"
-NORMALISED_BIAS = "visited_bias_normalised_last_30pct"  # a score that no summary has
+NORMALISED_BIAS = "visited_bias_normalised_last_30pct"  # computed here, not in run.json
 MOST_POINTS = 200  # in a curve of any but the main metrics, so that many runs fit in memory
 _MAIN_METRICS = {
     *SUMMARY_KEYS,
@@ -38,7 +38,7 @@ _FINAL_STEPS = 1000  # the steps over which reward_last_1000 is a mean
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one run gave: its final scores, or the reason why it has none, and its curves."""
+    """One run's result: its curves, and its final scores or the reason why it has none."""
 
     run: LoadedRun
     status: str  # SCORED, or a word for the reason, such as "failed"
@@ -59,7 +59,7 @@ def outcomes(runs: Sequence[LoadedRun], at: int | None) -> list[Outcome]:
     """Score one setting's runs, at their end or at the step `at`. A seed counts only once."""
     found = []
     counted: dict[int, LoadedRun] = {}
-    # Of two runs that could stand for a seed, the one that was meant to end nearest `at` is taken.
+    # Of two runs with one seed, prefer the shortest that was planned to reach `at`.
     for run in sorted(runs, key=lambda run: (run.seed, run.steps < (at or 0), run.steps)):
         try:
             outcome = _outcome(run, at)
@@ -109,7 +109,7 @@ def _duplicate(run: LoadedRun, counted: LoadedRun) -> Outcome:
 
 
 def is_main(metric: str) -> bool:
-    """Return whether a metric is one that the report relies on, and so is never averaged down."""
+    """Return whether the report relies on a metric, so that its curve keeps all its points."""
     return metric in _MAIN_METRICS or metric.startswith("estimator/")
 
 
@@ -132,14 +132,14 @@ def across_seeds(
 
 
 def thinned(steps: np.ndarray, values: np.ndarray) -> Curve:
-    """Return a curve of at most MOST_POINTS points, each the mean of those since the one before."""
+    """Return the curve cut to at most MOST_POINTS points, by averaging consecutive points."""
     starts = np.arange(0, len(steps), math.ceil(len(steps) / MOST_POINTS))
     ends = np.append(starts[1:], len(steps))
     return steps[ends - 1], np.add.reduceat(values, starts) / (ends - starts)
 
 
 def _drawn_lines(run: LoadedRun) -> list[Metrics]:
-    """Return the run's lines of metrics, with only their numbers."""
+    """Return the run's lines of metrics with only finite numbers. A bad main metric is an error."""
     lines = run.lines()
     for line in lines:
         for key in [k for k, v in line.items() if type(v) not in _NUMBERS or not math.isfinite(v)]:
@@ -212,7 +212,7 @@ def _tabular_scores_at(lines: Sequence[Metrics], step: int) -> Scores | None:
 
 
 def _with_tabular_bias(scores: Scores) -> Scores:
-    """Add the bias to the scores of a run that knows the optimal value."""
+    """Return the scores with `bias` added: the start value minus the optimal one, if known."""
     if not {"start_value", "start_value_se", "optimal_value"} <= scores.keys():
         return scores
     bias = scores["start_value"] - scores["optimal_value"]

@@ -22,7 +22,7 @@ _BYTE_ORDER_MARKS = {
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SEPARATORS = ",;\t|"
 _MOST_TITLE_ROWS = 30
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # which a spreadsheet's #DIV/0! is not
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not errors such as #DIV/0!
 
 # For each column, the headings that it may have, in lower case and without punctuation. They come
 # in groups, and a later group counts only if the file has no heading of an earlier one.
@@ -36,11 +36,11 @@ class Row:
 
     path: Path
     line: int
-    cells: dict[str, str]  # by our name of each column
+    cells: dict[str, str]  # by the column's key in `Headings`
     decimal: str = "."  # the decimal mark of its table
 
     def text(self, key: str, required: bool = False) -> str:
-        """Return a cell's text, or "" if there is no such column. `required` refuses a blank."""
+        """Return a cell's text, or "" without that column. A blank `required` cell raises."""
         if required and self.cells.get(key) == "":
             raise self.error(f"the {key} is missing")
         return self.cells.get(key, "")
@@ -130,7 +130,10 @@ def read_sheet(
 
 
 def _find_header(path: Path, lines: Sequence[str], headings: Headings) -> tuple[int, str]:
-    """Return the line, among the first, and the separator that give the most known headings."""
+    """Return the header's line index and its separator.
+
+    Among the first lines, the line and separator that give the most known headings are chosen.
+    """
     filled = [n for n, line in enumerate(lines) if line.strip(' "' + _SEPARATORS)]
     tries = [(n, mark) for n in filled[:_MOST_TITLE_ROWS] for mark in _SEPARATORS]
     if not tries:
@@ -142,7 +145,7 @@ def _find_header(path: Path, lines: Sequence[str], headings: Headings) -> tuple[
 def _checked_places(
     path: Path, header: Sequence[str], headings: Headings, required: Sequence[str]
 ) -> dict[str, int]:
-    """Return the position of each of our columns. Refuse one that is missing or ambiguous."""
+    """Return each known column's index. Raise if one is ambiguous, or required and missing."""
     places = _places(header, headings)
     if missing := [key for key in required if key not in places]:
         optional = naming(
@@ -160,7 +163,7 @@ def _checked_places(
 
 
 def _decimal_mark(rows: Sequence[Row], keys: Sequence[str], separator: str) -> str:
-    """Return the decimal mark of some columns. It is an error if they leave that in doubt."""
+    """Return the decimal mark, "." or ",", of the columns `keys`. Raise if it is ambiguous."""
     proof: dict[str, str] = {}  # where each mark was first seen
     doubt = None
     for row, text in ((row, row.text(key)) for row in rows for key in keys):
@@ -183,7 +186,7 @@ def _decimal_mark(rows: Sequence[Row], keys: Sequence[str], separator: str) -> s
 
 
 def _places(header: Sequence[str], headings: Headings) -> dict[str, list[int]]:
-    """Return the positions in a header that each of our columns could have."""
+    """Return, for each column in `headings`, the indices of the header's cells that match it."""
     places: dict[str, list[int]] = {}
     for key, groups in headings.items():
         for group in groups:
@@ -200,7 +203,7 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def number(text: str, decimal: str) -> float | None:
-    """Read a number with that decimal mark, or return None. Thousands may be marked off too."""
+    """Parse a number with this decimal mark and optional thousands separators, or return None."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-").lstrip("'")
     between = r"[ '’_" + ("," if decimal == "." else ".") + "]"
     whole = rf"\d*|[1-9]\d{{0,2}}(?:{between}\d{{3}})+"

@@ -23,13 +23,13 @@ _GRAVEST_FIRST = (
 
 @dataclass(eq=False)
 class Setting:
-    """One method on one task, with what its runs gave."""
+    """One method on one task, with the outcomes of its runs."""
 
     method: Method
     values: Data  # the method's settings and the task's
     outcomes: list[Outcome]  # of its selected runs
-    filtered_out: list[LoadedRun]  # by a filter on `status` alone, so their failures still count
-    spoiled: set[str] = field(default_factory=set)  # the metrics and scores that are withheld
+    filtered_out: list[LoadedRun]  # runs excluded only by a `status` filter; failures count
+    spoiled: set[str] = field(default_factory=set)  # metrics and scores hidden due to warnings
 
     @property
     def label(self) -> str:
@@ -63,7 +63,7 @@ class Setting:
 
     @cached_property
     def is_climbing(self) -> bool:
-        """Whether the estimate of the start state's value is still on its way to the true one.
+        """Whether the start state's estimated value is still moving towards the true value.
 
         The logged true value omits entropy. For an agent whose values include it, the distance that
         is left is taken from the bias over visited states.
@@ -84,15 +84,15 @@ class Setting:
         return next(filter(None, (each.run.facts.get(name) for each in self.outcomes)), None)
 
     def scores(self, key: str) -> np.ndarray:
-        """Return one final score of each run that has it."""
+        """Return the final score named `key` of each run that has it, as an array."""
         return np.array(list(self.by_seed(key).values()))
 
     def by_seed(self, key: str) -> dict[int, float]:
-        """Return one final score of each run that has it, by the run's seed."""
+        """Return the final score named `key` of each run that has it, keyed by seed."""
         return {each.run.seed: each.scores[key] for each in self.outcomes if key in each.scores}
 
     def sample(self, key: str) -> Sample | None:
-        """Return a final score by seed, or its estimate over trials, or None if no run has it."""
+        """Return the score `key` by seed, or its Estimate over trials, or None if absent."""
         if not (seeds := self.by_seed(key)):
             return None
         if self.trials > 1 and len(errors := self.scores(f"{key}_se")):
@@ -117,7 +117,7 @@ class Scale:
     meaning: str  # a clause that says what they are
 
     def of(self, returns: Any) -> Any:
-        """Return an array or a DataFrame of returns on this scale."""
+        """Rescale an array or a DataFrame of returns, so that `low` is 0 and `high` is 1."""
         return (returns - self.low) / (self.high - self.low)
 
 
@@ -135,7 +135,7 @@ class Task:
 
     @property
     def length(self) -> int:
-        """The steps that most of the task's runs have, or else those of its longest."""
+        """The `steps` that over half of the task's runs share, or else the largest `steps`."""
         return self.values.get("steps") or max(s.values["steps"] for s in self.settings)
 
     def fact(self, name: str) -> Any:
@@ -158,7 +158,7 @@ class LeftOut(NamedTuple):
 
 @dataclass
 class Study:
-    """All that a report is made from. Each selected run is in `used` or in `left_out`, once."""
+    """All that a report is made from. Each selected run is in either `used` or `left_out`."""
 
     at: int | None  # the step at which runs are scored, if not their last
     unreadable: Unreadable
@@ -182,7 +182,7 @@ class Study:
 
     @property
     def left_out(self) -> list[LeftOut]:
-        """The runs without a score, the gravest first."""
+        """The runs without a score, sorted by status from failed to queued."""
         found = [LeftOut(f.name, "unreadable", reason) for f, reason in self.unreadable.items()]
         unscored = (each for s in self.settings for each in s.outcomes if each.status != SCORED)
         found += [LeftOut(each.run.folder.name, each.status, each.reason) for each in unscored]

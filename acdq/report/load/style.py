@@ -112,7 +112,7 @@ class Style(_Strict):
                     raise AcdqError(f"the style names {uses} settings on {task.title} '{label}'.")
 
     def unmatched(self, names: Iterable[str], figures: Iterable[str]) -> list[str]:
-        """Return a note on each entry that matches no name or figure of this report."""
+        """Return a note for each entry of the style that matches no name or figure here."""
         names = set(names)
         figures = set(figures)
         names |= {self.names[name] for name in names & self.names.keys()}
@@ -134,7 +134,7 @@ class Style(_Strict):
         return self.names.get(method.head, method.head) + method.label.removeprefix(method.head)
 
     def _names(self, method: Method) -> tuple[str, ...]:
-        """Return the names by which an entry may refer to a method, the most exact first."""
+        """Return the names by which the style may refer to a method, most specific first."""
         return method.label, self._label(method), method.head
 
     def _rank(self, method: Method) -> tuple[int, int]:

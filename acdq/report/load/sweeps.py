@@ -25,16 +25,16 @@ class SweptKey:
 
     key: str
     lines: list[list[Setting]]  # each in rising order of the key
-    without_score: list[Setting]  # all such settings of the task, as when every run diverged
+    without_score: list[Setting]  # the task's unscored settings, as when every run diverged
 
     @property
     def name(self) -> str:
-        """The key as labels have it, such as K or lr."""
+        """The key's short name in labels, such as K or lr."""
         return labels.short_key(self.key, self.lines[0][0].values)
 
     @property
     def axis(self) -> str:
-        """The key as a figure's axis has it."""
+        """The label of the key's axis in a figure."""
         return "Action candidates K" if self.key == "k" else self.name
 
     @property
@@ -58,7 +58,7 @@ class SweptKey:
 
     @property
     def has_one_unit(self) -> bool:
-        """Whether the values can share a scale, which shares and counts of candidates can't."""
+        """Whether the values have one unit. False if K mixes shares of actions with counts."""
         return labels.has_one_unit(self.key, map(self.value, self.settings))
 
     @cached_property
@@ -69,7 +69,7 @@ class SweptKey:
 
     @property
     def is_comparable(self) -> bool:
-        """Whether it is known, for any two numbers among the values, which is the larger."""
+        """Whether the numeric values can be sorted: in one unit, or with the actions known."""
         return self.has_one_unit or bool(self.actions)
 
     @property
@@ -108,7 +108,7 @@ class SweptKey:
         return labels.value_order(self._candidates(value) or value)
 
     def _candidates(self, k: Any) -> int | None:
-        """Return the number of candidates that a share gives, if it is swept among counts."""
+        """Return a share `k` as a number of candidates if K also has counts, or else None."""
         if self.actions and isinstance(k, float) and k < 1:
             return max(1, int(Fraction(str(k)) * self.actions))
         return None
@@ -145,12 +145,12 @@ def task_sweeps(tasks: Sequence[Task]) -> dict[str, SweptKey]:
 
 
 def _without_pilots(line: list[Setting]) -> list[Setting]:
-    """Drop the settings that have a single run, unless all do."""
+    """Return the settings that have several scored runs, or the whole line if none has."""
     return [setting for setting in line if len(setting.scored) > 1] or line
 
 
 def _sweeps(settings: Sequence[Setting], wanted: Callable[[str], bool]) -> Iterator[SweptKey]:
-    """Yield each wanted key in which some scored settings differ, and agree in all others."""
+    """Yield a sweep for each `wanted` key that is the only difference between scored settings."""
     scored = [setting for setting in settings if setting.scored]
     unscored = [setting for setting in settings if not setting.scored]
     shown = [_as_text(setting) for setting in scored]

@@ -16,9 +16,9 @@ from acdq.report.text import folded, listed, plain, show
 
 
 def tasks_named(study: Study, name: str) -> list[Task]:
-    """Return the tasks that a user's file means by a name, or none if that is in doubt.
+    """Return the tasks that match a name in a user's file, or [] if none do or it is ambiguous.
 
-    A task goes by its title. One that is as Gymnasium has it also goes by its name and its id.
+    A task matches its title. An unmodified Gymnasium task also matches its name and its id.
     """
     tasks = _tasks_with_curves(study)
     if titled := [task for task in tasks if plain(name) in _own_names(task)]:
@@ -32,9 +32,9 @@ def tasks_named(study: Study, name: str) -> list[Task]:
 def find_tasks(
     study: Study, names: Iterable[str], subject: str, notes: list[str]
 ) -> dict[str, list[Task]]:
-    """Return the tasks that each name in a file means. At least one name must mean a task.
+    """Return the tasks that match each name in a file. Raise if no name matches a task.
 
-    The names that mean none get a note, which starts with `subject`, as in "a.csv has curves".
+    The unmatched names get a note, which starts with `subject`, as in "a.csv has curves".
     """
     named = {name: tasks_named(study, name) for name in names}
     if unused := sorted(name for name, tasks in named.items() if not tasks):
@@ -50,7 +50,7 @@ def find_tasks(
 
 
 def is_version_of(name: str, task: Task) -> bool:
-    """Return whether a name stands for this task's environment, unchanged but in any version.
+    """Return whether `name` names the task's environment in any version, and it is unmodified.
 
     An id must have the same namespace: Breakout-v4 and ALE/Breakout-v5 are not MinAtar's game.
     """

@@ -34,7 +34,7 @@ class TaskName:
 
 
 def name_tasks(runs: Sequence[tuple[Data, Data]]) -> list[TaskName]:
-    """Return the task of each run, given its `settings` and the defaults that these omit."""
+    """Return each run's TaskName. A run is given as its settings and the defaults they omit."""
     ids = [show(env_keys(settings)) for settings, _ in runs]
     by_id: dict[str, Data] = {}
     for which, (settings, omitted) in zip(ids, runs, strict=True):
@@ -44,7 +44,7 @@ def name_tasks(runs: Sequence[tuple[Data, Data]]) -> list[TaskName]:
 
 
 def names_within_file(tasks: Sequence[Data]) -> list[str | None]:
-    """Return the name that tells each task from the others that its env file can make.
+    """Return, for each task, a name that distinguishes it from others of the same env file.
 
     That is its suite's name for it, or its id under env=gym. If another file was swept over ids,
     it is the shortest form that tells those apart. It is None where the file's own name will do.
@@ -86,7 +86,7 @@ def without_version(gym_id: str) -> str:
 
 
 def _names(tasks: Sequence[Data]) -> list[TaskName]:
-    """Name some distinct tasks. A title starts with the environment, and adds what varies."""
+    """Return a TaskName for each distinct task. A title is the environment plus what varies."""
     files = grouped(tasks, lambda task: task["env.name"])
     starts = dict(zip(map(id, tasks), map(_starts, tasks, names_within_file(tasks)), strict=True))
 
@@ -99,7 +99,7 @@ def _names(tasks: Sequence[Data]) -> list[TaskName]:
     slugs = [slug(stem + title.removeprefix(head)) for (head, stem), title in pairs]
     titles, stems = [], []
     for task, title, own in zip(tasks, told, slugs, strict=True):
-        # A figure of all tasks, such as return-all, has the first name.
+        # The slug "all" is reserved for figures of all tasks, such as return-all.
         is_taken = own == "all" or (slugs.count(own) > 1 and own != task["env.name"])
         stems.append(slug(f"{task['env.name']}-{own}") if is_taken else own)
         titles.append(_with_changes(title, task, files[task["env.name"]]))
@@ -117,7 +117,7 @@ def _starts(task: Data, name_within_file: str | None) -> tuple[str, str]:
 
 
 def _short_ids(of_one_file: Sequence[Data]) -> dict[str, str]:
-    """Return a short form of each id, if an env file other than env=gym was swept over ids."""
+    """Return a short form of each id if a file other than env=gym was swept over ids, else {}."""
     ids = set(map(env_name, of_one_file))
     if len(ids) < 2 or of_one_file[0]["env.name"] == "gym":
         return {}
@@ -129,9 +129,9 @@ def _short_ids(of_one_file: Sequence[Data]) -> dict[str, str]:
 
 
 def _with_changes(title: str, task: Data, of_its_file: Sequence[Data]) -> str:
-    """Add to a title what was changed from Gymnasium's task, if that is short and not yet said.
+    """Return the title plus the task's other changes from Gymnasium's, or "(modified)" if long.
 
-    What a file sets for all its ids is no change to one task.
+    A value that an env file sets for all its ids doesn't count as a change.
     """
     changes = _changes(task)
     pairs = {key: labels.pair(key, task) for key in changes}

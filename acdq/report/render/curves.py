@@ -23,7 +23,7 @@ _THIN: Look = {"linewidth": 0.5, "alpha": 0.7}
 _DOTTED: Look = {"marker": "", "linestyle": (0, (1, 1.2)), "linewidth": 1.3}
 # The metrics that published curves are drawn beside, and whether each is one of training.
 _IS_TRAINING = {"eval/return": False, "eval/reward": False, "train/return": True}
-_MOST_STRETCH = 1.5  # by which untrained points may widen the y axis
+_MOST_STRETCH = 1.5  # the factor by which untrained points may widen the y axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def of_setting(setting: Setting, metric: str, smoothing: Smoothing, **look: Any)
 def published(
     tasks: Sequence[Task], beside: Sequence[Setting], metric: str
 ) -> dict[Task, list[Trace]]:
-    """Return each task's published curves. One that is named like a setting takes its colour."""
+    """Return each task's published traces. A curve named like a setting takes its colour."""
     ours = {s.method.head.casefold(): s.method.colour for s in reversed(beside)}
     ours |= {s.label.casefold(): s.method.colour for s in beside}
     colours = {setting.method.colour for setting in beside}
@@ -116,7 +116,7 @@ def smoothing_note(traces: Sequence[Trace]) -> str:
 def over_training(
     panels: Sequence[Panel], title: str, columns: int = 1, **canvas: Any
 ) -> tuple[Figure, str]:
-    """Draw some panels row by row. Return the figure, and a sentence if a y axis cuts a curve."""
+    """Draw panels row by row. Return the figure, and a sentence if a y axis cuts a curve, or ""."""
     figure, grid = figures.canvas(math.ceil(len(panels) / columns), columns, **canvas)
     is_cut = False
     for place, (axes, panel) in enumerate(zip(grid, panels, strict=False)):
@@ -158,9 +158,9 @@ def draw(axes: Axes, traces: Sequence[Trace]) -> None:
 
 
 def _fit_to_trained(axes: Axes, panel: Panel) -> bool:
-    """Leave the first point and the warm-up off the y axis if they would squash the rest.
+    """Leave the first point and the warm-up off the y axis if they would flatten the curves.
 
-    Return whether anything was left off. A published curve never is.
+    Return whether anything was left off. A published curve is always shown whole.
     """
     warmup = max(setting.values.get("algo.warmup", 0) for setting in panel.settings)
     zero = np.zeros((int(panel.signed), 3))

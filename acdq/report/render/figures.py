@@ -151,7 +151,7 @@ def files(name: str, chart: Chart, style: Style) -> dict[str, bytes]:
 
 
 def narrow_png(chart: Chart) -> bytes | None:
-    """Return a wide figure with its panels one above another, or None if they aren't in one row.
+    """Return a PNG of a wide one-row figure with its panels stacked, or None for other figures.
 
     This rearranges the figure, so it comes after `files`.
     """
@@ -209,7 +209,7 @@ def _restyle(name: str, chart: Chart, style: Style) -> None:
     limits = style.limits_of(name)
     for axes in figure.axes if "x" in limits else ():
         axes.set_xlim(*limits["x"])
-    # A panel without a label shows what the one before it does, and panels alike share limits.
+    # An unlabelled panel takes the y label before it. Panels with one label share limits.
     panels: dict[str, list[Axes]] = {}
     label = ""
     for axes in figure.axes:
@@ -221,7 +221,7 @@ def _restyle(name: str, chart: Chart, style: Style) -> None:
 
 
 def _letters(inches: float, points: float) -> int:
-    """Return about how many letters of that size fit in a line."""
+    """Return about how many letters of a font of size `points` fit in `inches`, at least 12."""
     return max(12, int(inches * 120 / points))
 
 

@@ -58,7 +58,7 @@ class KeyAxis:
         return float(10**place if self.is_log else place)
 
     def joins(self, value: Any) -> bool:
-        """Return whether a line may run through this value. It skips a word among numbers."""
+        """Return whether a line may pass through this value: not through a word among numbers."""
         return _is_number(value) or not self.to_scale
 
     def apply(
@@ -95,7 +95,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _suits_log(numbers: Sequence[float]) -> bool:
-    """Return whether rising numbers span a wide range, and a log scale would part them better."""
+    """Return whether sorted numbers span a wide range, and a log scale would space them better."""
     if numbers[0] == 0 and _least_gap(numbers) < _LEAST_LINEAR_GAP:
         return numbers[1] > 0 and _LEAST_LOG_RATIO * numbers[1] <= numbers[-1]
     if len(numbers) < 3 or not 0 < _LEAST_LOG_RATIO * numbers[0] <= numbers[-1]:
@@ -109,7 +109,7 @@ def _least_gap(places: Sequence[float]) -> float:
 
 
 def _thinned(labels: Sequence[str], columns: Sequence[float]) -> list[str]:
-    """Blank the labels that would overlap the one before, even when slanted."""
+    """Return the labels, with "" for each that would overlap the one before even when slanted."""
     kept, last = [], -np.inf
     for label, column in zip(labels, columns, strict=True):
         fits = column - last >= _SLANTED_WIDTH

@@ -10,9 +10,9 @@ _MANIFEST = ".acdq-report"  # the names of those files, one a line
 
 
 def claim(folder: Path, names: Iterable[str]) -> set[str]:
-    """Record that these files are about to be written, and return all the files that are ours.
+    """Add `names` to the folder's list of files that acdq wrote, and return the whole list.
 
-    A file of one of these names that no report wrote is an error.
+    Raise if one of `names` already exists and no earlier report wrote it.
     """
     manifest = folder / _MANIFEST
     try:

@@ -33,7 +33,7 @@ class Picture:
     caption: str
     wide: bool
     png: bytes
-    narrow_png: bytes | None  # stands in for it on a phone
+    narrow_png: bytes | None  # shown in place of `png` on a phone
 
 
 @dataclass
@@ -57,6 +57,6 @@ class Section:
 
 
 def html(sections: Sequence[Section], **header: Any) -> bytes:
-    """Return the page. Its `header` has a title, the filters, a census of runs and some notes."""
+    """Return the page's HTML. `header` has its title, filters, count of runs and notes."""
     page = _TEMPLATES.get_template("page.html").render(sections=sections, bullet=BULLET, **header)
     return from_system(page).encode(errors="replace")

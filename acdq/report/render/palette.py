@@ -41,7 +41,7 @@ _RAMP = "ramp"  # in place of a colour, for the action candidate estimator
 _BY_ALGO = {"sac": _YELLOW, "redq": _PINK, "droq": _BROWN, "tqc": _BLACK, "sd3": _OLIVE}
 _BY_ALGO |= {"darc": "#EE3377", "crossq": "#56B4E9"}
 
-# Where each K lies on the ramp. The knots give most room to the values that people sweep.
+# Where each K lies on the ramp. The values that people often sweep are spaced widest.
 _CONTINUOUS = {1: 0, 2: 0.08, 4: 0.16, 8: 0.24, 16: 0.33, 32: 0.45, 64: 0.68, 128: 0.91, 256: 1}
 _DISCRETE = {1: 0, 2: 0.36, 3: 0.6, 4: 0.8, 6: 0.9, 40: 0.98}
 _LEAST_GAP = 0.05  # on the ramp, between colours that can be told apart
@@ -76,7 +76,7 @@ def for_name(name: str, taken: Collection[str | None]) -> str:
 
 
 def second_key(count: int) -> list[str]:
-    """Return colours for the rising values of a second swept key, which no setting has."""
+    """Return purple shades for a second swept key's rising values, unlike the settings' colours."""
     return shades("#AA4499", count)
 
 
@@ -91,7 +91,7 @@ def hatch(index: int) -> str:
 
 
 def paint(methods: Sequence[Method]) -> None:
-    """Give each of a family's methods a colour by the first swept key and a marker by the rest."""
+    """Set each method's colour by the first swept key, and its marker by the other keys."""
     kinds = grouped(methods, lambda method: method.kind)
     own = {kind: _own_colour(*kind) for kind in kinds}
     taken = set(own.values())

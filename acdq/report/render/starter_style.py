@@ -12,7 +12,7 @@ from acdq.runs.files import write_text
 
 
 def as_yaml(study: Study, style: Style) -> str:
-    """Return `style` as YAML that lists every name and colour, before `style` is applied."""
+    """Return `style` as YAML that lists every name and colour. Call it before `style.apply`."""
     tasks = [task for family in study.tasks.values() for task in family]
     methods = [method for family in study.tasks.values() for method in methods_of(family)]
     names = {name: name for name in [*(m.label for m in methods), *(t.title for t in tasks)]}
@@ -49,7 +49,7 @@ figures: {_yaml(style.figures)}
 
 
 def write(folder: Path, text: str, in_use: Path | None) -> list[str]:
-    """Write style.yaml unless the user has edited it. Return a note if their edits go unused."""
+    """Write style.yaml unless it is edited or in use. Return a note if its edits go unused."""
     path = folder / "style.yaml"
     with suppress(FileNotFoundError):
         if in_use and path.samefile(in_use.expanduser()):

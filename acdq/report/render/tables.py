@@ -113,7 +113,7 @@ class Table:
 
 
 def _parts(cell: Cell) -> dict[str, Cell]:
-    """Return the parts of a cell, by what each adds to the name of its column."""
+    """Split a cell into its CSV fields, keyed by the suffix for the column's name, as " low"."""
     match cell:
         case Result(score, seeds, left_out, best):
             return _parts(score) | {" seeds": seeds, " left out": left_out, " best": best}
@@ -154,7 +154,7 @@ def texts(cells: Sequence[Cell]) -> list[str]:
 
 
 def told_apart(first: float, second: float) -> list[str]:
-    """Format two numbers of a sentence, with more digits if they would otherwise look equal."""
+    """Format two numbers for a sentence, with more digits if they would otherwise look equal."""
     pair = texts([first, second])
     if pair[0] != pair[1] or math.isclose(first, second):
         return pair
@@ -163,7 +163,7 @@ def told_apart(first: float, second: float) -> list[str]:
 
 
 def _format(cells: Sequence[float | Interval | Measured]) -> str:
-    """Return a format with three digits for the smallest value, but at most five for any."""
+    """Return a format spec with 3 digits for the smallest value, but about 5 at most for any."""
     sizes = []
     largest = 0.0
     for cell in cells:

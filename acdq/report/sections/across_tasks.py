@@ -19,7 +19,7 @@ from acdq.report.text import naming, sentences
 
 
 def pooled_sections(tasks: Sequence[Task], fixed_scale: bool = False) -> Iterator[Section]:
-    """Yield a section for each pool of several methods.
+    """Yield a section for each group of tasks on all of which several methods have a score.
 
     Each task is scaled by its worst and best run, unless `fixed_scale` asks for the fixed scales.
     """
@@ -72,7 +72,7 @@ def _section(pool: Pool) -> Section:
 
 
 def _on_the_fixed_scale(pool: Pool) -> list[str]:
-    """Return a caution if the fixed scale of `results` puts the pool's means in another order."""
+    """Return a list with a caution if fixed scales would reorder the pooled means, or else []."""
 
     def best_first(samples: Samples) -> list[str]:
         return sorted(samples, key=lambda label: -comparison.mean(samples[label]).value)

@@ -71,7 +71,7 @@ def _wins(tasks: Sequence[Task]) -> Counter[Method]:
 
 
 def _claim(tasks: Sequence[Task]) -> str:
-    """Return the verdict, which counts the tasks on which each estimator is the least biased."""
+    """Return a sentence, without its full stop, on how often each estimator is the least biased."""
     if counts := [f"{method.label} in {count}" for method, count in _wins(tasks).most_common()]:
         return f"Least bias² over {counted(len(_comparable(tasks)), 'setting')}: {listed(counts)}"
     if any(task.scored for task in tasks):
@@ -80,7 +80,7 @@ def _claim(tasks: Sequence[Task]) -> str:
 
 
 def _absences(tasks: Sequence[Task]) -> str:
-    """Return a sentence on the estimators that ran on only some of the tasks that are counted."""
+    """Return a sentence naming the estimators that ran on only some compared tasks, or ""."""
     compared = _comparable(tasks)
     entries = Counter(setting.label for task in compared for setting in task.settings)
     some = [f"{label} in {count}" for label, count in entries.items() if count < len(compared)]

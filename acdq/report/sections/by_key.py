@@ -16,7 +16,7 @@ from acdq.report.text import sentences
 from acdq.runs.folder import Data
 
 _CANDIDATES: Look = {"linestyle": ":", "markerfacecolor": "white"}
-_TICK_LETTERS = 76  # that fit side by side across a wide figure
+_TICK_LETTERS = 76  # the letters that fit across a wide figure
 # These are shares of the range of the key's values.
 _MARGIN = 0.15
 _BASELINE_GAP = 0.06  # between the baselines' intervals, which stand beyond the right margin
@@ -71,7 +71,7 @@ def by_key(
 
 
 def _looks(sweep: SweptKey) -> list[Look]:
-    """Return each line's colour and marker. It has its settings' colour, unless two would match."""
+    """Return each line's colour and marker. Lines keep their settings' colours unless two match."""
     lines = sweep.lines
     colours = [
         line[0].method.colour if len({s.method.colour for s in line}) == 1 else line[0].method.hue

@@ -28,7 +28,7 @@ _HOW_IT_FAILED = {
 def qualified(
     verdict: Verdict, settings: Sequence[Setting], *more: str, elsewhere: Sequence[Setting] = ()
 ) -> str:
-    """Return a verdict on these settings as a paragraph, with all that qualifies it.
+    """Return a paragraph: the verdict's claim, then `more` and the caveats on these settings.
 
     `elsewhere` has the same methods on tasks that the verdict leaves out. Their failures count.
     """
@@ -42,7 +42,7 @@ def qualified(
 
 
 def failures(settings: Sequence[Setting], with_later: bool = True) -> str:
-    """Return a clause such as "5 of 10 runs of DDPG diverged".
+    """Return a clause such as "5 of 10 runs of DDPG diverged", or "" if no run failed.
 
     The runs of one method on several tasks are counted together. `with_later` includes the runs
     that have a score at the step of `--at`, and failed after it.
@@ -62,25 +62,25 @@ def failures(settings: Sequence[Setting], with_later: bool = True) -> str:
 
 
 def with_failures(claim: str, settings: Sequence[Setting]) -> str:
-    """Finish a sentence about these settings with the count of their failed runs."""
+    """Return `claim` as a sentence, ending in "however, …" if any of the settings' runs failed."""
     failed = failures(settings)
     return f"{claim}; however, {failed}." if failed else f"{claim}."
 
 
 def failures_left_out(settings: Sequence[Setting]) -> str:
-    """Count the failed runs, which a figure of these settings' scores leaves out."""
+    """Return a sentence counting the failed runs that the settings' scores leave out, or ""."""
     failed = failures(settings, with_later=False)
     return f"These figures leave out the failed runs: {failed}." if failed else ""
 
 
 def unfinished(settings: Sequence[Setting]) -> str:
-    """Count the runs that have no score although they haven't failed."""
+    """Return a sentence counting the runs that have no score but haven't failed, or ""."""
     runs = sum(each.status != "failed" for setting in settings for each in setting.left_out)
     return f"This leaves out {counted(runs, 'run')} without a final score." if runs else ""
 
 
 def partly_measured(settings: Sequence[Setting], quantity: Quantity) -> str:
-    """Name the settings in which only some of the scored runs have this quantity."""
+    """Return a sentence naming the settings where only some scored runs have `quantity`, or ""."""
     counts = [
         f"{have} of the {len(setting.scored)} scored runs of {setting.label}"
         for setting in settings
@@ -90,7 +90,7 @@ def partly_measured(settings: Sequence[Setting], quantity: Quantity) -> str:
 
 
 def no_iqm_interval(labels: Iterable[str]) -> str:
-    """Name the settings whose interquartile mean lacks an interval despite several seeds."""
+    """Return a sentence on why these settings' interquartile means lack an interval, or ""."""
     template = (
         "Where the IQM of {} has no interval, the runs that it keeps are too few or too alike to "
         "show the spread between seeds."
@@ -99,14 +99,14 @@ def no_iqm_interval(labels: Iterable[str]) -> str:
 
 
 def changed_files(settings: Sequence[Setting]) -> str:
-    """Name the user's files that changed between these settings' runs."""
+    """Return a caution naming the user's files that changed between the settings' runs, or ""."""
     runs = _scored_runs(settings)
     files = differing_files(run.user_files for run in runs) + released.changed_files(runs)
     return naming("Caution: {} changed between these runs, so they aren't comparable.", files, None)
 
 
 def unchecked_files(settings: Sequence[Setting]) -> str:
-    """Name the user's files whose change would not show, since older runs didn't record them."""
+    """Return a sentence naming the user's files that older runs kept no record of, or ""."""
     template = (
         "Some of these runs come from an older acdq, which kept no record of your files, so a "
         "change in {} would not show."
@@ -115,19 +115,19 @@ def unchecked_files(settings: Sequence[Setting]) -> str:
 
 
 def withheld(settings: Sequence[Setting], names: Collection[str]) -> str:
-    """Name the settings for which a figure or table withholds one of these metrics or scores."""
+    """Return a sentence naming the settings whose warnings hide a metric in `names`, or ""."""
     labels = [setting.label for setting in settings if setting.spoiled.intersection(names)]
     return naming("What the runs' warnings spoil is withheld, for {}.", labels)
 
 
 def not_ranked(settings: Sequence[Setting], quantity: Quantity) -> str:
-    """Name the settings whose warnings spoil a score."""
+    """Return a sentence naming the settings whose warnings make `quantity` unreliable, or ""."""
     template = f"The {quantity.noun} of {{}} is not ranked, because the runs' warnings spoil it."
     return naming(template, [s.label for s in settings if quantity.key in s.spoiled])
 
 
 def entropy(settings: Iterable[Setting]) -> str:
-    """Name the agents whose value of the start state includes an entropy bonus."""
+    """Return a sentence naming the algorithms whose values include an entropy bonus, or ""."""
     template = (
         "The value of the start state includes an entropy bonus for {}, so that bias isn't "
         "comparable with the others'."
@@ -137,7 +137,7 @@ def entropy(settings: Iterable[Setting]) -> str:
 
 
 def still_climbing(task: Task) -> str:
-    """Name the settings whose value estimates have yet to reach the true value."""
+    """Return a caution naming the settings whose estimates have not yet converged, or ""."""
     template = (
         "Caution: the value estimates of {} are still climbing from their start at zero towards "
         "the true value. That bias may only show that learning is unfinished, so it is not ranked. "
@@ -148,7 +148,7 @@ def still_climbing(task: Task) -> str:
 
 
 def other_units(tasks: Sequence[Task]) -> str:
-    """Name the tasks on which the agent learns from other rewards than those of the return."""
+    """Return a sentence naming the tasks whose training rewards are clipped or scaled, or ""."""
     template = (
         "On {}, values and bias are in the clipped or scaled rewards that the agent learns from, "
         "and not in the units of the return."
@@ -157,7 +157,7 @@ def other_units(tasks: Sequence[Task]) -> str:
 
 
 def repeated_actions(tasks: Sequence[Task]) -> str:
-    """Say what a step is on the tasks that hold each action for several of the simulator's."""
+    """Return a sentence giving the action repeat of the tasks that have one, or ""."""
     by_repeat = grouped(tasks, lambda task: task.fact("action_repeat") or 1)
     clauses = [
         naming(f"{repeat} of the simulator's on {{}}", (task.title for task in own))
@@ -168,13 +168,13 @@ def repeated_actions(tasks: Sequence[Task]) -> str:
 
 
 def own_k(settings: Sequence[Setting]) -> str:
-    """Name the settings whose estimator chooses its K."""
+    """Return a sentence naming the settings whose estimator chooses its own K, or ""."""
     template = "The estimator of {} chooses its own K, so the K of a label is only its first."
     return naming(template, [setting.label for setting in settings if setting.fact("chooses_k")])
 
 
 def across_tasks(tasks: Sequence[Task], names: Collection[str]) -> str:
-    """Return all that a reader must know beside some metrics or scores on several tasks."""
+    """Return the caveats for the metrics or scores `names` on several tasks, as one text or ""."""
     settings = settings_of(tasks)
     return sentences(
         *(f"On {t.title}, {failed}." for t in tasks if (failed := failures(t.settings))),
@@ -185,7 +185,7 @@ def across_tasks(tasks: Sequence[Task], names: Collection[str]) -> str:
 
 
 def beside_scores(settings: Sequence[Setting], quantities: Sequence[Quantity]) -> str:
-    """Return all that a reader must know beside a figure of these settings' final scores."""
+    """Return the caveats for a figure of these settings' final scores, as one text or ""."""
     samples = [sample for s in settings if (sample := s.sample(quantities[0].key))]
     unequal = (
         "Each mean is over all of a setting's seeds. Those differ here, so the verdict compares "
@@ -201,9 +201,9 @@ def beside_scores(settings: Sequence[Setting], quantities: Sequence[Quantity]) -
 
 
 def run_warnings(settings: Sequence[Setting]) -> Iterator[str]:
-    """Yield a sentence for each kind of warning that the runs gave, those that spoil figures first.
+    """Yield a sentence per kind of run warning, starting with those that invalidate metrics.
 
-    Texts of one kind may differ in a step or a name, so the first stands for the others.
+    Texts of one kind may differ in a step or a name, so only the first is quoted.
     """
     given = [(w, s.label, run.folder) for s in settings for run in s.runs for w in run.warnings]
     kinds = grouped(

@@ -14,14 +14,14 @@ _ALL_PAIRS_AMONG = 6  # beyond the best few only the leader is compared, so the 
 
 
 def of_return(name: str, samples: Samples, noun: str = "return") -> Table:
-    """Tabulate the differences in a score of which more is better."""
+    """Return a table of the settings' pairwise differences in a score where more is better."""
     note = f"A's mean {noun} less B's, and the chance that a run of A ends above a run of B."
     columns = ["P(A beats B)", "p", "Difference", "Test", "Mean of A", "Mean of B"]
     return _table(name, f"Differences in {noun}", note, columns, samples, sign=1)
 
 
 def of_bias(name: str, samples: Samples, noun: str) -> Table:
-    """Tabulate the differences in how far a bias is from zero."""
+    """Return a table of the settings' pairwise differences in absolute bias."""
     sizes = comparison.sizes(samples)
     note = f"How much nearer zero the {noun} is under A than under B, and the chance that it is."
     columns = ["P(A nearer)", "p", "Nearer by", "Test", "Size under A", "Size under B"]
@@ -31,7 +31,7 @@ def of_bias(name: str, samples: Samples, noun: str) -> Table:
 def evidence(
     name: str, verdict: Verdict, tabulate: Callable[[str, Samples, str], Table]
 ) -> Iterator[Table]:
-    """Yield a table of the comparisons behind a verdict, if no other table holds them."""
+    """Yield a table of each comparison in `verdict.evidence`, which no other table shows."""
     for noun, samples in verdict.evidence.items():
         table = tabulate(name, samples, noun)
         yield replace(table, title=f"Behind the verdict: {table.title[0].lower()}{table.title[1:]}")

@@ -104,7 +104,7 @@ FAMILIES = {
 
 
 def layouts_of(task: Task) -> dict[str, Layout]:
-    """Return the figures of a task's family, and one more for each other metric that was logged."""
+    """Return a task's figure layouts by name: its family's, and one per other logged metric."""
     layouts = dict(FAMILIES[task.family].layouts)
     logged = {metric for s in task.settings for each in s.outcomes for metric in each.curves}
     drawn = {metric for metrics, _ in layouts.values() for metric in metrics}

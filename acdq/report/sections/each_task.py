@@ -1,4 +1,4 @@
-"""The section of one task: its verdicts, the tables that bear them out, and its figures."""
+"""The section of one task: its verdicts, the tables that support them, and its figures."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ from acdq.report.text import naming, sentences
 
 
 def task_section(task: Task, smoothing: Smoothing = "auto", steps: Steps = ()) -> Section:
-    """Return a task's section. It leaves out what a series has already said of these `steps`."""
+    """Return a task's section, without the comparisons in `steps`, which a series already shows."""
     section = Section(f"env-{task.slug}", task.title)
     if task.scored:
         _judge_performance(task, section)
@@ -44,7 +44,7 @@ def task_section(task: Task, smoothing: Smoothing = "auto", steps: Steps = ()) -
 
 
 def sweeps_of_tasks(family: str, tasks: Sequence[Task]) -> Iterator[Section]:
-    """Yield a section for each swept key of an environment, whose values are tasks of their own."""
+    """Yield a section that plots final scores against each swept env key, such as env.size."""
     for name, sweep in task_sweeps(tasks).items():
         values = sweep.settings[0].values
         if "env.id" in values:  # any family can learn a task of Gymnasium's
@@ -57,7 +57,7 @@ def sweeps_of_tasks(family: str, tasks: Sequence[Task]) -> Iterator[Section]:
 
 
 def ranked_by_bias(task: Task, bias: Quantity) -> list[Setting]:
-    """Return the settings that can be ranked by this bias: comparable, settled, of one discount."""
+    """Return the settings with a comparable bias, one discount and estimates no longer climbing."""
     return _of_one_discount(_settled(task, bias))
 
 
@@ -128,7 +128,7 @@ def _settled(task: Task, bias: Quantity) -> list[Setting]:
 
 
 def _of_one_discount(settings: Sequence[Setting]) -> list[Setting]:
-    """Return those of the settings whose discount is the one with the most scored runs."""
+    """Return the settings that use the most common discount, counted by scored runs."""
     groups = grouped(settings, lambda setting: setting.values.get("algo.gamma", 0))
     sizes = [(sum(len(s.scored) for s in members), gamma) for gamma, members in groups.items()]
     return groups[max(sizes)[1]] if groups else []

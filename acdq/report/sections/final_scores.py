@@ -28,7 +28,7 @@ _LABEL_WIDTH = 36  # letters
 
 
 def final_scores(task: Task) -> Drawings:
-    """Return the task's figures of final scores. The page leads with the first."""
+    """Return a function that draws each figure of final scores, by name, the main one first."""
     drawings: Drawings = {}
     shown = headline(task.family, task.scored)
     sweeps = method_sweeps(task)

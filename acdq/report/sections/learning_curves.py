@@ -25,7 +25,7 @@ _ROW_HEIGHTS = {2: 2.1, 3: 1.7, 4: 1.35}  # inches, by the number of tasks in a 
 
 
 def learning_curves(task: Task, smoothing: Smoothing = "auto") -> Drawings:
-    """Return a figure for each metric, or group of metrics, that the task's runs have logged."""
+    """Return, by name, a function that draws each logged metric or group of metrics of a task."""
     drawings: Drawings = {}
     for name, (metrics, caption) in layouts_of(task).items():
         if logged := [metric for metric in metrics if _logging([task], [metric])]:
@@ -35,7 +35,7 @@ def learning_curves(task: Task, smoothing: Smoothing = "auto") -> Drawings:
 
 
 def all_tasks_curves(tasks: Sequence[Task], smoothing: Smoothing) -> Drawings:
-    """Return the figures that have a panel for each of one family's tasks."""
+    """Return, by name, a function that draws each figure with a panel for each of the tasks."""
     return {
         f"{name}-all": partial(_all_tasks, tasks, layout, smoothing)
         for name, layout in FAMILIES[tasks[0].family].for_all_tasks.items()
@@ -44,7 +44,7 @@ def all_tasks_curves(tasks: Sequence[Task], smoothing: Smoothing) -> Drawings:
 
 
 def _logging(tasks: Sequence[Task], metrics: Sequence[str]) -> list[Setting]:
-    """Return the settings that log any of these metrics. Only one with a K has a candidate lift."""
+    """Return the settings that log any of these metrics. A candidate lift counts only with a K."""
     return [
         setting
         for setting in settings_of(tasks)
@@ -139,9 +139,9 @@ def _traces(task: Task, metric: str, smoothing: Smoothing) -> list[Trace]:
 
 
 def _facets(settings: Sequence[Setting]) -> tuple[str | None, dict[str, list[Setting]]]:
-    """If two keys are swept together, return the second, and the settings by its value's title.
+    """Return the second of two keys swept together, and the settings of each panel by its title.
 
-    Each value then gets a panel of its own. Otherwise the key is None, and there is one panel.
+    Each value of that key gets a panel. Without such a key, return None and a single panel.
     """
     kinds = grouped((setting.method for setting in settings), lambda method: method.kind)
     varying = {kind: palette.varying_keys(methods) for kind, methods in kinds.items()}
@@ -152,7 +152,7 @@ def _facets(settings: Sequence[Setting]) -> tuple[str | None, dict[str, list[Set
         swept.sort(key=lambda setting: labels.value_order(setting.values.get(key, ...)))
         titles = {setting: labels.pair(key, setting.values) for setting in swept}
         facets = {t: [s for s in settings if titles.get(s, t) == t] for t in titles.values()}
-        if len(facets) <= min(_MOST_FACETS, len(swept) - len(facets)):  # a cross is no grid
+        if len(facets) <= min(_MOST_FACETS, len(swept) - len(facets)):  # only for a real grid
             # The other algorithms are in every panel, so a title must not seem to describe them.
             is_shared = any(key in s.values for s in settings if s not in swept)
             whose = naming("{} with ", (s.method.head for s in swept), most=2) if is_shared else ""
@@ -161,7 +161,7 @@ def _facets(settings: Sequence[Setting]) -> tuple[str | None, dict[str, list[Set
 
 
 def _shape(task: Task, metrics: int, facets: int, settings: int) -> Look:
-    """Return the columns and the size of one task's figure."""
+    """Return the keyword arguments that set the columns and the size of one task's figure."""
     wide = {"width": 2 * COLUMN}
     if facets > 1:
         return wide | {"columns": facets, "height": 0.7 + 1.6 * metrics, "sharey": "row"}

@@ -37,7 +37,7 @@ class Runs(NamedTuple):
 
 
 def pooled_curves(tasks: Sequence[Task], smoothing: Smoothing) -> Drawings:
-    """Return the figures of each pool of tasks. They are smoothed only if a style asks for it."""
+    """Return a function that draws each pooled figure, by name. "auto" means no smoothing here."""
     window = 1 if smoothing == "auto" else smoothing
     drawings: Drawings = {}
     for pool in pools(tasks, RETURN):
@@ -50,7 +50,7 @@ def pooled_curves(tasks: Sequence[Task], smoothing: Smoothing) -> Drawings:
 
 
 def _lines(pool: Pool, metric: str) -> dict[Trace, list[Runs]]:
-    """Return an empty trace for each algorithm that covers the pool, with its runs on each task."""
+    """Map a trace for each method or published curve on all pooled tasks to its runs on each."""
     lines, key = {}, pool.quantity.key
     for method in pool.methods:
         trace = Trace(method.label, metric, curves.MEAN, figures.look_of(method), pd.DataFrame(), 0)

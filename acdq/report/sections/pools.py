@@ -38,7 +38,7 @@ class Pool:
         return [s for s in settings_of(self.other_tasks) if s.method in self.methods]
 
     def scales(self) -> list[Scale]:
-        """Return the tasks' fixed scales, if these are wanted and all have one.
+        """Return a Scale for each task: its fixed one, if those are wanted and all have one.
 
         Otherwise each task is scaled by the worst and the best of its pooled runs. A bias is
         normalised already.
@@ -91,7 +91,7 @@ class Pool:
         )
 
     def caveats(self) -> str:
-        """Return all that a reader must know beside a pooled figure."""
+        """Return the caveats for the caption of a pooled figure, as one text or ""."""
         return sentences(
             caveats.across_tasks(self.tasks + self.other_tasks, [self.quantity.key]),
             caveats.partly_measured(settings_of(self.tasks), self.quantity),
@@ -100,7 +100,7 @@ class Pool:
 
 
 def pools(tasks: Sequence[Task], quantity: Quantity) -> list[Pool]:
-    """Return the pool with the most tasks times methods, then any that brings in another method.
+    """Return the pool with the largest tasks × methods, then each pool that adds a new method.
 
     A pool has at least two tasks. It has one method alone only if no two can be pooled.
     """

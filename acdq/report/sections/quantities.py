@@ -45,7 +45,7 @@ class Quantity:
         return any(setting.by_seed(self.key) for setting in settings)
 
     def is_comparable(self, setting: Setting) -> bool:
-        """Return whether the setting has this score, and it means what it does for other agents."""
+        """Return whether a setting has this score. A start bias with entropy doesn't count."""
         has_bonus = self is START_BIAS and setting.fact("values_include_entropy")
         return self.among([setting]) and not has_bonus
 
@@ -82,16 +82,16 @@ BANDIT_BIAS = Quantity("bias", "bias", "Bias", signed=True)
 
 @dataclass(frozen=True)
 class Criteria:
-    """What the settings of one family of agents are judged by."""
+    """The scores by which the settings of one family of agents are compared."""
 
     performance: Quantity
     biases: Sequence[Quantity]  # the better measure first
-    period: str  # of training, from which a final score is taken
+    period: str  # a phrase for the part of training that a final score comes from
     logs_lifts: bool
     # Whether a value estimate that lags behind the truth counts as bias, if another setting's
     # estimate arrived in as many steps. Otherwise it is always taken for unfinished learning.
     lag_is_bias: bool
-    suffix: str = ""  # of the file names that the deep agents may have too
+    suffix: str = ""  # added to file names, to keep them apart from the deep agents'
 
 
 CRITERIA = {
@@ -114,7 +114,7 @@ CRITERIA = {
 
 
 def bias(family: str, settings: Sequence[Setting]) -> Quantity:
-    """Return the measure of bias by which the most of these settings can be compared."""
+    """Return the family's measure of bias on which the most of these settings are comparable."""
     judged = [s for s in settings if len(s.scored) >= comparison.ENOUGH_SEEDS] or settings
 
     def coverage(quantity: Quantity) -> tuple[int, int]:

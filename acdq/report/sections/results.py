@@ -52,7 +52,7 @@ def results_section(tasks: Sequence[Task], style: Style, suffix: str) -> Section
 
 
 def _of_return(name: str, tasks: Sequence[Task], score: Quantity, spread: str) -> Table:
-    """Return the table of a score by task and setting, with published results beside ours."""
+    """Return the table of a score by task and setting, with a column per published result too."""
     rows = []
     published: dict[str, dict[Task, np.ndarray]] = {}  # the final scores of each curve on each task
     by_task = curves.published(tasks, settings_of(tasks), "eval/return")
@@ -113,9 +113,9 @@ def _last_note(pool: Pool) -> list[str]:
 def _row(
     columns: Sequence[Sequence[Setting]], samples: Samples, merits: Samples, spread: str
 ) -> Row:
-    """Return a row's cells, given the settings behind each column.
+    """Return a row of results, by column label. `columns` has the settings of each column.
 
-    `samples` are shown, and `merits` decide which are bold. The larger a merit, the better.
+    The means of `samples` are shown. `merits` are the scores, higher being better, that set bold.
     """
     found = comparison.standings(merits)
     best = [found.judged[0], *found.close] if len(found.judged) > 1 else []

@@ -24,7 +24,7 @@ def census(study: Study) -> str:
 
 
 def search_notes(directory: Path) -> list[str]:
-    """Return a caution if the folder holds a search, since its best scores are too high."""
+    """Return a list with a caution if the folder is a search, whose best scores are biased up."""
     if not (directory / "search.json").exists():
         return []
     return [
@@ -34,7 +34,7 @@ def search_notes(directory: Path) -> list[str]:
 
 
 def version_notes(study: Study) -> list[str]:
-    """Return a note if acdq itself changed between the scored runs."""
+    """Return a list with a note if the scored runs come from several versions of acdq, or []."""
     runs = study.used
     # Among runs whose own files are the same, only acdq can make the digests of code differ.
     alike = grouped((run for run in runs if run.user_files), lambda run: show(run.user_files))
@@ -77,7 +77,7 @@ def _warnings(study: Study) -> Iterator[Table]:
 
 
 def _settings(study: Study) -> Table:
-    """Return the table that gives the config values behind each label and task."""
+    """Return the table of the config values that each method's label and task's title denote."""
 
     def spelt(settings: Data) -> str:
         return " ".join(f"{key}={show(value)}" for key, value in sorted(settings.items()))

@@ -51,14 +51,14 @@ def series_sections(series: Series, task: Task) -> Iterator[Section]:
 
 
 def steps_of(series: Series, task: Task) -> Steps:
-    """Return the settings before and after each step that the task's series compare."""
+    """Return the pairs of consecutive settings that the series compare on this task."""
     found = ([_settings(variant, task) for variant in variants] for variants in series.values())
     compared = [steps for steps in found if all(len(settings) < 2 for settings in steps)]
     return [(a[0], b[0]) for steps in compared for a, b in pairwise(steps) if a and b]
 
 
 def _settings(variant: Variant, task: Task) -> list[Setting]:
-    """Return the settings on a task that belong to one step of a series."""
+    """Return the task's settings that belong to one variant of a series."""
     return [s for s in task.settings if any(run.group in variant.groups for run in s.runs)]
 
 
@@ -73,7 +73,7 @@ def _compare(steps: Mapping[str, Sequence[Setting]], task: Task, section: Sectio
         return
     panels: dict[str, list[Interval | None]] = {}
     told: dict[str, list[str]] = {label: [] for label in previous}
-    seeds = []  # behind each change
+    seeds = []  # the number of seeds in each comparison
     for score in shown:
         samples = {k: s.sample(score.key) for k, s in present.items() if score.is_comparable(s)}
         gaps = {}

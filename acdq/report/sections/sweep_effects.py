@@ -34,7 +34,7 @@ Steps = Sequence[tuple[Setting, Setting]]  # of a series: the settings before an
 
 
 def effects(task: Task, steps: Steps = ()) -> Iterator[str]:
-    """Yield a paragraph on what each swept key did, and one on each K that was not swept."""
+    """Yield a paragraph on each swept key's effects, and one on the lift of each unswept K."""
     sweeps = [sweep for sweep in method_sweeps(task).values() if not is_shared(sweep.key)]
     lines = [(sweep, line) for sweep in sweeps for line in sweep.lines]
     for sweep, line in lines[:_MOST_TOLD]:
@@ -52,7 +52,7 @@ def effects(task: Task, steps: Steps = ()) -> Iterator[str]:
 
 
 def _of_step(task: Task, sweep: SweptKey, step: Sequence[Setting]) -> Iterator[str]:
-    """Yield what a key did to the target and to success, where a series has said the rest."""
+    """Yield a paragraph on a key's effect on target and success, which a series doesn't show."""
     span = f"from {sweep.pair(step[0])} to {sweep.pair(step[1])}"
     points = [_on_target(task, sweep, step, span), _change(sweep, step, q.SUCCESS)]
     if any(points):
@@ -61,7 +61,7 @@ def _of_step(task: Task, sweep: SweptKey, step: Sequence[Setting]) -> Iterator[s
 
 
 def _paragraph(task: Task, sweep: SweptKey, line: Sequence[Setting]) -> str:
-    """Return a list of what the key did along one line: to the target, the bias and the return."""
+    """Return a bulleted paragraph on how the key changed the target, the bias and the return."""
     unscored = [setting for setting in sweep.unscored if sweep.is_on(setting, line)]
     failed = caveats.failures_left_out([*line, *unscored])
     judged = [s for s in line if len(s.scored) * s.trials >= ENOUGH_SEEDS]
@@ -82,7 +82,7 @@ def _paragraph(task: Task, sweep: SweptKey, line: Sequence[Setting]) -> str:
 
 
 def change(first: Sample, last: Sample, quantity: q.Quantity, span: str = "") -> str:
-    """Say how a score changed from one sample to another. `span` opens the sentence."""
+    """Return a sentence on how a score changed from `first` to `last`. `span` opens it."""
     start, end = comparison.matched(first, last)
     gap = comparison.difference(end, start)
     a, b = told_apart(comparison.mean(start).value, comparison.mean(end).value)
@@ -102,7 +102,7 @@ def change(first: Sample, last: Sample, quantity: q.Quantity, span: str = "") ->
 
 
 def _change(sweep: SweptKey, line: Sequence[Setting], quantity: q.Quantity) -> str:
-    """Say how a score changed from the first setting that has it to the last, or "" if few do."""
+    """Return sentences on how a score changed along the line, or "" unless two settings have it."""
     samples = {sweep.pair(s): s.sample(quantity.key) for s in line if quantity.is_comparable(s)}
     known = [(pair, sample) for pair, sample in samples.items() if sample]
     if len(known) < 2:
@@ -116,7 +116,7 @@ def _change(sweep: SweptKey, line: Sequence[Setting], quantity: q.Quantity) -> s
 def _turns(
     between: dict[str, Sample], first: Sample, last: Sample, sweep: SweptKey
 ) -> Iterator[str]:
-    """Name any value between the two ends whose score is clearly above both, or below both."""
+    """Yield a sentence if an inner setting scores clearly above both ends, and one if below."""
     if not (ranked := comparison.ranked(between)):
         return
     for turn, sign, word in ((ranked[0], 1, "highest"), (ranked[-1], -1, "lowest")):
@@ -129,7 +129,7 @@ def _turns(
 
 
 def _on_target(task: Task, sweep: SweptKey, line: Sequence[Setting], span: str) -> str:
-    """Say what the key did to the target, but only if a logged lift measures that key."""
+    """Return sentences on how the key moved the target, or "" if nothing logged measures that."""
     if not q.CRITERIA[task.family].logs_lifts:
         return _change(sweep, line, q.START_VALUE) if sweep.key == "k" else ""
     if sweep.key == "k":
@@ -137,7 +137,7 @@ def _on_target(task: Task, sweep: SweptKey, line: Sequence[Setting], span: str) 
         return _moved_by_k(line) or unmeasured
     start, end = (setting.by_seed(q.TARGET_LIFT.key) for setting in (line[0], line[-1]))
     is_measured = sweep.key.startswith("estimator.") or sweep.key in _CANDIDATE_KEYS
-    # A lift that is always 0 says nothing. So it is between a network and its own copy.
+    # A lift that is always 0, as between a network and its own copy, says nothing.
     if not (is_measured and start and end and any([*start.values(), *end.values()])):
         return ""
     gap = comparison.difference([end], [start])
@@ -148,7 +148,7 @@ def _on_target(task: Task, sweep: SweptKey, line: Sequence[Setting], span: str) 
 
 
 def _moved_by_k(line: Sequence[Setting]) -> str:
-    """Say what K did to the target in these settings, or "" if their lifts don't show it."""
+    """Return sentences on how far K moved the target, or "" if lifts are missing or all 0."""
     seeds = {setting: setting.by_seed(q.CANDIDATE_LIFT.key) for setting in line}
     selecting = [s for s in line if labels.pair("k", s.values) != _unselected(s)]
     if not all(seeds[s] for s in selecting) or not any(any(seeds[s].values()) for s in selecting):
@@ -182,7 +182,7 @@ def _moved_by_k(line: Sequence[Setting]) -> str:
 
 
 def _unselected(setting: Setting) -> str:
-    """Name the K at which the agent selects nothing. The candidate lift is measured from there."""
+    """Return a text such as "K=1" for the K without selection, the candidate lift's baseline."""
     k = setting.fact("unselected_k")
     return f"K={k}" if k else "no selection"
 
@@ -195,7 +195,7 @@ def _start_value(setting: Setting, seeds: Seeds) -> float | None:
 
 
 def _is_negligible(change: Estimate, setting: Setting, seeds: Seeds) -> bool:
-    """Return whether even the far end of a change's interval would hardly move a value."""
+    """Return whether the far end of a change's interval moves the start value by at most 1%."""
     value = _start_value(setting, seeds)
     if value is None or not change.freedom:
         return False

@@ -15,13 +15,13 @@ _MOST_UNJUDGED_NAMED = 8
 
 @dataclass(frozen=True)
 class Answers:
-    """The templates of the answers to one question."""
+    """The sentence templates for each outcome of one question, such as which setting is best."""
 
     winner: str
     one_beats_some: str
     several_beat_some: str
     undecided: str
-    lead: str  # in `undecided`, if the leader met each rival on all their seeds
+    lead: str  # fills {lead} in `undecided`, if every comparison used all the seeds
 
 
 _BEST = Answers(
@@ -46,11 +46,11 @@ _LEAST_BIASED = Answers(
 
 @dataclass(frozen=True)
 class Verdict:
-    """The answer to one question about some settings."""
+    """The report's conclusion on one question, such as which setting is best."""
 
     claim: str  # one sentence without its full stop, so that the failed runs can follow
     unjudged: str = ""  # a sentence on the settings that have too few seeds
-    doubt: str = ""  # if there is no winner, sentences on what is open and what would settle it
+    doubt: str = ""  # without a winner, sentences on the possible gap and the seeds needed
     # If the claim rests on whole algorithms or on a second measure, their samples by the measure.
     evidence: Mapping[str, Samples] = field(default_factory=dict)
 
@@ -61,7 +61,7 @@ def best(
     unscored: Sequence[str] = (),
     algorithms: Algorithms | None = None,
 ) -> Verdict:
-    """Say which setting has the highest score. `unscored` names the settings that have none yet."""
+    """Return the verdict on which setting scores highest. `unscored` names those with no score."""
     if len(samples) + len(unscored) < 2:
         return Verdict("One setting, so nothing to compare")
     if verdict := _judge(_BEST, {noun: samples}, unscored, algorithms or {}):
@@ -75,7 +75,10 @@ def best(
 def least_biased(
     biases: Mapping[str, Samples], algorithms: Algorithms | None = None
 ) -> Verdict | None:
-    """Say which setting's bias is nearest zero. `biases` has each measure's samples by its noun."""
+    """Return the verdict on which bias is nearest zero, or None unless two have enough seeds.
+
+    `biases` has each measure's samples, keyed by the measure's name.
+    """
     sizes = {noun: comparison.sizes(samples) for noun, samples in biases.items()}
     return _judge(_LEAST_BIASED, sizes, (), algorithms or {})
 
@@ -86,7 +89,7 @@ def _judge(
     unscored: Sequence[str],
     algorithms: Algorithms,
 ) -> Verdict | None:
-    """Choose an answer and fill it in. Return None unless two settings have enough seeds.
+    """Return a verdict worded from `answers`, or None unless two settings have enough seeds.
 
     The first measure decides. The second is tested only if the first settles nothing. That is a
     second chance of a false finding, so it is tested at half the significance level.
@@ -126,7 +129,7 @@ def _unit(samples: Samples) -> str:
 
 
 def _too_few(samples: Samples, unscored: Sequence[str]) -> str:
-    """List the settings with too few seeds, each with its count."""
+    """Return a phrase such as "A (2) and B (0)" for the settings with too few seeds, or ""."""
     counts = {name: comparison.units(sample) for name, sample in samples.items()}
     counts |= dict.fromkeys(unscored, 0)
     few = [f"{name} ({count})" for name, count in counts.items() if count < ENOUGH_SEEDS]
@@ -134,7 +137,10 @@ def _too_few(samples: Samples, unscored: Sequence[str]) -> str:
 
 
 def _unjudged(samples: Samples, found: Standings, unscored: Sequence[str]) -> str:
-    """Return a sentence on the settings with too few seeds, and one on any that may yet lead."""
+    """Return a sentence listing the settings with too few seeds, or "" if there are none.
+
+    A second sentence names any of them whose mean is, for now, higher than the leader's.
+    """
     if not (few := _too_few(samples, unscored)):
         return ""
     leader = found.judged[0]
@@ -147,7 +153,7 @@ def _unjudged(samples: Samples, found: Standings, unscored: Sequence[str]) -> st
 
 
 def _close(found: Standings) -> str:
-    """Name the settings that the leader doesn't clearly beat, or count them if they are many."""
+    """Return a phrase that names, or counts, the settings that the leader doesn't clearly beat."""
     if len(found.close) <= _MOST_RIVALS_NAMED:
         return listed(list(found.close), "or")
     others = len(found.judged) - 1
@@ -155,7 +161,7 @@ def _close(found: Standings) -> str:
 
 
 def _lead(samples: Samples, found: Standings) -> str:
-    """Say on which seeds the leader is ahead, or return "" if all settings have the same ones."""
+    """Return a phrase that limits the leader's lead to shared seeds, or "" if all are shared."""
     ours, *rivals = (samples[name] for name in found.judged)
     if any(lead.value < 0 for lead in found.close.values()):
         return "is ahead of the most others on the seeds that they share"
@@ -164,7 +170,7 @@ def _lead(samples: Samples, found: Standings) -> str:
 
 
 def _how_near(sizes: Samples, found: Standings) -> str:
-    """Say how near zero the winner's bias is. No number is given if it depends on the rival."""
+    """Return a phrase on the winner's absolute bias, with no number if that varies by rival."""
     ours, *rivals = (sizes[name] for name in found.judged)
     compared, *others = (comparison.matched(ours, theirs)[0] for theirs in rivals)
     if any(other != compared for other in others):
@@ -175,9 +181,9 @@ def _how_near(sizes: Samples, found: Standings) -> str:
 
 
 def _doubt(found: Standings, unit: str, pair: str) -> str:
-    """Say how large a difference the data still allow, and how many seeds would settle the rest.
+    """Return sentences on the largest gap that the data allow, and the seeds needed to find it.
 
-    `pair` is the words that stand for the leader and its close rivals.
+    `pair` is a phrase that names the leader and the settings that it doesn't clearly beat.
     """
     leads = list(found.close.values())
     if not any(lead.value or lead.error for lead in leads):
@@ -198,5 +204,5 @@ def _doubt(found: Standings, unit: str, pair: str) -> str:
 
 
 def _about(count: int) -> str:
-    """Round a count to two digits."""
+    """Return a count as text, rounded to two significant digits."""
     return f"{float(f'{count:.2g}'):,.0f}"

@@ -16,7 +16,7 @@ from acdq.report.statistics.estimates import SIGNIFICANCE, Estimate
 
 ENOUGH_SEEDS = 5
 POWER = 0.8
-_MOST_GROWTH = 200  # times the seeds at hand, beyond which nobody needs the number
+_MOST_GROWTH = 200  # `units_to_settle` tries up to this many times the present seeds
 
 Seeds = Mapping[int, float]  # one environment's scores, by seed
 # One setting's scores on each environment. Where a run holds many trials, their estimate instead.
@@ -26,7 +26,7 @@ Algorithms = Mapping[str, str]  # the name of each setting's algorithm, by the s
 
 
 def strata(sample: Sequence[Seeds]) -> list[np.ndarray]:
-    """Return the scores on each environment as an array."""
+    """Return a sample's scores as a list of arrays, one for each environment."""
     return [np.array(list(seeds.values())) for seeds in sample]
 
 
@@ -38,7 +38,7 @@ def mean(sample: Sample) -> Estimate:
 
 
 def units(sample: Sample) -> int:
-    """Return the seeds or trials behind a sample, on the environment that has the fewest."""
+    """Return the number of seeds or trials in a sample, on the environment with the fewest."""
     return sample.units if isinstance(sample, Estimate) else min(map(len, sample))
 
 
@@ -55,7 +55,7 @@ def pooled(samples: Sequence[Sample], ends: Sequence[tuple[float, float]]) -> Sa
 
 
 def sizes(samples: Samples) -> dict[str, Sample]:
-    """Return minus each score's absolute value, so that more is better and ±50 don't cancel."""
+    """Return the samples with each score x as −|x|, so that more is better and ±50 don't cancel."""
     return {
         label: replace(sample, value=-abs(sample.value))
         if isinstance(sample, Estimate)
@@ -65,10 +65,10 @@ def sizes(samples: Samples) -> dict[str, Sample]:
 
 
 def pairs(ours: Seeds, theirs: Seeds) -> list[int]:
-    """Return the seeds to compare one by one: those that both have, unless they are too few.
+    """Return the shared seeds for a paired test, or [] if too few are shared.
 
     Runs of one seed share their episodes and, where their networks match, their first weights.
-    Only which seeds were run decides this. If their scores did, the p-values would be too small.
+    The choice ignores the scores, since otherwise the p-values would be too small.
     """
     shared = sorted(ours.keys() & theirs.keys())
     fewest = min(len(ours), len(theirs))
@@ -76,7 +76,7 @@ def pairs(ours: Seeds, theirs: Seeds) -> list[int]:
 
 
 def matched(ours: Sample, theirs: Sample) -> tuple[Sample, Sample]:
-    """Return two samples cut down to the seeds on which they are compared."""
+    """Return both samples cut down to their shared seeds, or whole where too few are shared."""
     if isinstance(ours, Estimate) or isinstance(theirs, Estimate):
         return ours, theirs
     kept_of_ours, kept_of_theirs = [], []
@@ -93,7 +93,7 @@ def have_same_seeds(samples: Sequence[Sample]) -> bool:
 
 
 def difference(ours: Sample, theirs: Sample) -> Estimate:
-    """Return our mean minus theirs, by Student's paired test if there are pairs, or by Welch's."""
+    """Return the mean of `ours` minus that of `theirs`, with a paired error or else Welch's."""
     if isinstance(ours, Estimate) or isinstance(theirs, Estimate):
         return estimates.weighted_sum([mean(ours), mean(theirs)], [1, -1])
     gaps = []
@@ -106,12 +106,12 @@ def difference(ours: Sample, theirs: Sample) -> Estimate:
 
 
 def is_clear(gap: Estimate, level: float = SIGNIFICANCE) -> bool:
-    """Return whether a difference rests on enough seeds and is significant."""
+    """Return whether a difference has at least ENOUGH_SEEDS seeds and a p-value below `level`."""
     return gap.units >= ENOUGH_SEEDS and gap.p is not None and gap.p < level
 
 
 def units_to_settle(gap: Estimate) -> int | None:
-    """Return the seeds or trials with which a true gap of this size is found four times in five."""
+    """Return the seeds or trials that detect this gap with 80% power; None if over 200× as many."""
     counts = np.unique(np.geomspace(gap.units + 1, _MOST_GROWTH * gap.units, 2000).round())
     freedom = gap.freedom * (counts - 1) / (gap.units - 1)
     needed = special.stdtrit(freedom, 1 - SIGNIFICANCE / 2) + special.stdtrit(freedom, POWER)
@@ -120,7 +120,7 @@ def units_to_settle(gap: Estimate) -> int | None:
 
 
 def is_ahead(ours: Sample, theirs: Sample) -> bool:
-    """Return whether our mean is the higher one, on the seeds on which the two are compared."""
+    """Return whether `ours` has the higher mean, significant or not, on the `matched` seeds."""
     ours, theirs = matched(ours, theirs)
     return _mean_value(ours) > _mean_value(theirs)
 
@@ -135,7 +135,7 @@ def ranked(samples: Samples) -> list[str]:
 
 
 def _mean_value(sample: Sample) -> float:
-    """Return `mean(sample).value`, but much sooner, since `ranked` asks for every pair."""
+    """Return `mean(sample).value` by a faster route, since `ranked` needs it for every pair."""
     if isinstance(sample, Estimate):
         return sample.value
     return fmean(fmean(seeds.values()) for seeds in sample)
@@ -208,8 +208,9 @@ def what_is_settled(samples: Samples, algorithms: Algorithms, level: float) -> S
 
 
 def _first_finding(groups: Mapping[str, Sequence[Sample]], level: float) -> Settled | None:
-    """Find the first group that beats any other. Return those that it beats, and all that do so.
+    """Return which groups clearly beat which others, or None if no group beats another.
 
+    The losers are those beaten by the first group that beats any. Each winner beats every loser.
     To beat another, a group's average must be clearly higher, and each of its samples ahead of each
     of the other's. Any pair could give a finding, so `level` is divided by the number of pairs.
     """

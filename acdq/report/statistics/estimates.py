@@ -1,4 +1,4 @@
-"""Estimates over seeds, with 95% intervals that hold the truth that often even for three seeds.
+"""Estimates over seeds, with 95% intervals that keep their coverage even for three seeds.
 
 Scores come as strata, which are one array of seeds for each environment. The mean, the
 interquartile mean and the probability of beating are those that Agarwal et al. 2021 (arXiv
@@ -110,12 +110,12 @@ def average(parts: Sequence[Estimate]) -> Estimate:
 
 
 def mean(strata: Strata) -> Interval:
-    """Return the mean of the environments' means."""
+    """Return the mean of the environments' means, with its 95% interval."""
     return average([over_seeds(scores) for scores in strata]).interval
 
 
 def interquartile_mean(strata: Strata) -> Interval:
-    """Return the mean of all runs, less the lowest and the highest quarter (rounded down).
+    """Return the mean, with its interval, without the top and bottom quarters (rounded down).
 
     Its standard error is Yuen's (1974), from the scores winsorised at the ends of what is kept.
     If that removes all the spread between seeds, the error is unknown and there is no interval.
@@ -163,9 +163,9 @@ def probability_of_beating(ours: Strata, theirs: Strata) -> Interval:
     return Interval(value, _lowest_chance(value, sizes), 1 - _lowest_chance(1 - value, sizes))
 
 
-@lru_cache(1024)  # few seeds allow few values
+@lru_cache(1024)  # with few seeds, the same arguments recur often
 def _lowest_chance(observed: float, sizes: tuple[tuple[int, ...], ...]) -> float:
-    """Return the lower end of Newcombe's interval. `sizes` has both counts of seeds, by stratum."""
+    """Return the lower end of Newcombe's interval. `sizes` has both sample sizes, by stratum."""
     m, n = np.transpose(sizes)
     observed -= 0.5 / np.sum(m * n)
 

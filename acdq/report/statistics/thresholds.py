@@ -29,9 +29,9 @@ def is_negligible(lift: float, value: float, gamma: float) -> bool:
 
 
 def still_climbing(steps: np.ndarray, estimates: np.ndarray, truths: np.ndarray) -> bool:
-    """Return whether a value estimate is still on its way from zero to the truth, of either sign.
+    """Return whether an estimate is still moving from zero to the true value, of either sign.
 
-    That is so if it ends over a fifth short of the truth, and gained over a tenth of its size in
+    It is if it ends over a fifth short of the true value, and gained over a tenth of its size in
     the last 30% of training. A straight line through those evaluations evens out their noise.
     """
     if len(steps) < 2:
