@@ -88,7 +88,7 @@ def _tune(argv: Sequence[str]) -> int:
 
 
 def _only_sweep(path: Path) -> Path:
-    """Return `path`, or its one subfolder that holds runs if it has none, as after `make demo`."""
+    """Return `path`, or if it holds no runs and exactly one subfolder does, that subfolder."""
     sweeps = sweeps_below(path)
     if len(sweeps) != 1:
         return path
@@ -167,14 +167,14 @@ def _run(argv: Sequence[str]) -> int:
 def _format_warning(
     message: Warning | str, category: type[Warning], file: str, number: int, line: str | None = None
 ) -> str:
-    """Show acdq's own warnings as sentences, without the line of its source that gave them."""
+    """Return a warning's text. acdq's own warnings are shown without their file and source line."""
     if Path(file).is_relative_to(Path(__file__).parent):
         return f"Warning: {message}\n"
     return _PYTHONS_FORMAT(message, category, file, number, line)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 1 if a run failed or was stopped, and 2 on a refusal."""
+    """Run a command. Return its exit code: 1 if a run failed or was stopped, 2 on an error."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or numpy starts a thread for every core
     warnings.formatwarning = _format_warning  # type: ignore[assignment]
     try:

@@ -84,7 +84,7 @@ class _Plain:
 SECTIONS = ("algo", "env", "estimator")  # the sections whose keys a registered class declares
 # Keys that only the launcher reads.
 LAUNCH_KEYS = ("out", "cluster", "redo", "dry_run", "tune")
-# Keys that change the rounding, but don't make a different run.
+# Keys that can change floating-point rounding, but are no part of a run's name or setting.
 ARITHMETIC_KEYS = ("device", "threads", "kernels")
 
 # Keys whose values may be of the form module:name.
@@ -106,7 +106,7 @@ class Config(_Plain):
     names: dict[str, str]  # of algo, env and estimator, and the agent
     plugins: tuple[str, ...]  # the user's modules that the settings name
     accept_changes: bool = False  # whether to resume or grow although the user's files changed
-    initial_weights: str | None = None  # identifies those of `algo.init_from`; set at launch
+    initial_weights: str | None = None  # the id of `algo.init_from`'s weights; set at launch
 
     @classmethod
     def parse(cls, data: dict[str, Any]) -> "Config":
@@ -140,12 +140,12 @@ class Config(_Plain):
 
     @property
     def family(self) -> Family:
-        """What the run has in common with all the runs of its family of agents."""
+        """The description of the run's family of agents: bandit, tabular or deep."""
         return FAMILIES[self.algo.family]
 
     @property
     def length(self) -> int:
-        """The number of steps that the run takes. The bandit does all its trials in one."""
+        """The number of steps that the run takes. A bandit run does all its trials in one step."""
         return self.steps if self.family.takes_steps else 1
 
     @property
@@ -154,7 +154,7 @@ class Config(_Plain):
         return getattr(self.algo, "warmup", 0) if self.family.has_networks else 0
 
     def named_files(self) -> list[str]:
-        """Return the names, as in `user_files`, of the data files that the settings name."""
+        """Return the data files that the settings name, spelt as in run.json's `user_files`."""
         return named_files(self.settings, self.plugins)
 
     def candidates(self, actions: int) -> int:
@@ -165,7 +165,10 @@ class Config(_Plain):
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """The values that decide the result, other than the seed. A folder's name hashes them."""
+        """The values, by dotted key, that a run's name hashes along with its seed.
+
+        This includes the keys in `ignored`. `setting_of` drops those, to give the run's setting.
+        """
         flat: dict[str, Any] = {"algo.agent": self.names["agent"]}
         for section in SECTIONS:
             takes_k = self.estimator.takes_k or (section == "algo" and self._is_subclassed)
@@ -174,7 +177,7 @@ class Config(_Plain):
             flat |= {f"{section}.{key}": value for key, value in values.items()}
         if self.k is not None:
             flat["k"] = self.k
-        if applied(self.algo, "init_from"):  # the weights decide, wherever they lie
+        if applied(self.algo, "init_from"):  # identified by the weights, not by their path
             flat["algo.init_from"] = self.initial_weights
         return flat | {key: attrgetter(key)(self) for key in self.family.deciding_keys}
 
@@ -204,14 +207,14 @@ class Config(_Plain):
 
     @property
     def added_keys(self) -> set[str]:
-        """The keys that came after a release, which can be set although no file names them."""
+        """The keys added since a release, which an override may set even if no YAML has them."""
         kinds = {section: type(getattr(self, section)) for section in (*SECTIONS, "checkpoint")}
         keys = {f"{section}.{key}" for section in kinds for key in added_keys(kinds[section])}
         return keys | {"accept_changes"}
 
     @property
     def hidden_names(self) -> list[str]:
-        """The choices, such as algo.agent=darc, where a user's class replaces a built-in one."""
+        """The choices, such as "algo.agent=darc", where a user's class replaces a built-in one."""
         hidden = []
         if registry.hides(registry.ESTIMATORS, self.names["estimator"], self.estimator):
             hidden.append(f"estimator.name={self.names['estimator']}")
@@ -229,7 +232,7 @@ class Config(_Plain):
 
     @cached_property
     def group(self) -> str:
-        """The name that the seeds of one setting share."""
+        """The name shared by runs that differ only in seed: `label` and a hash of `settings`."""
         return f"{self.label}-{digest(self.settings)}"
 
     @cached_property
@@ -274,7 +277,7 @@ def _own_module(name: str) -> str:
 def _registered(
     data: dict[str, Any], section: str, key: str, table: dict[str, Any], plugins: tuple[str, ...]
 ) -> Any:
-    """Parse a section of the config as the registered class that its `key` names."""
+    """Parse a section of the config as the class in `table` that the section's `key` names."""
     values = data.get(section)
     if not isinstance(values, dict):
         raise AcdqError(f"{section}={values}: choose it in the defaults list or with {section}=.")

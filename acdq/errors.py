@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Iterable
 from pathlib import Path
 
-# The ways in which a user's code can fail. Its sys.exit() must not pass for a launch's success.
+# What to catch around a user's code. Its sys.exit() must not look like a successful launch.
 FAILURES = Exception, SystemExit
 
 

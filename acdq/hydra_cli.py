@@ -46,7 +46,7 @@ def main(argv: Sequence[str], tune: bool = False) -> int:
 
 @contextmanager
 def composing(args: Namespace, generated: Path | None = None) -> Iterator[None]:
-    """Within the block, let Hydra find the command's configs, and watch what the user's code does.
+    """Within the block, let Hydra find the command's configs, and record what user code is run.
 
     `generated` is a folder of configs for classes that have no YAML file.
     """

@@ -47,10 +47,10 @@ class Registration:
     """A class that the user has registered."""
 
     kind: type
-    module: str | None  # the one whose import registers it; None in a script, notebook or function
+    module: str | None  # whose import registers it; None if a script, notebook or function did
 
 
-# The keys of these two are a section of the config and a registered name.
+# Both dicts are keyed by (config section, registered name).
 REGISTRATIONS: dict[tuple[str, str], Registration] = {}
 PROVIDED_PLUGINS: dict[tuple[str, str], str] = {}  # the modules that `acdq.launch` hands over
 
@@ -103,7 +103,7 @@ def is_built_in(kind: type | None) -> bool:
 
 
 def look_up(table: dict[str, Any], name: str, plugins: Collection[str]) -> Any:
-    """Return the class of this name for a run with these plugins.
+    """Return the class that `name` means in `table`, for a run that imports these plugins.
 
     A user's class wins over a built-in one, but only in the runs whose workers will import it.
     """
@@ -116,12 +116,12 @@ def look_up(table: dict[str, Any], name: str, plugins: Collection[str]) -> Any:
 
 
 def hides(table: dict[str, Any], name: str, settings: object) -> bool:
-    """Return whether `settings` is of a user's class that has the name of a built-in one."""
+    """Return whether `settings` is an instance of a user's class that hides the built-in `name`."""
     return is_built_in(table[name]) and type(settings) is not table[name]
 
 
 def with_provided_plugins(data: dict[str, Any]) -> dict[str, Any]:
-    """Return the config with a `plugin` for each class that `acdq.launch`'s caller registered."""
+    """Return the config with `plugin` set for each class that `acdq.launch`'s caller registered."""
     for section, key in _CHOOSING_KEY.items():
         values = data.get(section)
         if isinstance(values, dict) and values.get("plugin") in (None, "__main__"):
@@ -131,7 +131,7 @@ def with_provided_plugins(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def plugin_being_imported() -> str | None:
-    """Return the plugin whose import has led to this call, if any has."""
+    """Return the name of the plugin that is being imported right now, or None."""
     return _importing[-1] if _importing else None
 
 
@@ -159,7 +159,7 @@ def import_plugin(module: str) -> None:
 
 
 def script_module(section: str, name: str) -> str:
-    """Return the name of the module that carries what a script has registered under `name`."""
+    """Return the name of the generated module for a class or task that a script has registered."""
     plain = "".join(
         c if c.isascii() and (c.isalnum() or c in "_-") else f"_{ord(c):x}" for c in name
     )

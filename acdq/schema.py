@@ -66,7 +66,7 @@ OTHER_LIBRARIES_KEYS = {
 
 
 def whole_number(text: object) -> int | None:
-    """Return the number that 100000, 1e5, 100k or 0.1M stands for, or None if it isn't whole."""
+    """Return a text such as 100000, 1e5, 100k or 0.1M as an int, or None if it is no integer."""
     digits = str(text).strip().lower()
     scale = {"k": 1_000, "m": 1_000_000}.get(digits[-1:], 1)
     with suppress(ArithmeticError):
@@ -97,7 +97,7 @@ Discount = Annotated[float, Field(ge=0, lt=1), BeforeValidator(_number)]
 
 
 def added(before: Any) -> Any:
-    """Declare a field that came after a release.
+    """Declare a dataclass field that was added after a release of acdq.
 
     `before` is the value that gives the earlier behaviour. At that value the field is no part of a
     run's identity, so existing runs keep their names.
@@ -106,7 +106,7 @@ def added(before: Any) -> Any:
 
 
 def added_keys(kind: type) -> dict[str, Any]:
-    """Return the fields that a dataclass declares as `added`, each with its earlier value."""
+    """Return the fields that a dataclass declares with `added`, each with its `before` value."""
     fields = dataclasses.fields(kind)
     return {f.name: f.metadata["before"] for f in fields if "before" in f.metadata}
 
@@ -117,7 +117,7 @@ def only_with_k() -> Any:
 
 
 def inert() -> Any:
-    """Declare a field that never changes a result."""
+    """Declare a field that never affects a result, and so is no part of a run's identity."""
     return dataclasses.field(default=None, metadata={"inert": True})
 
 
@@ -138,7 +138,7 @@ def parse(kind: type[T], values: Any, section: str) -> T:
 
 
 def parse_value(kind: type[T], value: Any, key: str) -> T:
-    """Return the value of `key` as a `kind`. An error says what is allowed."""
+    """Return `value` converted to type `kind`. An error names `key` and says what is allowed."""
     try:
         return _adapter(kind).validate_python(value)  # type: ignore[arg-type]
     except ValidationError as error:
@@ -164,7 +164,7 @@ def unknown_key(key: str, choices: Iterable[str], elsewhere: Iterable[str] = ())
 
 
 def deciding(settings: Any, takes_k: bool) -> dict[str, Any]:
-    """Return the fields of a parsed section that decide a run's result, as JSON holds them."""
+    """Return the fields of a parsed section that go into a run's identity, as JSON values."""
     kind: Any = type(settings)
     values = _adapter(kind).dump_python(settings, mode="json")
     for field in dataclasses.fields(settings):

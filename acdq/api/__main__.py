@@ -1,4 +1,4 @@
-"""The launcher process of `acdq.launch`. It takes the closing of its input for Ctrl-C."""
+"""The launcher process of `acdq.launch`. It treats the closing of its stdin as Ctrl-C."""
 
 import os
 import signal

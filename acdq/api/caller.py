@@ -84,7 +84,7 @@ def _check_call(overrides: Sequence[object]) -> None:
 
 
 def _pickled_resolvers() -> dict[str, bytes]:
-    """Return the caller's own OmegaConf resolvers. One that can't be pickled stays unknown."""
+    """Return the caller's own OmegaConf resolvers, pickled, by name. Skip any that won't pickle."""
     pickled = {}
     for name, resolver in custom_resolvers().items():
         with suppress(Exception):
@@ -123,7 +123,7 @@ def _reading(file: Path) -> TextIO:
 
 
 def _relay(process: subprocess.Popen[bytes], output: TextIO, errors: TextIO) -> None:
-    """Copy a process's output to ours until it ends. A notebook shows only `sys.stdout`."""
+    """Copy a process's output to `sys.stdout` and `sys.stderr` until it ends, for a notebook."""
     has_ended = False
     while not has_ended:
         time.sleep(_POLL_SECONDS)

@@ -18,7 +18,7 @@ import numpy as np
 
 from acdq.api.class_source import bytecode, code_within, source
 
-# What Python notes on a class. None of it bears on what the class does.
+# The attributes that Python adds to a class. None affects what the class does.
 _BOOKKEEPING = {
     "__annotations__",
     "__dataclass_params__",
@@ -42,7 +42,7 @@ def is_importable(value: Any) -> bool:
 
 
 class Contents:
-    """Walks through a value and all that it uses from the script, and hashes that as `digest`."""
+    """Hashes a value, with the script's code and variables that it uses. The hash is `digest`."""
 
     def __init__(self, value: object) -> None:
         self.texts: set[str] = set()  # every string and path that was met
@@ -76,7 +76,7 @@ class Contents:
         return [type(value).__name__, *parts]
 
     def parts(self, value: Any) -> Any:
-        """Return the values that an object is made of, which are described in its place."""
+        """Return the values that an object is made of, which are hashed instead of the object."""
         if type(value) in (list, tuple):
             return value
         if isinstance(value, set | frozenset):  # whose order differs between processes

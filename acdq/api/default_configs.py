@@ -23,7 +23,7 @@ _PARENTS: dict[type, str] = {
 
 
 def write_default_configs(folder: Path) -> None:
-    """Write an option of `estimator` or `algo` for each class that the user has registered."""
+    """Write a YAML file into `folder` for each estimator or agent that the user has registered."""
     folder.mkdir()
     for (section, name), registration in list(registry.REGISTRATIONS.items()):
         if Path(name).name == name:  # any other could not be typed as an option
@@ -33,13 +33,13 @@ def write_default_configs(folder: Path) -> None:
 
 
 def _estimator_config(name: str, kind: type) -> str:
-    """Return an estimator's config. A built-in one of its name fills in any missing default."""
+    """Return an estimator's YAML. Fields with no default take those of a built-in namesake."""
     values = _defaults(kind, fallback=_built_in(f"estimator/{name}.yaml"))
     return yaml.safe_dump(values | {"name": name})
 
 
 def _agent_config(name: str, kind: Any) -> str:
-    """Return an agent's config, on top of its parent's or of what all deep agents share."""
+    """Return an agent's YAML: its defaults over its built-in parent's values, or a base file's."""
     if parent := next((base for base in kind.__mro__ if base in _PARENTS), None):
         config = _built_in(f"algo/{_PARENTS[parent]}.yaml")
         inherited = {field.name: field for field in dataclasses.fields(parent)}

@@ -1,4 +1,4 @@
-"""The launcher's side of `acdq.launch`: take over what the caller has registered, and launch."""
+"""The launcher's side of `acdq.launch`: read the caller's request, launch, and write the answer."""
 
 import json
 import pickle
@@ -43,7 +43,7 @@ def answer_request(folder: Path) -> None:
         answer = _launch(pickle.loads((folder / REQUEST_FILE).read_bytes()), folder)
     except (AcdqError, OSError) as error:
         answer = {"error": str(error)}
-    with suppress(FileNotFoundError):  # the caller has not waited
+    with suppress(FileNotFoundError):  # the caller has left, and removed the folder
         (folder / ANSWER_FILE).write_text(json.dumps(answer))
 
 
@@ -69,7 +69,7 @@ def _launch(request: Request, folder: Path) -> dict[str, Any]:
 
 
 def _adopt(request: Request) -> None:
-    """Make what the caller has registered known to this process."""
+    """Register the caller's resolvers here, and the modules that define its classes and tasks."""
     registry.PROVIDED_PLUGINS.update(request.plugins)
     if request.tasks:
         import gymnasium

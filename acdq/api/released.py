@@ -20,12 +20,12 @@ class _ContentsAsBytecode(Contents):
 
 
 def digest_line(value: object) -> str:
-    """Return the second line of a script's module, which has the digest that acdq 0.3 gave it."""
+    """Return the comment line, for a generated module, that gives acdq 0.3's digest of `value`."""
     return f"# in acdq 0.3: {_ContentsAsBytecode(value).digest}"
 
 
 def keep_digests(modules: Path, out: Path) -> None:
-    """Make a script's modules state their digests of acdq 0.3, where `out` stores them under those.
+    """Give each generated module its acdq 0.3 digest, if `out` stores a copy under that digest.
 
     Otherwise the runs that acdq 0.3 began would take an unchanged class for an edited one.
     """

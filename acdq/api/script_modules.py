@@ -64,7 +64,7 @@ _REFUSAL = (
 
 
 def write_script_modules(folder: Path, tasks: Sequence[Any]) -> dict[tuple[str, str], str]:
-    """Return the module that registers each of the user's classes and tasks, by section and name.
+    """Return the name of the module that registers each user class or task, by section and name.
 
     For those that the script itself has registered, a module is written into `folder`.
     """
@@ -79,7 +79,7 @@ def write_script_modules(folder: Path, tasks: Sequence[Any]) -> dict[tuple[str, 
             refusal = _REFUSAL.format(section=section, name=name)
             try:
                 text = _module_text(section, name, registration.kind, refusal)
-            except Exception as error:  # which is raised only if a run uses this class
+            except Exception as error:  # the module reports it, only if a run uses this class
                 text = f"import acdq\n\nraise acdq.AcdqError({refusal + describe(error)!r})\n"
             (folder / f"{module}.py").write_text(text, encoding="utf-8")
     return plugins

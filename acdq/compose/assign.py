@@ -16,7 +16,7 @@ from acdq.runs.folder import Data
 
 
 def assigned(data: Data, prefix: str, key: str, value: Any) -> Data | None:
-    """Return `data` with a dotted key set or deleted, or None if it has no such key.
+    """Return `data` with a dotted key set or deleted, or None if it lacks the key and can't add it.
 
     `data` itself stays as it is, and the result shares the sections that didn't change.
     """

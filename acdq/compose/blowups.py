@@ -10,7 +10,7 @@ from omegaconf.grammar_visitor import GrammarVisitor
 
 from acdq.errors import AcdqError
 
-MAX_BYTES = 1_000_000  # of a file, and of all that a run's interpolations stand for
+MAX_BYTES = 1_000_000  # of a file, and of the text that a run's interpolations expand to
 MAX_VALUES = 20_000
 MAX_DEPTH = 30
 MAX_LOOKUPS = 3_000
@@ -25,7 +25,7 @@ def check_yaml(text: str, loader: Any) -> None:
     """Raise `ValueError` if the YAML has too many values or is nested too deep.
 
     It reads the parser's events one by one, so it stops at the limit and never recurses. An alias
-    counts as all that it stands for, because OmegaConf copies that out.
+    counts as all the values that it refers to, because OmegaConf copies them.
     """
     values = 0
     open_nodes: list[tuple[str | None, int]] = []  # the anchor, and the values before it

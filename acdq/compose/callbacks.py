@@ -18,7 +18,7 @@ def has_callbacks(data: Data) -> bool:
 
 
 class JobCallbacks:
-    """A run's Hydra callbacks, with the `config` that Hydra would hand them."""
+    """A run's Hydra callbacks, with the `config` that Hydra would pass to them."""
 
     def __init__(self, data: Data) -> None:
         from hydra._internal.callbacks import Callbacks
@@ -38,7 +38,7 @@ class JobCallbacks:
             raise AcdqError(f"can't make hydra.callbacks: {describe(error)}") from None
 
     def outcome(self, folder: RunFolder) -> Any:
-        """Return a `JobReturn` that holds the run's summary, or the reason that it has none."""
+        """Return Hydra's `JobReturn` for a run, with its summary, or an error if unfinished."""
         from hydra.core.utils import JobReturn, JobStatus
         from omegaconf import OmegaConf
 
@@ -64,7 +64,7 @@ class JobCallbacks:
 
 @contextmanager
 def as_hydra_job(folder: RunFolder, task_function: Callable[..., object]) -> Iterator[None]:
-    """Set a run's variables and call its job callbacks around one attempt at it.
+    """Set a run's environment variables for the block, and call `on_job_start` and `on_job_end`.
 
     The run's record must be final when the block ends, since `on_job_end` reads it.
     """

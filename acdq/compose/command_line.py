@@ -51,7 +51,7 @@ def is_a_question(args: Namespace) -> bool:
 
 
 def answer(parser: ArgumentParser, args: Namespace, primary: Path, config_name: str) -> None:
-    """Have Hydra print what `args` asks for."""
+    """Have Hydra print the output of `--help`, `--hydra-help`, `--cfg` or `--info`."""
     args.run = args.multirun = False
     args.config_path = args.config_dir = None  # they are on the search path already
     with limiting_interpolations():
@@ -63,7 +63,7 @@ def _never_run(config: object) -> None:
 
 
 def source_flags(args: Namespace) -> list[str]:
-    """Return the flags that say where configs come from, for a command that is to be printed."""
+    """Return the given `--config-dir`, `--config-path` and `--config-name` flags, for printing."""
     given = {"dir": args.config_dir, "path": args.config_path, "name": args.config_name}
     return [f"--config-{flag}={value}" for flag, value in given.items() if value]
 

@@ -27,10 +27,10 @@ _BY_TASK = "base/acdq/by_task/"
 
 
 def compose(config_name: str, overrides: Sequence[str]) -> DictConfig:
-    """Compose the config, with the defaults that its task's `algo_defaults` names, if any.
+    """Compose the config, including any agent defaults that the task's `env.algo_defaults` names.
 
-    Those lie between an agent's base file and its own, so that any other file still wins. Hydra
-    reads `algo` before it knows the task, so it has to compose a second time to put them there.
+    These override only an agent's base file, so that any other file still wins over them. Hydra
+    reads `algo` before it knows the task, so it has to compose a second time to include them.
     """
     composed = _compose(config_name, list(overrides))
     chosen = OmegaConf.select(composed, "env.algo_defaults")
@@ -41,12 +41,12 @@ def compose(config_name: str, overrides: Sequence[str]) -> DictConfig:
 
 
 def _compose(config_name: str, overrides: list[str]) -> DictConfig:
-    """Have Hydra compose the config. Its errors become one line each."""
+    """Have Hydra compose the config, and turn its errors into one-line `AcdqError`s."""
     refusal = f"can't compose {' '.join(overrides) or config_name}"
     try:
         with limiting_interpolations():
             composed = hydra.compose(config_name, overrides, return_hydra_config=True)
-            for key in _READ_LATER:  # so that a fault in one is met here
+            for key in _READ_LATER:  # so that a bad interpolation in one raises inside this block
                 OmegaConf.select(composed, key)
     except (HydraException, OmegaConfBaseException, ValueError) as error:
         reason = " ".join(f"{error} {error.__cause__ or ''}".partition("\n\n")[0].split())

@@ -25,7 +25,7 @@ def env_set(hydra: Data) -> Data:
 def known_before_naming(hydra: Data, overrides: Sequence[str]) -> Data:
     """Return the part of a composed `hydra` section that a run's settings may refer to.
 
-    `overrides` are those of the run that Hydra has not seen.
+    `overrides` are the run's overrides that acdq applies itself, after Hydra has composed.
     """
     job = hydra["job"]
     form = job["config"]["override_dirname"]
@@ -45,7 +45,7 @@ def known_before_naming(hydra: Data, overrides: Sequence[str]) -> Data:
 
 
 class HydraSection:
-    """Resolves the variables and the callbacks that a `hydra` section gives one run.
+    """Resolves the environment variables and the callbacks in one run's `hydra` section.
 
     `known` is from `known_before_naming`, and `data` is the rest of the run's unresolved config.
     """
@@ -61,9 +61,9 @@ class HydraSection:
                 self.variables[name] = str(resolver.value_at(config, "hydra", "variable"))
 
     def stored(self, data: Data, name: str, number: int) -> Data:
-        """Return the section for the config.yaml of the run `name`, the sweep's `number`-th.
+        """Return the `hydra` section to store in a run's config.yaml. `number` is its `job.num`.
 
-        The user's environment variables stay references in it, which the worker looks up.
+        The user's environment variables stay as `${oc.env:…}` references, for the worker to read.
         """
         with extra_variables(self.variables):
             config = data | {"hydra": self._with_folders(data, name, number)}
@@ -76,7 +76,7 @@ class HydraSection:
         return section | {"job": section["job"] | {"env_set": variables}, "callbacks": callbacks}
 
     def _with_folders(self, data: Data, name: str, number: int) -> Data:
-        """Return the unresolved section, with what Hydra would fill in for a job."""
+        """Return the unresolved section, with the folders and job number that Hydra would add."""
         out = Path(str(data.get("out"))).expanduser().absolute()
         job = {"num": number, "id": str(number), "env_set": env_set(self._hydra)}
         return self._known | {
@@ -89,7 +89,7 @@ class HydraSection:
         }
 
     def _with_references(self, resolved: Data) -> dict[str, str]:
-        """Return the resolved `env_set`, with a reference for each variable that it has read."""
+        """Return the resolved `env_set`, with `${oc.env:…}` put back for each variable it read."""
         variables = {}
         for name, value in resolved.items():
             if not name or "=" in name or "\0" in f"{name}{value}":

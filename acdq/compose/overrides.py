@@ -51,12 +51,12 @@ class Axis:
 
     @cached_property
     def merges(self) -> bool:
-        """Whether a value is a mapping, which adds to what the key holds and doesn't replace it."""
+        """Whether any of its values is a mapping, which is merged into the key's current value."""
         return any(text.startswith("{") for text in self.texts)
 
     @property
     def is_group(self) -> bool:
-        """Whether it chooses a file, as `algo=td3` does and `algo={lr:0.1}` doesn't."""
+        """Whether it chooses a config file, as `algo=td3` does and `algo={lr:0.1}` doesn't."""
         return self.key in GROUPS and not self.merges
 
     @property
@@ -68,7 +68,7 @@ class Axis:
 def without_replaced(axes: Sequence[Axis]) -> Iterator[Axis]:
     """Yield the axes, with each one that a later axis overwrites cut down to its first value.
 
-    That value stays since it may add the key that the later axis sets. A group is left out whole.
+    That value stays since it may add the key. An overwritten choice of a config group is dropped.
     """
     last = {(a.key, a.is_group): place for place, a in enumerate(axes) if not a.merges}
     for place, axis in enumerate(axes):
@@ -124,7 +124,7 @@ def _option(group: str, given: str) -> str:
 
 
 def near_misses(choices: Iterable[tuple[str, Any]]) -> Iterator[str]:
-    """Yield a note if a built-in option was chosen and the user has one that is spelt alike."""
+    """Yield a note for each chosen built-in option whose name is nearly that of a user's file."""
     for group, chosen in choices:
         own = user_options(group)
         for option in own:

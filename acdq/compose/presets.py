@@ -1,4 +1,4 @@
-"""The sweep that an experiment file defines, with the typed overrides laid over it."""
+"""The sweep that an experiment file defines, combined with the command line's overrides."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from acdq.compose.sources import files_read
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data
 
-Composed = tuple[DictConfig, dict[Path, str]]  # and the user's files that went into it
+Composed = tuple[DictConfig, dict[Path, str]]  # a config, and the user's files that went into it
 
 
 class Composer:
-    """Has Hydra compose a config, and keeps the result for each list of overrides.
+    """Composes configs with Hydra, and caches the result for each list of overrides.
 
     A search keeps one composer throughout, so that an edited file reaches no later tuning trial.
     """
@@ -42,7 +42,7 @@ class Composer:
 
 @dataclass(frozen=True)
 class Grid:
-    """The runs that are every combination of some axes. A sweep is one grid, or several."""
+    """A set of runs, one for each combination of the axes' values. A sweep has one grid or more."""
 
     axes: list[Axis]  # in the order in which they apply
     preset: DictConfig  # the config with only the experiment chosen
@@ -54,7 +54,7 @@ def grids(composer: Composer, given: Sequence[Axis]) -> Iterator[Grid]:
     typed = list(without_replaced(given))
     typed_keys = {axis.key for axis in typed if axis.is_group or axis.key not in GROUPS}
     for chosen, preset in _presets(composer, typed):
-        # The experiment's value of a typed key is never parsed, as it may be a search's interval.
+        # The experiment's value of an overridden key is not parsed: it may be a search's interval.
         kept = [text for text in _params(preset) if _key_of(text) not in typed_keys]
         axes = [*map(read_axis, kept), *typed, *chosen]
         series = _series(preset)
@@ -87,7 +87,7 @@ def first_run(config_name: str, overrides: Sequence[str]) -> list[str]:
 
 
 def _presets(composer: Composer, typed: list[Axis]) -> Iterator[tuple[list[Axis], DictConfig]]:
-    """Yield each chosen experiment's override, if there is one, and its composed config."""
+    """Yield each chosen experiment as ([its axis], its config), or ([], config) if none is."""
     fixed = [axis for axis in typed if axis.composed and not axis.is_group]
     for axis in fixed:
         if len(axis.texts) > 1:
@@ -102,7 +102,7 @@ def _key_of(override: str) -> str:
 
 
 def _params(preset: DictConfig) -> list[str]:
-    """Return an experiment's `hydra.sweeper.params`. A list or range under `seed` counts too."""
+    """Return an experiment's `hydra.sweeper.params`, and any `seed` list or range, as overrides."""
     with explaining(), limiting_interpolations():
         params = dict(preset.hydra.sweeper.get("params") or {})
     seed = split(preset)[0].get("seed")

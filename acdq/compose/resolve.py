@@ -24,7 +24,7 @@ KeyPath = tuple[Any, ...]  # the keys and list indices that lead to a value
 
 
 def _hydra(path: str, *, _root_: DictConfig) -> Any:
-    """Stand in for Hydra's own resolver, which works only inside one of Hydra's jobs."""
+    """Resolve `${hydra:path}`. Hydra's own resolver works only inside one of Hydra's jobs."""
     value = OmegaConf.select(_root_, f"hydra.{path}", default=_ABSENT)
     if value is _ABSENT:
         raise AcdqError(
@@ -35,7 +35,7 @@ def _hydra(path: str, *, _root_: DictConfig) -> Any:
 
 
 def _by_task(table: Data, default: Any, *, _root_: DictConfig) -> Any:
-    """Return a table's entry for the run's task: `ant` for Ant-v5, or its name if it has no id."""
+    """Return `table`'s entry for the task's short id (`ant` for Ant-v5) or name, else `default`."""
     task = _root_.env.get("id") or _root_.env.name
     return table.get(re.sub(r".*:|-v\d+$", "", task).lower(), default)
 
@@ -68,7 +68,7 @@ class Resolver:
 
     def __init__(self) -> None:
         self._config = OmegaConf.create()
-        self._held: Data = {}  # the same as plain data
+        self._held: Data = {}  # what `_config` holds, as plain data
         self._now: dict[Any, str] = {}  # OmegaConf's cache of `${now:…}`, which all runs share
         OmegaConf.register_new_resolver("hydra", _hydra, replace=True)
 
@@ -77,7 +77,7 @@ class Resolver:
         return self._resolve(data | {"hydra": hydra}, data, ())
 
     def value_at(self, config: Data, *keys: str) -> Any:
-        """Return the resolved value that these keys lead to. The rest may be unresolvable."""
+        """Return the resolved value at the path `keys`. Other values need not be resolvable."""
         return self._resolve(config, reduce(getitem, keys, config), keys)
 
     def _resolve(self, whole: Data, part: Any, path: KeyPath) -> Any:
@@ -107,7 +107,7 @@ def _has_same_keys(one: Any, other: Any) -> bool:
 
 
 def _update(config: DictConfig, before: Data, after: Data) -> None:
-    """Make a config that holds `before` hold `after`, which has the same keys."""
+    """Change `config` in place from the values `before` to `after`, which have the same keys."""
     for key, value in after.items():
         if value is before[key]:
             continue
@@ -135,7 +135,7 @@ def _resolved(value: Any, path: KeyPath, config: DictConfig) -> Any:
 
 @contextmanager
 def explaining() -> Iterator[None]:
-    """Turn OmegaConf's errors into one line that names the key."""
+    """Turn an OmegaConf error in the block into a one-line `AcdqError` that names the key."""
     try:
         yield
     except MissingMandatoryValue as error:

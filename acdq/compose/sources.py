@@ -41,7 +41,7 @@ def _parsed(text: str) -> Any:
 
 
 class _Files(FileConfigSource):
-    """Reads config files in any encoding, and explains their faults.
+    """Reads config files in any Unicode encoding, and reports a bad one with its path.
 
     acdq's own folder is read this way too, since in a checkout the user's files lie in it.
     """
@@ -90,7 +90,7 @@ class _UserFolders(SearchPathPlugin):
     generated: ClassVar[Path | None] = None  # configs for classes that have no YAML file
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        """Put them ahead of acdq's own, so that a name that acdq adds never takes a user's."""
+        """Put the user's folders before acdq's, so that no new built-in file hides a user's."""
         built_in = SearchPathQuery("main", f"user://{BUILT_IN}")
         for element in search_path.get_path():
             if element.provider == "main" and "://" not in element.path:
@@ -140,13 +140,13 @@ def add_user_folders(
 
 @contextmanager
 def files_read() -> Iterator[dict[Path, str]]:
-    """Collect the user's config files that Hydra reads within the block."""
+    """Yield a dict that collects each user config file that Hydra reads, as path: short name."""
     _Files.loaded = {}
     yield _Files.loaded
 
 
 def user_files(group: str) -> list[Path]:
-    """Return the files that the user's folders have for a config group, whatever they end in."""
+    """Return the files of a config group in the user's folders, with any extension."""
     return [file for folder in _UserFolders.folders for file in folder.glob(f"{group}/*.*")]
 
 
@@ -156,7 +156,7 @@ def user_options(group: str) -> list[str]:
 
 
 def notes_on_hiding(files: dict[Path, str]) -> Iterator[str]:
-    """Yield a note for each of the user's files that has a built-in one's name, and differs."""
+    """Yield a note for each user's file that hides a built-in one with different content."""
     for path, name in files.items():
         if (BUILT_IN / name).is_file() and (BUILT_IN / name).read_bytes() != path.read_bytes():
             yield f"{path} hides the built-in {name}."

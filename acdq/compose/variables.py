@@ -12,7 +12,7 @@ from acdq.schema import flat
 
 
 def variables_in(data: Data) -> dict[str, str]:
-    """Return the variables that a run's config sets, with their values in this environment."""
+    """Return the environment variables that a run's config sets, with `${oc.env:…}` filled in."""
     return reveal(stored_variables(data))
 
 
@@ -36,9 +36,9 @@ def stored_texts(data: Data, env_set: Data) -> set[tuple[str, str]]:
 
 
 def notes_on_stored_texts(texts: Iterable[tuple[str, str]]) -> Iterator[str]:
-    """Yield a note for each key that puts a text from the environment in a run's files.
+    """Yield a note for each key that would store an environment variable's value in a run's files.
 
-    It may be read with `${oc.env:…}`, or have been filled in by the user's shell.
+    The value may come from `${oc.env:…}`, or have been filled in by the user's shell.
     """
     concealed = set(secret_variables())
     suspects = {name: os.environ[name] for name in set(possible_secrets()) - concealed}

@@ -14,14 +14,14 @@ from acdq.sweep.expand import Sweep
 
 @contextmanager
 def launching(sweep: Sweep) -> Iterator[None]:
-    """Set the shared variables, and call the launcher's callbacks, around a checked launch.
+    """Set environment variables for the block, and call the launch's start and end callbacks.
 
-    Variables that all runs share are set here too, so that workers have them before they import
-    anything. Each set of callbacks is shown the config of the first run that has it.
+    Only the variables that all runs share are set, so that workers have them before they import
+    anything. Each set of callbacks gets the config of the first run that has that set.
     """
     configs = [run.data for run in sweep.runs.values()]
     common = set.intersection(*(set(stored_variables(data).items()) for data in configs))
-    # One that builds on its own value, such as PATH, is left to the runs, or it would grow twice.
+    # A variable that extends itself, such as PATH, is left to the runs, or it would grow twice.
     shared = reveal({name: value for name, value in common if name not in variables_read(value)})
     firsts = {
         tuple(data["hydra"]["callbacks"]): data for data in filter(has_callbacks, configs[::-1])
@@ -34,7 +34,10 @@ def launching(sweep: Sweep) -> Iterator[None]:
 
 @contextmanager
 def _notifying(hooks: JobCallbacks, multirun: bool) -> Iterator[None]:
-    """Call the callbacks for the start and the end of a run or a sweep around the block."""
+    """Call Hydra's `on_run_start` before the block, and `on_run_end` after it unless it raises.
+
+    With `multirun`, call `on_multirun_start` and `on_multirun_end` instead.
+    """
     callbacks = hooks.callbacks
     hydra = hooks.config.hydra
     given = {"config": hooks.config, "config_name": hydra.job.config_name}

@@ -22,9 +22,9 @@ class FileChanges:
         self._modules = cache(users_modules)
 
     def since(self, record: Record, config: Config | None = None) -> list[str]:
-        """Return the files that have changed since a run was made.
+        """Return the names of the user's files that have changed since a run was made.
 
-        With the `config` that it is launched with now, a plugin that it didn't have counts too.
+        Given the run's present `config`, a plugin that the record lacks also counts as changed.
         """
         recorded = record.user_files
         changed = {name for name, digest in recorded.items() if digest != self._digest(name)}
@@ -36,7 +36,7 @@ class FileChanges:
     def notes_on_other_runs(
         self, out: Path, planned: Iterable[RunFolder], configs: Iterable[Config]
     ) -> Iterator[str]:
-        """Yield a note if new runs will lie beside runs of another version of their files."""
+        """Yield a note if other runs in `out` used another version of the new runs' user files."""
         settings = {config.group: config for config in configs}.values()
         ours = {name for config in settings for name in self._modules(config.plugins)}
         ours |= {name for config in settings for name in config.named_files()}
@@ -79,7 +79,7 @@ def all_names(changed: Mapping[RunFolder, list[str]]) -> set[str]:
 
 
 def refusal(changed: Mapping[RunFolder, list[str]]) -> AcdqError:
-    """Return the error that names the changed files, and the ways forward."""
+    """Return the error that names the changed files and lists the user's options."""
     runs = "1 run was" if len(changed) == 1 else f"{len(changed)} runs were"
     lines = [
         f"{have_changed(all_names(changed))} since {runs} made. Nothing was started. Add one of:",

@@ -110,7 +110,7 @@ def _cautions_about(config: Config) -> Iterator[str]:
 
 
 def _tried_task(config: Config, say: Callable[[str], None]) -> Simulator:
-    """Return the run's task, once it is known to work and to suit the agent."""
+    """Try the run's task, refuse it if it doesn't suit the agent, and return it (bandit: None)."""
     algo, settings = config.algo, config.env
     if not isinstance(settings, Gym):
         if algo.family != settings.family:
@@ -182,7 +182,7 @@ def _check_estimator(config: Config) -> None:
 
 
 def _check_networks(config: Config, task: Simulator) -> None:
-    """Refuse a user's network that can't be imported, and an entropy that no policy can have."""
+    """Refuse a user's network that can't be imported, and an unreachable `algo.target_entropy`."""
     if not (isinstance(config.algo, NetworkSettings) and task):
         return
     for key in "network", "actor_network", "critic_network":
@@ -231,7 +231,7 @@ def _check_services(run: RunSpec, launch: Launch) -> None:
 
 
 def _check_destination(launch: Launch) -> None:
-    """Refuse an `out` folder that can't take the runs, and SLURM where it is out of reach."""
+    """Refuse an `out` that can't hold the runs, and a SLURM launch without sbatch and srun."""
     out = launch.out.absolute()
     try:
         nearest = next(folder for folder in [out, *out.parents] if folder.exists())

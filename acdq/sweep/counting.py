@@ -1,4 +1,4 @@
-"""Showing how far the work before a large launch has come."""
+"""Printing progress while a large launch is expanded and checked."""
 
 import time
 from collections.abc import Iterable, Iterator

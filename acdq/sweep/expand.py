@@ -50,7 +50,7 @@ class Sweep:
     composed: DictConfig  # Hydra's config of the first run, whose `hydra` names the launcher
     runs: dict[str, RunSpec] = field(default_factory=dict)  # by folder name, so each comes once
     notes: list[str] = field(default_factory=list)
-    command: Sequence[str] = ()  # the words that asked for it, which are stored with it
+    command: Sequence[str] = ()  # the command line, which is stored with the sweep
     # For each experiment that is a series, the groups of its runs by their variant's label.
     series: dict[str, dict[str, set[str]]] = field(default_factory=dict)
     _outcomes: dict[str, RunSpec] = field(default_factory=dict)  # by `Config.outcome`
@@ -90,7 +90,7 @@ def expand_axes(
 ) -> Sweep:
     """Return the runs that are every combination of the values of these parsed overrides.
 
-    With `lenient`, a key that no run has is no error. A search over algos needs that.
+    With `lenient`, overriding a key that no run has is no error. A search over algos needs that.
     """
     typed = list(given)
     all_grids = list(grids(composer, typed))
@@ -120,7 +120,7 @@ def _new_sweep(composer: Composer, grid: Grid, multirun: bool | None, size: int)
 def _add_runs(
     sweep: Sweep, composer: Composer, all_grids: Iterable[Grid], key_use: KeyUse
 ) -> Iterator[None]:
-    """Add every combination of each grid, and yield after each so that they can be counted."""
+    """Add each grid's runs to the sweep, and yield after each run so that progress can be shown."""
     resolver = Resolver()
     for grid in all_grids:
         groups = [axis for axis in grid.axes if axis.composed]
@@ -154,7 +154,7 @@ class _Template:
             self._axes.sort(key=lambda axis: axis.key == "seed")  # which then varies fastest
 
     def add_runs(self, sweep: Sweep, key_use: KeyUse) -> Iterator[None]:
-        """Add each combination's run, and yield after each."""
+        """Add a run to the sweep for each combination of overrides, and yield after each."""
         first = (0,) * len(self._axes)
         data, fitted = self._assigned(first, addable=())
         # A run's classes may have keys that no file names.
@@ -169,7 +169,7 @@ class _Template:
         sweep.note(*notes_on_stored_texts(texts))
 
     def _assigned(self, choice: Choice, addable: Collection[str]) -> tuple[Data, list[bool]]:
-        """Return the config with these values set, and whether it has the key of each."""
+        """Return the config with the chosen values set, and whether it has each axis's key."""
         data = self._base
         fitted = []
         for axis, index in zip(self._axes, choice, strict=True):
@@ -180,7 +180,7 @@ class _Template:
         return data, fitted
 
     def _parsed(self, unresolved: Data, choice: Choice, number: int) -> RunSpec:
-        """Return the run of an unresolved config. `number` is its `${hydra:job.num}`."""
+        """Resolve and parse a config, and return its run. `number` is its `${hydra:job.num}`."""
         if steps := whole_number(unresolved.get("steps")):  # for the values computed from it
             unresolved = unresolved | {"steps": steps}
         known = {}
@@ -210,7 +210,7 @@ def _as_parsed(data: Data, config: Config) -> Data:
 
 
 def _with_initial_weights(run: RunSpec) -> RunSpec:
-    """Return the run, tied to the very weights that its `algo.init_from` names now."""
+    """Return the run, with the path and id of the weights that any `algo.init_from` names now."""
     if not (given := applied(run.config.algo, "init_from")):
         return run
     source = source_run(given)

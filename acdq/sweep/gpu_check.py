@@ -79,13 +79,13 @@ def _networks() -> Iterator[tuple[str, nn.Module, Tensor]]:
 
 
 def _difference(module: nn.Module, x: Tensor) -> float:
-    """Return the larger relative error on the GPU, of a step's outputs and of its gradient."""
+    """Return the larger of the GPU's two errors relative to the CPU: in outputs and in gradient."""
     target, results = 1 + torch.randn(len(x)), []
     for device in "cpu", "cuda":
         network = build(copy.deepcopy(module), Adam(1e-3), device, kernels=True)
         outputs = network(x.to(device))
         network.fit(x.to(device), target.to(device))
-        means = network.state_dict()["means"]  # a share of the gradient, after one step
+        means = network.state_dict()["means"]  # Adam's first moments, in proportion to the gradient
         results.append([_joined([outputs]), _joined(means[name] for name in sorted(means))])
     gaps = [((gpu - cpu).norm() / cpu.norm()).item() for cpu, gpu in zip(*results, strict=True)]
     return math.inf if any(map(math.isnan, gaps)) else max(gaps)
@@ -96,16 +96,16 @@ def _joined(tensors: Iterable[Tensor]) -> Tensor:
 
 
 def _train(trainer: DeepTrainer, done: int, until: int) -> float:
-    """Take the steps after `done`, and return the milliseconds that each took."""
+    """Train from step `done` + 1 to `until`, and return the mean milliseconds per step."""
     started = time.perf_counter()
     for step in range(done + 1, until + 1):
         trainer.step(step)
-    trainer.training_metrics()  # which waits for the card
+    trainer.training_metrics()  # which waits for the GPU to finish
     return 1000 * (time.perf_counter() - started) / (until - done)
 
 
 def _resume(config: Config) -> tuple[float, bool]:
-    """Return the milliseconds a step, and whether a resumed run ends as one that went on does."""
+    """Return the mean milliseconds per step, and whether a resumed run matches an unbroken one."""
     with closing(DeepTrainer(config)) as whole:
         _train(whole, 0, 2 * STEPS)
         checkpoint = _as_saved(whole.state_dict())

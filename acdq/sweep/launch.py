@@ -32,7 +32,7 @@ Ending = Literal["ended", "stopped", "left"]
 
 
 def launch(sweep: Sweep) -> int:
-    """Check and carry out a sweep, or only price it in a dry run. Return the exit code."""
+    """Check and run a sweep, or in a dry run only estimate its cost. Return the exit code."""
     settings = Launch.of(sweep)
     memory = check(sweep.runs.values(), settings)
     for note in [*sweep.notes, *cautions(sweep, settings)]:
@@ -54,7 +54,7 @@ def launch(sweep: Sweep) -> int:
 
 
 def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
-    """Start the runs that are still to do, and wait for them."""
+    """Start the runs that are still to do, wait for them if asked to, and return how that ended."""
     needs = Needs.of([run.config for run in sweep.runs.values()], memory)
     settings.out.mkdir(parents=True, exist_ok=True)
     with planning(settings.out):
@@ -93,7 +93,7 @@ def carry_out(sweep: Sweep, settings: Launch, memory: float) -> Ending:
 
 
 def _wait_for_others(folders: list[RunFolder]) -> bool:
-    """Wait for the runs that another launch has in hand. Return whether the user interrupted."""
+    """Wait for the runs that another launch has started. Return whether the user interrupted."""
     me = this_process()
     try:
         active = [state for state in observe(folders) if state.active]
@@ -105,7 +105,7 @@ def _wait_for_others(folders: list[RunFolder]) -> bool:
 
 
 def _store_the_launch(command: Sequence[str], out: Path, plan: Plan) -> str | None:
-    """Store the command and the user's code, for workers and `acdq rerun`. Return its id."""
+    """Store the command and the user's code, for workers and reruns. Return their id, or None."""
     plugins = {module for run in plan.todo.values() for module in run.config.plugins}
     try:
         return Store(out).add_launch(command, plugins) if plan.todo else None

@@ -1,4 +1,4 @@
-"""The largest settings that a launch takes, and the memory that a run needs.
+"""The upper limits on a launch's settings, and the memory that a run needs.
 
 Each limit is far above real use, and only turns a typo, such as 1e9 for 1e1, into a refusal. The
 limits apply to new launches alone, so every existing run folder still opens.
@@ -81,7 +81,7 @@ def _is_ours(settings: Any, name: str) -> bool:
 
 
 def _hidden(config: Config) -> list[int]:
-    """Return the hidden layers of the run's built-in networks, or [] if it has none."""
+    """Return the hidden layer sizes of the run's built-in networks, or [] if it has none."""
     used = _is_ours(config.algo, "hidden") and "algo.hidden" not in config.ignored
     return list(config.settings["algo.hidden"]) if used else []
 
@@ -102,7 +102,7 @@ def _features(env: Env) -> int:
 
 
 def _deep_parts(config: Config, algo: AgentSettings, env: Env) -> dict[tuple[str, str], float]:
-    """Return the bytes of each large part of a deep run, by its name and the key that shrinks it.
+    """Return the bytes of each large part of a deep run, by (its name, the key that shrinks it).
 
     A weight takes 20 bytes with its target, its gradient and the optimiser's two moments. An
     activation takes 8 with its gradient.
@@ -122,7 +122,7 @@ def _deep_parts(config: Config, algo: AgentSettings, env: Env) -> dict[tuple[str
 
 
 def memory_parts(config: Config, task: Simulator) -> dict[tuple[str, str], float]:
-    """Return the bytes of each large part of a run, by its name and the key that shrinks it."""
+    """Return the bytes of each large part of a run, by (its name, the key that shrinks it)."""
     functions = config.estimator.functions
     if isinstance(config.env, Ads):
         return {("samples", "trials"): config.trials * config.env.ads * (16 * functions + 64)}

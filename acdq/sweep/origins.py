@@ -34,9 +34,9 @@ _NO_STATE = (
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a new run starts: at `step` of the run called `name`, or at step 0 for a `reason`.
+    """Where a new run starts: at `step` of the run `name`, or at 0 if `reason` bars growing.
 
-    With both a name and a reason, the run will still grow if the named one saves in time.
+    With both a name and a reason, the run will still grow if the named run saves a state in time.
     """
 
     name: str | None
@@ -62,7 +62,7 @@ class Origins:
         self._records_by_length = cache(self._read)
 
     def of(self, run: RunSpec) -> Origin | None:
-        """Return the origin that saves the most steps, or None if no shorter run is like it."""
+        """Return the origin that skips the most steps, or None if no shorter run matches `run`."""
         if not run.config.family.takes_steps:
             return None
         found = [*self._on_disk(run), *self._in_the_sweep(run)]
@@ -71,7 +71,7 @@ class Origins:
         return max(found, key=lambda origin: (origin.step, bool(origin.name)), default=None)
 
     def _read(self, stem: str) -> dict[int, list[tuple[RunFolder, Record]]]:
-        """Return the existing runs whose names begin with `stem`, by their number of steps."""
+        """Return the existing runs that are named `stem` and a hash, by their number of steps."""
         by_length = defaultdict(list)
         for folder in (RunFolder(self._out / name) for name in self._existing_by_stem[stem]):
             with suppress(AcdqError):
@@ -88,7 +88,7 @@ class Origins:
                         yield origin
 
     def _judge(self, folder: RunFolder, record: Record, run: RunSpec) -> Origin | None:
-        """Return whether and from which step `run` can grow from this one; None if unrelated."""
+        """Return the origin that the shorter run in `folder` gives `run`, or None if irrelevant."""
         tied = _tied_to_length(mask(record.settings), mask(run.config.settings))
         if tied is None:
             return None
@@ -137,7 +137,7 @@ def _stem(name: str) -> str:
 
 
 def _tied_to_length(short: Data, long: Data) -> list[str] | None:
-    """Return the settings that differ in proportion to `steps`, or None if others differ too."""
+    """Return the keys that differ in proportion to `steps`, or None if other keys differ too."""
     tied = []
     for key in sorted((short.keys() | long.keys()) - {"steps", *_RECORDING_KEYS}):
         before, now = short.get(key), long.get(key)
@@ -154,7 +154,7 @@ def _tied_to_length(short: Data, long: Data) -> list[str] | None:
 
 
 def _disagreements(short: Data, run: RunSpec) -> str:
-    """Return a shorter run's overrides, such as log.every=50, that `run` needs to grow from it."""
+    """Return the overrides, as in "log.every=50", that `run` needs to grow from `short`, or ""."""
     keys = run.config.family.recording_keys
     before, now = flat(short), flat(run.data)
     return " ".join(f"{key}={before.get(key)}" for key in keys if before.get(key) != now.get(key))

@@ -39,7 +39,7 @@ class Plan:
 
     todo: dict[RunFolder, RunSpec] = field(default_factory=dict)
     finished: list[State] = field(default_factory=list)
-    active: list[State] = field(default_factory=list)  # another launch has them in hand
+    active: list[State] = field(default_factory=list)  # queued or running for another launch
     # Among the runs to do:
     resumed: dict[RunFolder, State] = field(default_factory=dict)
     redone: dict[RunFolder, State] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class Plan:
     file_notes: list[str] = field(default_factory=list)
 
     def verb(self, folder: RunFolder) -> str:
-        """Return what becomes of a run that is to do: start, grow, resume or redo."""
+        """Return "start", "grow", "resume" or "redo" for one of the runs in `todo`."""
         if folder in self.origins and self.origins[folder].step:
             return "grow"
         for verb, states in ("resume", self.resumed), ("redo", self.redone):
@@ -70,7 +70,7 @@ class Plan:
         return [Work(run, self.first_step(folder)) for folder, run in self.todo.items()]
 
     def describe(self) -> str:
-        """Return one line that counts the runs by what becomes of them."""
+        """Return one line that counts the runs to start, grow, resume, redo or skip."""
         total = len(self.todo) + len(self.finished) + len(self.active)
         verbs = Counter(map(self.verb, self.todo))
         since = f", {self.other_code} of them with other code" if self.other_code else ""
@@ -86,7 +86,7 @@ class Plan:
         return f"{count_runs(total)}: {counts}."
 
     def notes(self) -> Iterator[str]:
-        """Yield notes on changed files, and on why longer runs start from nothing."""
+        """Yield notes on changed files, on why runs can't grow, and on runs that kept no state."""
         yield from self.file_notes
         reasons = Counter((bool(o.name), o.reason) for o in self.origins.values() if o.reason)
         for (may_still_grow, reason), count in reasons.most_common(_MOST_REASONS):
@@ -97,7 +97,7 @@ class Plan:
 
 
 def make_plan(runs: dict[str, RunSpec], out: Path, redo: Redo) -> Plan:
-    """Decide what becomes of each run, from the folders in `out`. Nothing is written."""
+    """Return which runs to start, grow, resume, redo or skip, given `out`. Nothing is written."""
     plan = Plan({RunFolder(out / name): run for name, run in runs.items()})
     changes = FileChanges()
     refused: dict[RunFolder, list[str]] = {}
@@ -139,12 +139,12 @@ def make_plan(runs: dict[str, RunSpec], out: Path, redo: Redo) -> Plan:
 
 
 def has_saved(folder: RunFolder, record: Record) -> bool:
-    """Return whether a run has a checkpoint. A kill may have come before run.json told of it."""
+    """Return whether a run has a checkpoint, even one that a kill kept out of run.json."""
     return record.checkpoint_step > 0 or folder.checkpoint_file.exists()
 
 
 def _keep(plan: Plan, state: State, record: Record, files_changed: bool) -> None:
-    """File an existing run that is not redone under the active, finished or resumed ones."""
+    """Add an existing run that is not redone to the plan's active, finished or resumed runs."""
     if state.active:
         plan.active.append(state)
         del plan.todo[state.folder]
@@ -197,7 +197,7 @@ def enqueue(
 ) -> None:
     """Write a run's config.yaml, and mark it as queued in run.json.
 
-    The record names the `launcher` until a worker starts, so that its death is noticed.
+    The record names the `launcher` until a worker starts, so that a dead launcher is noticed.
     """
     folder.path.mkdir(exist_ok=True)
     exists = patiently(folder.record_file.exists)

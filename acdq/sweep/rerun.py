@@ -76,9 +76,9 @@ def _stored_modules(original: RunFolder, record: Record) -> dict[str, Path]:
 
 
 def _project_folder(original: RunFolder, record: Record, launch: StoredLaunch | None) -> Path:
-    """Return the folder to work in: the first that has the run's data files, which aren't stored.
+    """Return the first folder that has the run's data files, which a sweep doesn't store.
 
-    That is the working folder, or one that holds the run, or the one that it was launched from.
+    It tries the working folder, the folders above the run, and then the one it was launched from.
     A file that lay outside the project may now be anywhere that `acdq play` would find it.
     """
     data_files = (name for name in record.user_files if not name.endswith(".py"))
@@ -97,7 +97,7 @@ def _project_folder(original: RunFolder, record: Record, launch: StoredLaunch | 
 
 
 def _announce(stored: Data, launch: StoredLaunch | None, modules: dict[str, Path]) -> None:
-    """Say what code will run, before any of it is imported."""
+    """Print which code the rerun will use, before any of it is imported."""
     if modules:
         print("This runs the code that is stored with the sweep:")
         for name, copy in modules.items():

@@ -6,7 +6,7 @@ from acdq.config import ARITHMETIC_KEYS
 from acdq.runs.folder import Data, RunFolder
 from acdq.runs.versions import differing_versions
 
-# The warnings that say a run is not what one attempt with one program would have given.
+# The warnings that mean a run may differ from an uninterrupted one with unchanged code.
 _UNREPEATABLE = ("inexact_resume", "mixed_versions", "mixed_arithmetic", "changed_files")
 
 
@@ -49,7 +49,7 @@ def print_verdict(original: RunFolder, repeat: RunFolder) -> bool:
 
 
 def _values(folder: RunFolder) -> dict[tuple[int, str], Data]:
-    """Return each logged value by its step and name. Those under time/ never repeat."""
+    """Return each logged value by (step, name), except those under time/, which never repeat."""
     return {
         (line["step"], name): value
         for line in folder.metrics()
@@ -59,7 +59,7 @@ def _values(folder: RunFolder) -> dict[tuple[int, str], Data]:
 
 
 def _differences(original: RunFolder, repeat: RunFolder) -> Iterator[str]:
-    """Yield each recorded fact that may explain why the two runs' metrics differ."""
+    """Yield a phrase for each recorded fact that may explain why the two runs' metrics differ."""
     before, now = original.read(), repeat.read()
     for name, digest in before.user_files.items():
         if digest not in now.user_files.values():  # a file that has moved may have another name
@@ -75,7 +75,7 @@ def _differences(original: RunFolder, repeat: RunFolder) -> Iterator[str]:
 
 
 def _circumstances(folder: RunFolder) -> Data:
-    """Return a run's versions, hardware and arithmetic, under the names that people read."""
+    """Return a run's versions, hardware, `device`, `threads` and `kernels`, by readable names."""
     record, config = folder.read(), folder.config()
     facts = record.versions | {key: config.get(key) for key in ARITHMETIC_KEYS}
     code, commit = facts.pop("code", None), facts.pop("git", None)

@@ -58,7 +58,7 @@ class _Flags:
 
 @dataclass(frozen=True)
 class Launch:
-    """Where a launch's runs go, and what runs them."""
+    """The settings of a whole launch: its output folder, its flags, and what executes its runs."""
 
     out: Path
     redo: Redo
@@ -83,7 +83,7 @@ class Launch:
 
     @property
     def again(self) -> str:
-        """How a message refers to the command that resumes this launch."""
+        """The phrase, such as "the same command", for the command that resumes this launch."""
         return "the same command without redo=true" if self.redo is True else "the same command"
 
     @classmethod

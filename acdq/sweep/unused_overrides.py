@@ -1,4 +1,4 @@
-"""Explaining an override that fits no run of a sweep, fits only some, or changes none."""
+"""Explaining an override whose key some or all of a sweep's runs lack, or that changes no run."""
 
 import inspect
 import re
@@ -25,16 +25,16 @@ class KeyUse:
         self._fitted: dict[str, set[bool]] = defaultdict(set)  # by key
 
     def saw(self, config: Data) -> None:
-        """Note the keys of a composed config."""
+        """Record the keys of a composed config."""
         self._known.update(flat(config))
 
     def applied(self, axes: Sequence[Axis], fitted: Sequence[bool]) -> None:
-        """Note, for each axis, whether one run had its key."""
+        """Record, for each axis, whether one run's config had the axis's key."""
         for axis, has_key in zip(axes, fitted, strict=True):
             self._fitted[axis.key].add(has_key)
 
     def explain(self, typed: Iterable[Axis], runs: Iterable[Config], notes: list[str]) -> list[str]:
-        """Return `notes` and a note for each typed key that some runs lack or all runs ignore.
+        """Return `notes`, plus one for each overridden key that some runs lack or all runs ignore.
 
         A key that no run has is refused.
         """
@@ -80,4 +80,4 @@ def _deciding_keys(config: Config) -> set[str]:
     """Return the keys that decide a run's result, or would at another value."""
     # A key that came after a release is left out of `settings` while it has its earlier value.
     keys = config.settings.keys() | config.added_keys
-    return keys - (set(config.ignored) - {"algo.replay_size"})  # spare room is no mistake
+    return keys - (set(config.ignored) - {"algo.replay_size"})  # a large buffer is no mistake

@@ -1,4 +1,4 @@
-"""The room that runs take on disk."""
+"""Estimating the disk space that runs will need."""
 
 import math
 import shutil
@@ -34,7 +34,7 @@ _CHECKPOINTS = 3  # the last, the one before it, and the one that is being writt
 class Disk:
     """The bytes that a launch will add to the disk."""
 
-    final: float  # bytes that are added once all has finished
+    final: float  # once every run has finished
     peak: float
 
     @classmethod
@@ -45,13 +45,13 @@ class Disk:
         at_once: int,
         seconds: Callable[[Work], float] | None = None,
     ) -> Self:
-        """Estimate the disk space of these runs, of which `at_once` go at a time.
+        """Estimate the disk space of these runs, of which `at_once` train at the same time.
 
-        `seconds` gives a run's duration. Without it, each is taken to save several checkpoints.
+        `seconds` gives a run's duration. Without it, each run is assumed to save three checkpoints.
         """
         final = 0.0
         held = 0.0  # the states that a search holds at its peak, and drops later
-        checkpoints = []  # each run's, while it is going
+        checkpoints = []  # the bytes of each run's checkpoints while it trains
         for work in works:
             config = work.config
             keep = config.checkpoint

@@ -26,7 +26,7 @@ Batches = Sequence[Sequence[Work]]  # each starts when the one before has ended
 
 
 def _slots(launch: Launch, needs: Needs) -> int:
-    """Return how many runs may go at once."""
+    """Return how many runs may train at the same time."""
     if launch.backend == "slurm":
         jobs = launch.site.options["array_parallelism"]
         return min(jobs, launch.site.max_jobs or jobs) * launch.site.runs_per_job
@@ -36,12 +36,12 @@ def _slots(launch: Launch, needs: Needs) -> int:
 
 
 def warn_of_the_disk(works: Sequence[Work], launch: Launch, needs: Needs) -> None:
-    """Print a warning if these runs, by their settings, would not fit on the disk."""
+    """Print a warning if these runs would not fit on the disk, estimated from their settings."""
     Disk.of(works, rough_sizes(), _slots(launch, needs)).warn(launch.out)
 
 
 def print_estimate(batches: Batches, launch: Launch, memory: float) -> None:
-    """Time a few steps of each setting, and print what all the runs would take."""
+    """Time a few steps of each setting, and print the time, memory and disk that all runs need."""
     if not (works := [work for batch in batches for work in batch]):
         return
     needs = Needs.of([work.config for work in works], memory)
@@ -77,7 +77,7 @@ def print_estimate(batches: Batches, launch: Launch, memory: float) -> None:
 
 @dataclass(frozen=True)
 class _Estimate:
-    """The time and memory of some runs, from the timings of a survey."""
+    """Estimates a launch's time and memory from the measured timings of its settings."""
 
     batches: Batches
     launch: Launch
@@ -91,7 +91,7 @@ class _Estimate:
         return self.launch.backend == "slurm"
 
     def seconds(self, work: Work, lasting: bool = False) -> float:
-        """Return the time that one run takes. `lasting` assumes long episodes from the start."""
+        """Return a run's remaining seconds. `lasting` assumes long episodes from the start."""
         seconds = work.seconds(self.timings[work.config.group], lasting)
         if self._on_slurm:
             seconds += self.imports
@@ -113,7 +113,7 @@ class _Estimate:
         return text
 
     def memory(self, works: Sequence[Work]) -> str:
-        """Return a phrase that gives the memory of the largest run, and of all that go at once."""
+        """Return a phrase with the largest run's memory and, locally, that of concurrent runs."""
         peaks = []
         for work in works:
             timing = self.timings[work.config.group]
@@ -135,7 +135,7 @@ class _Estimate:
         return sum(makespan(each, math.ceil(self.at_once / size)) for each in jobs)
 
     def where(self, works: Sequence[Work]) -> str:
-        """Return a phrase that says where the runs go, and what the wall time assumes."""
+        """Return a phrase that says where the runs will train, and what the wall time assumes."""
         at_once = f"{self.at_once} runs at a time" if self.at_once > 1 else "1 run at a time"
         if not self._on_slurm:
             return f"on this machine, {at_once}"
@@ -150,13 +150,13 @@ class _Estimate:
 
 
 def _figure(number: float) -> str:
-    """Return a number to two significant digits, which is all that the estimate has."""
+    """Format a number to two significant digits, which is the precision of the estimate."""
     digits = 1 - math.floor(math.log10(number)) if number else 0
     return f"{round(number, digits):,.{max(0, digits)}f}"
 
 
 def _span(seconds: float) -> str:
-    """Return a duration in the unit that suits it."""
+    """Format a duration in seconds, minutes, hours or days, whichever suits its size."""
     units = ("days", 86_400, 3), ("h", 3600, 1.5), ("min", 60, 1.5), ("s", 1, 0)
     name, length, _ = next(unit for unit in units if seconds >= unit[1] * unit[2])
     return f"{_figure(seconds / length)} {name}"

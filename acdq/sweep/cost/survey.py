@@ -22,7 +22,7 @@ from acdq.runs.variables import extra_variables
 from acdq.sweep.cost.work import Timing
 from acdq.sweep.expand import RunSpec
 
-# Past this many seconds, only an algo or a task that is still untimed is started.
+# After this many seconds, only the kinds that cover a further algo or task are still timed.
 _TIME_LIMIT = 15.0
 _TIME_LIMIT_FOR_A_SAMPLE = 4.0  # with more than `_FEW_KINDS`, not all could be timed anyway
 _FEW_KINDS = 40
@@ -37,7 +37,7 @@ Kind = frozenset[tuple[str, str]]  # the keys and values that runs of equal spee
 
 
 def kind_of(config: Config) -> Kind:
-    """Return the settings that affect a step's time. For a rate, that is only whether it is 0."""
+    """Return the settings that affect a run's speed. Most floats count only as zero or nonzero."""
     settings = config.settings | {"threads": config.threads, "kernels": config.kernels}
     return frozenset(
         (key, repr(value != 0 if _is_a_rate(key, value) else value))
@@ -52,7 +52,7 @@ def _is_a_rate(key: str, value: object) -> bool:
 
 
 def _distance(kind: Kind, other: Kind) -> float:
-    """Return how unlike two kinds are. Another algo or task counts most, and a size by its log."""
+    """Return a distance between two kinds. Algo and task weigh most, integers by log ratio."""
     ours, theirs = dict(kind - other), dict(other - kind)
     distance = 0.0
     for key in ours | theirs:
@@ -69,7 +69,7 @@ class Survey:
     """The timings of the kinds of run that were tried."""
 
     timings: dict[Kind, Timing]
-    imports: float = 0.0  # seconds, of the libraries
+    imports: float = 0.0  # the seconds that importing the libraries took
 
     def nearest(self, kind: Kind) -> Timing:
         """Return the timing of this kind of run, or of the most similar one that was timed."""
@@ -77,7 +77,7 @@ class Survey:
 
 
 def survey(runs: dict[Kind, RunSpec], workers: int, kernels: bool) -> Survey:
-    """Time each algo and task once, and as many other kinds as fit in a few seconds."""
+    """Time a kind of run for each algo and task, and as many other kinds as a few seconds allow."""
     essential, others = _most_varied(list(runs))
     # Runs slow each other, most of all on hyperthreads, so no worker is left idle.
     order = list(islice(cycle(essential + others), max(len(essential + others), workers)))
@@ -124,7 +124,7 @@ def _most_varied(kinds: list[Kind]) -> tuple[list[Kind], list[Kind]]:
 
 
 def _typical(timings: Sequence[Timing]) -> Timing:
-    """Return the median of several timings of one kind, with the quickest start-up."""
+    """Return the timing with the median learning step, given the shortest start-up of them all."""
     middle = sorted(timings, key=lambda timing: timing.learning)[len(timings) // 2]
     return replace(middle, startup=min(timing.startup for timing in timings))
 

@@ -37,7 +37,7 @@ _BANDIT_CELLS = 200_000  # trials × ads; more would take seconds, and the cost 
 def measure(config: Config, seconds: float) -> Timing:
     """Return a setting's timing. Each part of a run is repeated for a share of `seconds`.
 
-    The function for each family gives as `memory` what a whole run needs beyond what it has used.
+    `memory` is this process's peak, plus the extra that `_deep` or `_bandit` expects of a full run.
     """
     with arithmetic(config.threads):
         if config.family.has_networks:
@@ -56,13 +56,13 @@ def _peak_bytes() -> int:
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    """Return what `work` gives, and the seconds that it took."""
+    """Call `work`, and return its result and the seconds that it took."""
     started = clock()
     return work(), clock() - started
 
 
 def _each(work: Callable[[], Any], seconds: float, multiple: int = 1) -> float:
-    """Repeat `work` for `seconds`, `multiple` calls at a time, and return a call's mean time."""
+    """Repeat `work` for `seconds`, `multiple` calls at a time. Return the mean seconds per call."""
     started = clock()
     times = 0
     while not times or clock() - started < seconds:
@@ -73,7 +73,7 @@ def _each(work: Callable[[], Any], seconds: float, multiple: int = 1) -> float:
 
 
 def _bytes(state: Any) -> int:
-    """Return the size that a state has in a checkpoint."""
+    """Return the size in bytes that a state has in a checkpoint."""
     torch.save(state, file := io.BytesIO())
     return file.tell()
 
@@ -145,7 +145,7 @@ def _deep(config: Config, seconds: float) -> Timing:
 def _with_evaluation(
     training: Timing, config: Config, trainer: DeepTrainer, seconds: float
 ) -> Timing:
-    """Add an evaluation's cost to a timing. One that would take long is estimated from a part."""
+    """Return `training` with an evaluation's cost added. A slow evaluation is extrapolated."""
     assert isinstance(config.algo, AgentSettings)
     assert isinstance(config.env, Gym)
     agent = trainer.agent
@@ -189,7 +189,7 @@ def _with_evaluation(
 def _play(
     agent: Agent, env: Env, longest: float, seconds: float
 ) -> tuple[float, float, np.ndarray]:
-    """Play greedily. Return the episodes' mean length, the task's seconds a step, and a state."""
+    """Play greedily. Return the mean episode length, the seconds per `env.step`, and a state."""
     started = clock()
     stepping = 0.0  # seconds spent in the task
     steps = length = 0

@@ -7,7 +7,7 @@ from acdq.agents.settings import AgentSettings
 from acdq.config import Config
 from acdq.sweep.expand import RunSpec
 
-# Episodes that an untrained agent ends early are taken to lengthen steadily over so many steps.
+# Where an untrained agent's episodes end early, we assume they lengthen linearly over these steps.
 LEARNS_TO_LAST = 300_000
 
 
@@ -22,13 +22,13 @@ class Sizes:
 
 @dataclass(frozen=True, kw_only=True)
 class Timing(Sizes):
-    """What the parts of a run were measured to take, in seconds."""
+    """The measured times of a run's parts, in seconds, with its memory and sizes in bytes."""
 
     startup: float
     warmup: float = 0  # one step of the warm-up
     learning: float  # one step after it
     evaluation: float = 0  # of the untrained agent
-    longer_episodes: float = 0  # what an evaluation costs more once its episodes last
+    longer_episodes: float = 0  # an evaluation's extra time once the episodes are long
     memory: float  # the process's peak in bytes, without the replay buffer
 
 
@@ -47,7 +47,7 @@ class Work:
         return self.run.config
 
     def seconds(self, timing: Timing, lasting: bool = False) -> float:
-        """Return the time that is left. `lasting` assumes long episodes from the start."""
+        """Return the run's remaining seconds. `lasting` assumes long episodes from the start."""
         config = self.config
         steps = config.length
         warmup = min(steps, config.warmup)
@@ -60,7 +60,7 @@ class Work:
         return timing.startup + stepping + evaluations * evaluation
 
     def history(self, sizes: Sizes) -> float:
-        """Return the bytes of the replay buffer, or of the last rewards that a table keeps."""
+        """Return the bytes of the replay buffer, or of the recent rewards in a tabular state."""
         config = self.config
         if isinstance(config.algo, AgentSettings):
             return min(config.algo.replay_size, config.steps) * sizes.transition
