@@ -13,7 +13,7 @@ def _shares(total: np.ndarray, parts: int) -> np.ndarray:
 def show_ads(
     ads: Ads, trials: int, parts: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Show each ad to its share of the visitors, who are split into `parts` samples.
+    """Show each ad to an equal share of the visitors, split into `parts` independent samples.
 
     Return the true rates [trials, ads], clicks [parts, trials, ads] and visitors [parts, 1, ads].
     """

@@ -1,4 +1,4 @@
-"""Reading and writing the data inside a user's objects, whatever holds it."""
+"""Reading and writing the data in a user's objects: attributes, container items and closures."""
 
 import io
 import pickle
@@ -67,7 +67,7 @@ class _SmallFile(io.BytesIO):
 
 
 def encode(value: Any, any_size: bool = False) -> bytes | None:
-    """Return numbers, text, arrays and containers of them as bytes, and None for anything else.
+    """Pickle numbers, text, arrays, tensors and containers of them. Return None for all else.
 
     Unless `any_size` is allowed, a value of over 8 MB raises `TooLargeError`.
     """
@@ -87,7 +87,7 @@ def decode(data: bytes) -> Any:
 
 
 def generator_access(value: Any) -> tuple[Any, Any] | None:
-    """Return the functions that get and set a random generator's state, if `value` is one."""
+    """Return the getter and setter of a random generator's state, or None for any other value."""
     if isinstance(value, np.random.Generator):
         bits = value.bit_generator
         return lambda: bits.state, partial(setattr, bits, "state")
@@ -134,7 +134,7 @@ def contents(holder: Any) -> dict[Key, Any] | None:
 
 
 def assign(holder: Any, keys: tuple[Key, ...], value: Any) -> Any:
-    """Put `value` at the end of a path of keys. Return `holder`, or a new one if it is a tuple."""
+    """Set the item that `keys` lead to in `holder`. Return `holder`, rebuilt if it is a tuple."""
     key, *rest = keys
     if rest:
         child = (contents(holder) or {})[key]

@@ -23,7 +23,7 @@ _NO_MASKS = "gives an action mask, but masks are not supported: an agent may tak
 
 
 def try_out(settings: Gym, copies: bool = True) -> Env:
-    """Reset and step the task, and with `copies` make a second one. Return the first, closed."""
+    """Check that the task resets and steps, and return it closed. `copies` tries a second copy."""
     with Env(settings) as env:
         try:
             list(random_steps(env, 0, steps=1))
@@ -47,7 +47,7 @@ def try_out(settings: Gym, copies: bool = True) -> Env:
 
 
 def notes_on_task(settings: Gym) -> Iterator[str]:
-    """Play a few short episodes in each of two copies, and yield what the user should know."""
+    """Play a few short episodes in up to two copies, and yield a sentence for each likely flaw."""
     traits = rehearse(settings, wrappers_only=True)
     with Env(settings, traits=traits) as env:
         yield from (f"{about_a_guess(env, index)}." for index in traits.guessed)
@@ -102,7 +102,7 @@ def _about_flat_images(env: Env) -> str:
 
 
 def _about_observations(env: Env, observations: list[Any]) -> Iterator[str]:
-    """Yield what float32 loses of these observations, and refuse one outside a `Discrete` space."""
+    """Yield a note if float32 hides an entry's changes. Raise if outside a `Discrete` space."""
     space = env.observation_form.space
     if isinstance(space, spaces.Discrete):  # a one-hot vector would hide such a fault
         for value in observations:
@@ -118,7 +118,7 @@ def _about_observations(env: Env, observations: list[Any]) -> Iterator[str]:
 
 
 def _has_mask(env: Env) -> bool:
-    """Return whether the task offers a mask, as Gymnasium's Taxi does or as sb3-contrib asks."""
+    """Return whether the task has an action mask, in the style of Taxi or of sb3-contrib."""
     with suppress(*FAILURES):
         mappings = [part for part in env.plain_reset(0) if isinstance(part, Mapping)]
         has_method = any(hasattr(layer, "action_masks") for layer in env.layers)

@@ -31,7 +31,7 @@ class Episode:
         self.checksum = zlib.crc32(self.state.tobytes())
 
     def step(self, action: Any) -> float:
-        """Take an action, and return the reward to learn from."""
+        """Take an action, and return the reward that the agent learns from, after all wrappers."""
         started = time.perf_counter()
         self.state, reward, self.terminated, truncated = self._env.step(action)
         self.seconds += time.perf_counter() - started

@@ -24,7 +24,7 @@ def is_familiar_wrapper(wrapper: Any) -> bool:
 
 
 class Familiarity:
-    """Says how much of a task is familiar, which means that it is Gymnasium's or a suite's code.
+    """Flags that say which layers of a task are familiar: Gymnasium's, MinAtar's or a suite's.
 
     The first `registered` of the `layers` came with the task, and `env.wrappers` added the others.
     """

@@ -22,7 +22,7 @@ class World(Protocol):
     states: int
     actions: int
     start: np.ndarray  # the chance of starting in each state
-    limit: int | None  # of an episode; None where `step` itself leads back to the start
+    limit: int | None  # the most steps in an episode; None where `step` itself restarts it
 
     def step(
         self, state: np.ndarray, action: np.ndarray, rng: np.random.Generator
@@ -45,7 +45,7 @@ def world_of(settings: EnvSettings) -> World:
 
 
 def starts(world: World, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the first states of `count` episodes. With only one start, `rng` is not used."""
+    """Draw the first states of `count` episodes. With only one start state, `rng` is not used."""
     possible = world.start.nonzero()[0]
     if len(possible) == 1:
         return possible.repeat(count)
@@ -146,7 +146,7 @@ class TableWorld:
                 return float(self.start @ value)
 
     def verify(self, env: Env) -> None:
-        """Play another copy of the task at random, and refuse it if it strays from this table."""
+        """Play `env` at random, and raise if it makes a transition that this table doesn't list."""
         rng = np.random.default_rng(0)
         over = True
         for step in range(_CHECKED_STEPS):
@@ -168,7 +168,7 @@ class TableWorld:
 
 
 def _start_of(env: Env) -> np.ndarray:
-    """Return the start distribution that the task publishes, or else the one that resets show."""
+    """Return the start distribution that the task publishes, or else estimate it from resets."""
     (states,) = env.observation_shape
     task = env.gym.unwrapped
     published = getattr(task, "initial_state_distrib", getattr(task, "isd", None))

@@ -55,7 +55,7 @@ def globals_state() -> list[Any]:
 
 
 def restore_globals(state: list[Any] | None) -> None:
-    """Put back what `globals_state` gave. A checkpoint of acdq 0.1 has no such state."""
+    """Restore the generators from `globals_state`. None, as acdq 0.1 saved none, does nothing."""
     if state:
         np.random.set_state(state[0])
         random.setstate(state[1])

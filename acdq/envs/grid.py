@@ -30,6 +30,6 @@ class GridWorld:
         return reward, self._after.take(len(MOVES) * state + action), state != self.goal
 
     def optimal_value(self, gamma: float) -> float:
-        """Return V*(start): the shortest way at a mean of −1 a move, then 5 in the goal."""
+        """Return V*(start): the shortest path at a mean reward of −1 a move, then 5 in the goal."""
         moves = 2 * (self.size - 1)
         return 5 * gamma**moves - sum(gamma**i for i in range(moves))

@@ -25,7 +25,7 @@ Channel = Literal["observation", "reward"]  # what a wrapper may normalise
 _EPISODE = 20  # the steps of a made-up episode, in which a filter forgets and a normaliser doesn't
 _SETTLED = 12  # the steps after which a short buffer has forgotten the episode before
 _LEARNED = 200  # the steps after which a task's own normaliser has settled
-# How many episodes a wrapper gets to learn from, and the size of their values. There are several
+# How many episodes a wrapper gets to learn from, and the scale of their values. There are several
 # tries, as it may clip large values, ignore small ones, or wait for a thousand samples.
 _LESSONS = (2, 100.0), (2, 0.1), (110, 3.0)
 _LARGER = 1.01  # the change of scale, which is too small for a curriculum's threshold to notice
@@ -48,7 +48,7 @@ class CannotTellError(Exception):
 
 
 class _MadeUp(Transparent):
-    """Stands in for the layers beneath a wrapper, and fills one channel with random numbers."""
+    """Replaces the layers beneath a wrapper, and gives it random observations or random rewards."""
 
     def __init__(self, env: gymnasium.Env) -> None:
         super().__init__(env)
@@ -56,7 +56,7 @@ class _MadeUp(Transparent):
         self._observation, self._reward, *_, self._info = env.step(env.action_space.sample())
 
     def start(self, channel: Channel, size: float, seed: int) -> None:
-        """Begin a stream of values whose mean and spread are `size`."""
+        """Begin filling `channel` with Gaussian values whose mean and deviation are `size`."""
         self._channel = channel
         self._size = size
         self.steps_given = self._time = 0
@@ -64,7 +64,7 @@ class _MadeUp(Transparent):
         self.np_random = np.random.default_rng(seed)
 
     def _like(self, value: Any, channel: Channel) -> Any:
-        """Return random numbers in the form of `value`, if this is the channel to fill."""
+        """Return `value`, or random numbers of its shape if `channel` is the one to fill."""
         if channel != self._channel or isinstance(value, str):
             return value
         if isinstance(value, Mapping):
@@ -89,7 +89,7 @@ class _MadeUp(Transparent):
 
 
 class WrapperTest:
-    """Plays one wrapper of a throwaway copy on made-up data."""
+    """Tests what one wrapper of a throwaway copy does, by feeding it random data."""
 
     def __init__(self, env: Env, index: int) -> None:
         self._state = env.layer_state
@@ -130,12 +130,12 @@ class WrapperTest:
         return self._read()
 
     def skips_frames(self) -> bool:
-        """Return whether the wrapper takes more or fewer steps than it is given."""
+        """Return whether the wrapper passes on more or fewer steps than it is asked to take."""
         steps = len(self._play(self._start, "reward", 1.0, 1))
         return self._source.steps_given != steps
 
     def cleared(self, channel: Channel) -> set[Place]:
-        """Return the places that an episode changes and the next reset clears."""
+        """Return the places in the wrapper's state that an episode changes and a reset clears."""
         self._state.write(self._start)
         before = self._after_a_reset(channel, 1.0)
         self._play({}, channel, 1.0, 1)
@@ -157,7 +157,7 @@ class WrapperTest:
         return False
 
     def _much_later(self, states: list[LayerData]) -> list[LayerData]:
-        """Return the states with their counts multiplied, for a normaliser with a long warm-up."""
+        """Return the states with their sample counts × 1000, to skip a normaliser's warm-up."""
         counts = {}
         for place, (way, data) in states[0].items():
             number = decode(data)
@@ -167,7 +167,7 @@ class WrapperTest:
         return [state | counts for state in states]
 
     def _adapts(self, states: list[LayerData], channel: Channel, size: float) -> bool:
-        """Return whether learning from larger values brings their output closer to the usual.
+        """Return whether the wrapper, having learned from larger values, scales them back down.
 
         The two `states` are those after it has learned from the usual and from the larger values.
         """
@@ -183,7 +183,7 @@ class WrapperTest:
 
 
 class TaskTest:
-    """Plays a throwaway copy of a bare task, which can't be given made-up data."""
+    """Tests what a bare task remembers, by playing a throwaway copy, as it can't be fed data."""
 
     def __init__(self, env: Env) -> None:
         self._env = env
@@ -195,7 +195,7 @@ class TaskTest:
         self.carried = learned.keys() - self.cleared
 
     def _after(self, *seeds: int) -> LayerData:
-        """Play these episodes, reset with a fixed seed, and return the task's state."""
+        """Play a brief episode for each seed, reset with seed 0, and return the task's state."""
         for seed in seeds:
             list(random_steps(self._env, seed))
         self._env.reset(0)
@@ -212,7 +212,7 @@ class TaskTest:
         return np.array(states, float), outcomes
 
     def normalises(self) -> bool:
-        """Return whether earlier episodes have a lasting effect on its observations alone."""
+        """Return whether earlier episodes lastingly change the task's observations alone."""
         learned = self._env.layer_state.read(0)
         self._env.layer_state.restore(self._start)
         learned_otherwise = self._after(3, 4) | only_generators(learned)
@@ -228,7 +228,7 @@ class TaskTest:
         return outcomes == other_outcomes and lasting.any() and self._can_be_frozen(lasting)
 
     def _can_be_frozen(self, entries: np.ndarray) -> bool:
-        """Return whether these entries of the observation still move when the task is frozen.
+        """Return whether these observation entries still move when the task's memory is frozen.
 
         They do if the frozen data is a normaliser's, and not if it is a position or a filter's.
         """

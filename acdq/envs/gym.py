@@ -1,4 +1,4 @@
-"""Any Gymnasium task, played as a plain loop plays it, in the one form that agents see."""
+"""The adapter that gives any Gymnasium task the form of states and actions that agents use."""
 
 import logging
 import math
@@ -35,7 +35,7 @@ class Env:
 
     observation: Any  # the last one, as the outermost wrapper gave it
     task_reward: float  # the last step's reward, without the wrappers left out of the return
-    success: bool | None  # what `info` last said about success in this episode
+    success: bool | None  # the latest `is_success` or `success` in this episode's `info`
     alone_in_random = False  # whether nothing else draws from Python's `random` within an episode
 
     def __init__(
@@ -81,7 +81,7 @@ class Env:
         self._lent_generator: np.random.Generator | None = None
 
     def _apply_wrappers(self, settings: Gym) -> None:
-        """Wrap the task, and name each layer as `env.wrappers` does or else by its class."""
+        """Apply `env.wrappers`, and name each layer as that list does or else by its class."""
         self.names = [type(layer).__name__ for layer in layers_of(self.gym)]
         for wrapper in settings.wrappers:
             self.gym = wrap(self.gym, wrapper)
@@ -91,7 +91,7 @@ class Env:
         self.layers = layers_of(self.gym)
 
     def reset(self, seed: int, limited: bool = True) -> np.ndarray:
-        """Start an episode. Unless it is `limited`, no `TimeLimit` will end it."""
+        """Start an episode and return its first state. A `TimeLimit` ends it only if `limited`."""
         if not self.chain.limited:  # a wrapper may step within `reset`, and meet the limit there
             self.gym = self.chain.link(limited=True)
         outcome = self.plain_reset(seed=seed)
@@ -107,7 +107,7 @@ class Env:
         return self.observation_form.state(self.observation)
 
     def plain_reset(self, seed: int | None, **options: Any) -> Any:
-        """Reset the outermost wrapper, and return its result as it is."""
+        """Reset the outermost wrapper, and return its (observation, info) without conversion."""
         if seed is not None:
             self._seed(seed)
         with self._generators:
@@ -116,7 +116,7 @@ class Env:
         return outcome
 
     def plain_step(self, action: Any) -> Any:
-        """Step the outermost wrapper with one of its own actions, and return its result."""
+        """Step the outermost wrapper, converting neither the action nor the returned tuple."""
         if recorder := self.chain.recorder:
             recorder.steps.clear()
         with self._generators:
@@ -125,7 +125,7 @@ class Env:
         return outcome
 
     def _seed(self, seed: int) -> None:
-        """Seed what `reset(seed=…)` leaves to chance."""
+        """Seed what `reset(seed=…)` may miss, such as the global generators and the spaces."""
         task = self.layers[0]
         if self.stock and type(task).__module__ == "minatar.gym":
             task.game.last_action = 0  # or its sticky action would outlive the reset
@@ -163,7 +163,7 @@ class Env:
         return state, reward, bool(terminated), bool(truncated)
 
     def restore(self, changes: LayerData) -> bool:
-        """Put back what `layer_state.changes()` gave, and return whether all of it could be."""
+        """Restore the layers from `layer_state.changes()`, and return whether all was written."""
         if self.layer_state.restore(changes):
             return True
         self.use_once()
@@ -175,7 +175,7 @@ class Env:
         self.step(self.random_action(np.random.default_rng(0)))
 
     def hold(self) -> None:
-        """Undo what the frozen normalisers that have no switch have just learned."""
+        """Write `held` back, to keep frozen the normalisers that lack `update_running_mean`."""
         if self.held:
             self.layer_state.write(self.held)
 
@@ -184,7 +184,7 @@ class Env:
         return self.action_form.random(rng)
 
     def transition_dtype(self) -> np.dtype:
-        """Return the type of one transition, with the fields of a `Batch`."""
+        """Return the structured dtype of one transition, with the fields of a `Batch`."""
         state = (self.observation_form.dtype, self.observation_shape)
         action = (np.float32, (self.actions,)) if self.continuous else (np.int64, ())
         number = (np.float32, ())

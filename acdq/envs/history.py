@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 class History:
-    """Starts the training episodes of a new copy of a task, and can save and restore them."""
+    """Starts and records the training episodes of a new copy of a task, so a resume can replay."""
 
     episode: Episode  # the one in progress
 
@@ -68,7 +68,7 @@ class History:
         self._seconds += episode.seconds
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the episodes so far. `carried` has the layers' known state and their latest."""
+        """Return the recorded episodes. `carried` is the layers' [known state, latest state]."""
         episode, env = self.episode, self._env
         actions = np.array(episode.actions).tolist()
         state = {"seed": episode.seed, "actions": actions, "checksum": episode.checksum}
@@ -82,7 +82,7 @@ class History:
         return state
 
     def restore(self, saved: dict[str, Any]) -> bool:
-        """Play the saved episodes again, and return whether they were the same.
+        """Play the saved episodes again, and return whether their checksums all matched.
 
         If not, the layers get the state that they had when saved, and a new episode must start.
         """
@@ -117,14 +117,14 @@ class History:
         return self.episode.checksum == checksum
 
     def lost_state(self, saved: dict[str, Any]) -> list[str]:
-        """Return the names of what may not be as it was, once `saved` has been restored."""
+        """Return the names of the attributes and layers that restoring `saved` may have missed."""
         unsaved = saved.get("unsaved", {})
         now = unsaved_state(self._env) if unsaved else {}
         return [name for name, was in unsaved.items() if was == UNKNOWN or was != now.get(name)]
 
 
 def unsaved_state(env: Env) -> dict[str, str]:
-    """Return, by name, a checksum of whatever saving the layers' attributes is known to miss."""
+    """Return a checksum, or `UNKNOWN`, for each named part of the task that can't be saved."""
     checksums = env.layer_state.unsaved()
     if env.familiarity.knows_task and env.layers[0] in env.familiarity.opaque_layers:
         checksums[env.names[0]] = UNKNOWN  # such as BipedalWalker, for its world

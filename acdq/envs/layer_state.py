@@ -1,7 +1,7 @@
 """Saving the whole state of a task's layers, and putting it back.
 
 A layer that has `state_dict` and `load_state_dict` declares its state. Of any other layer we take
-all the data that its attributes lead to. LayerData is put back just before a reset.
+all the data that its attributes lead to. A saved state is put back just before a reset.
 """
 
 import logging
@@ -38,7 +38,7 @@ GENERATOR = "generator"  # as the state of the random generator that is there
 IN_PLACE = "in place"  # into the container that the layer was made with, which others may share
 REBOUND = "rebound"  # as a new object
 
-UNKNOWN = "unknown"  # stands for the checksum of an iterator, whose position can't be read
+UNKNOWN = "unknown"  # in place of the checksum of an iterator, whose position can't be read
 
 _DEEPEST = 8  # the most attributes that are followed, one within the other
 _LONGEST = 1000  # the most objects that are followed in one container
@@ -48,7 +48,7 @@ _ABSENT = object()
 
 
 class LayerState:
-    """Reads and writes the state of `layers`, and knows what it was when they were made."""
+    """Reads and writes the state of a task's `layers`, and remembers their initial state."""
 
     def __init__(self, layers: Sequence[Any]) -> None:
         self._layers = list(layers)
@@ -77,7 +77,7 @@ class LayerState:
         }
 
     def made(self, place: Place) -> Entry | None:
-        """Return what a place held at first. That may be a default in the layer's class."""
+        """Return a place's initial entry, or else the default in its layer's class, or None."""
         if place in self._made or len(place) != 2:
             return self._made.get(place)
         return self._entry(place, getattr(type(self._layers[place[0]]), place[1], _ABSENT))
@@ -90,7 +90,7 @@ class LayerState:
         return self.write({place: e for place, e in wanted.items() if e != now.get(place)})
 
     def write(self, state: LayerData) -> bool:
-        """Write these places, and no others. Return whether all of them could be written."""
+        """Write only the places that `state` holds. Return whether all could be written."""
         written = 0
         for place, (way, data) in state.items():
             with suppress(LookupError, AttributeError, TypeError, ValueError):
@@ -110,7 +110,7 @@ class LayerState:
             assign(self._layers, place, value)
 
     def at(self, place: Place) -> Any:
-        """Return the object at a place, or raise KeyError."""
+        """Return the object that a layer's index and a path of keys lead to, or raise KeyError."""
         value: Any = self._layers
         for key in place:
             value = (contents(value) or {})[key]
@@ -122,7 +122,7 @@ class LayerState:
         return any(isinstance(value, int | float | np.ndarray | list | deque) for value in unsaved)
 
     def unsaved(self) -> dict[str, str]:
-        """Return, by name, a checksum of each iterator and large array, which can't be saved."""
+        """Return, by name, a checksum of each unsaved array, and `UNKNOWN` for each iterator."""
         checksums = {}
         for (index, *keys), value, entry in self._walk():
             name = ".".join(map(str, [type(self._layers[index]).__name__, *keys]))
@@ -133,7 +133,7 @@ class LayerState:
         return checksums
 
     def _entry(self, place: Place, value: Any) -> Entry | None:
-        """Return a value as it is saved, or None if it is too large or is not plain data."""
+        """Return (how to restore it, bytes) for a value; None if too large or not plain data."""
         if access := generator_access(value):
             way, value = GENERATOR, access[0]()
         else:
@@ -159,7 +159,7 @@ class LayerState:
                     yield from self._follow((index, key), value, seen)
 
     def _follow(self, place: Place, value: Any, seen: set[int]) -> Iterator[Any]:
-        """Yield as `_walk` does, for one value and for all that it leads to."""
+        """Yield (place, value, entry) for a value, or else for each value nested inside it."""
         owner = value.__self__ if isinstance(value, MethodType) else value
         if id(owner) in seen or isinstance(value, _STATELESS):
             return
@@ -218,7 +218,7 @@ def shared_by_copies(layers: Sequence[Any]) -> SimpleNamespace:
 
 
 def _refilled(container: Any, value: Any) -> Any:
-    """Return `container` with the contents of `value`."""
+    """Overwrite the contents of `container` with those of `value`, in place, and return it."""
     if isinstance(container, np.ndarray):
         container[...] = value
     elif isinstance(container, list | deque | dict):
@@ -230,7 +230,7 @@ def _refilled(container: Any, value: Any) -> Any:
 
 
 def _is_resource(value: Any) -> bool:
-    """Return whether this is a thing such as a file, a lock or a simulator, and no mere value."""
+    """Return whether this is an opaque object, such as a file, a lock or a simulator."""
     is_value = type(value).__eq__ is not object.__eq__ or module_of(value) in ("torch", "builtins")
     is_known = isinstance(value, (*_STATELESS, gymnasium.Env)) or generator_access(value)
     return not (is_value or is_known or contents(value) is not None)

@@ -70,7 +70,7 @@ def make(settings: Gym, render_mode: str | None = None) -> gymnasium.Env:
 
 
 def wrap(env: gymnasium.Env, wrapper: Wrapper) -> gymnasium.Env:
-    """Return `env` in one of the wrappers of `env.wrappers`."""
+    """Apply one item of the config's `env.wrappers` to a task, and return the wrapped task."""
     name, arguments = name_and_arguments(wrapper)
     if "." not in name and not hasattr(gymnasium.wrappers, name):
         own = [choice for choice in gymnasium.wrappers.__all__ if choice[0].isupper()]
@@ -88,7 +88,7 @@ def wrap(env: gymnasium.Env, wrapper: Wrapper) -> gymnasium.Env:
 
 
 def _argument(factory: Any, key: str, value: Any) -> Any:
-    """Return a wrapper's argument as an object, a function or a tuple, where it needs one."""
+    """Convert a wrapper's argument to the object, function or tuple that the wrapper expects."""
     if isinstance(value, dict) and "_target_" in value:
         from hydra.utils import instantiate
 

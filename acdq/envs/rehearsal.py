@@ -1,4 +1,4 @@
-"""Finding a task's traits, from what is declared and by playing copies that are thrown away."""
+"""Finding a task's `Traits`, such as its layers' roles, from the config and throwaway copies."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,8 +30,9 @@ _ROLES: dict[tuple[Channel, ...], Role] = {  # by the channels that a wrapper no
 
 
 def rehearse(settings: Gym, seed: int = 0, wrappers_only: bool = False) -> Traits:
-    """Return the traits of a task. What fails here is left for the run or the checks to report.
+    """Play throwaway copies of a task, and return its `Traits`, such as its layers' roles.
 
+    A failure in that play is left for the run or the checks before launch to report.
     With `wrappers_only`, the bare task is not tested, since a launcher can't afford its steps.
     """
     with Env(settings, seed=seed) as env:
@@ -61,7 +62,7 @@ def rehearse(settings: Gym, seed: int = 0, wrappers_only: bool = False) -> Trait
 
 
 def _declared_roles(env: Env, settings: Gym) -> dict[int, Role]:
-    """Return the role of each layer that `env.roles` names, or that has Gymnasium's switch."""
+    """Return, by index, the roles that `env.roles` gives or that `update_running_mean` implies."""
     named = settings.declared_roles
     for name in named.keys() - set(env.names):
         raise AcdqError(f"env.roles: {unknown('wrapper', name, env.names)}")
@@ -82,7 +83,7 @@ def _declared_roles(env: Env, settings: Gym) -> dict[int, Role]:
 
 
 def _test_wrapper(traits: Traits, env: Env, index: int, has_limit: bool) -> None:
-    """Add to `traits` what one wrapper does, as far as it has not been declared."""
+    """Test one wrapper, and add to `traits` its guessed role, frame skip and cleared places."""
     layer = env.layers[index]
     test = cache(partial(WrapperTest, env, index))  # made only if it is needed, and it may fail
     with suppress(*FAILURES):
@@ -101,7 +102,7 @@ def _test_wrapper(traits: Traits, env: Env, index: int, has_limit: bool) -> None
 
 
 def _by_channel(ask: Callable[[Channel], Any]) -> dict[Channel, Any]:
-    """Return the answer for each channel on which the wrapper doesn't fail."""
+    """Call `ask` for "observation" and "reward", and return the results of those that succeed."""
     answers = {}
     for channel in _CHANNELS:
         with suppress(*FAILURES):

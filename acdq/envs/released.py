@@ -16,7 +16,7 @@ _PART = "state_dict()"  # in a place of acdq 0.3, what leads to one key of a dec
 
 
 def upgraded_episode(env: Env, saved: dict[str, Any]) -> dict[str, Any]:
-    """Return a saved episode as `History` saves it. That may overwrite the state of `env`."""
+    """Convert a saved episode to today's `History` format. This may overwrite `env`'s state."""
     if env.stock or "saves_layers" in saved:
         return saved
     carried = [upgraded_state(env, state) for state in saved.get("carried", [{}, {}])]
@@ -35,7 +35,7 @@ def upgraded_episode(env: Env, saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_state(env: Env, saved: LayerData) -> LayerData:
-    """Return saved data with each layer's `state_dict` whole. acdq 0.3 saved it key by key."""
+    """Join the parts of each layer's `state_dict`, which acdq 0.3 saved key by key."""
     parts = {place: entry for place, entry in saved.items() if place[1:2] == (_PART,)}
     state = {place: entry for place, entry in saved.items() if place not in parts}
     for index in {place[0] for place in parts}:
@@ -47,7 +47,7 @@ def upgraded_state(env: Env, saved: LayerData) -> LayerData:
 
 
 def state_of_0_2(env: Env, saved: dict[str, Any]) -> LayerData:
-    """Return the state that acdq 0.2 saved as numbers and arrays, by "layer.attribute"."""
+    """Convert the numbers and arrays that acdq 0.2 saved by "layer.attribute" to `LayerData`."""
     env.use_once()
     values: dict[Place, Any] = {}
     for path, value in saved.items():
@@ -64,7 +64,7 @@ def state_of_0_2(env: Env, saved: dict[str, Any]) -> LayerData:
 
 
 def _like(example: Any, value: Any) -> Any:
-    """Return a saved array as the list, deque or tensor that its wrapper keeps."""
+    """Convert a saved array to the type of `example`, if that is a list, a deque or a tensor."""
     if isinstance(example, list | deque) and np.ndim(value):
         items = value.tolist() if value.ndim == 1 else list(value)
         return deque(items, example.maxlen) if isinstance(example, deque) else items

@@ -55,7 +55,7 @@ class Grid(EnvSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class OneState(EnvSettings):
-    """One state whose `arms` actions all pay noise with a mean of zero."""
+    """A task with one state, whose `arms` actions all pay Gaussian rewards with a mean of zero."""
 
     family: ClassVar[str] = "tabular"
 
@@ -87,7 +87,7 @@ def name_and_arguments(wrapper: Any) -> tuple[str, dict[str, Any]]:
 
 
 def _wrappers(given: Any) -> list[Wrapper]:
-    """Return the wrappers in one spelling each, so that the same run has the same name."""
+    """Return the wrappers in a canonical form, so that equal runs get the same name."""
     if given is None:
         return []
     items = given if isinstance(given, list | tuple) else [given]
@@ -104,7 +104,7 @@ def wrapper_modules(given: Any) -> set[str]:
 
 
 def dotted_arguments(given: Any) -> Iterator[str]:
-    """Yield each text in the wrappers' arguments that may name something in a module."""
+    """Yield each string in the wrappers' arguments that looks like `module.name`."""
     waiting = [name_and_arguments(item)[1] for item in _wrappers(given)]
     for value in waiting:  # the list grows while we walk it
         if isinstance(value, dict | list):
@@ -143,7 +143,7 @@ class Gym(EnvSettings):
         return self.id.rpartition(":")[2] if name == "gym" else name
 
     def facts(self) -> dict[str, Any]:
-        """Return what the tools that read a run need to know of its task."""
+        """Return the task's part of `facts` in run.json, such as its suite and action repeat."""
         return {}
 
 

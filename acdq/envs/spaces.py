@@ -12,12 +12,12 @@ from acdq.envs.settings import Gym
 from acdq.envs.traits import Traits
 from acdq.errors import AcdqError, describe
 
-# A bound this large stands for "none": the smallest exploration noise would be in the millions.
+# A bound this large counts as no bound: the smallest exploration noise would be in the millions.
 LARGEST_BOUND = 1e8
 
 
 def _without_size(space: gymnasium.Space, path: str = "") -> Iterator[str]:
-    """Yield the parts of an observation that are not a fixed number of numbers."""
+    """Yield a phrase that names each part of an observation space that has no fixed size."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         parts = space.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
         for key, part in parts:
@@ -78,7 +78,7 @@ class Observations:
 
     @property
     def flattens_images(self) -> bool:
-        """Whether the observations look like images, and are flattened all the same."""
+        """Whether the observations look like images, yet are flattened to vectors."""
         sides = sorted(self.space.shape or ())[-2:]
         least = 5 if self.space.dtype == np.uint8 else 32
         return self.dtype is np.float32 and len(sides) == 2 and sides[0] >= least
@@ -189,7 +189,7 @@ class Actions:
 
 
 def read_spaces(layers: list[Any], settings: Gym, traits: Traits) -> tuple[Actions, Observations]:
-    """Return the converters for a task in these layers, or refuse spaces that have none."""
+    """Return a task's action and observation converters, or raise for an unsupported space."""
     task = settings.id
     try:
         observed, acted = layers[-1].observation_space, layers[-1].action_space

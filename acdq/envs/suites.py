@@ -29,7 +29,7 @@ def import_control_suite() -> None:
 
 
 def control_task(settings: Dmc, kwargs: dict[str, Any]) -> gymnasium.Env:
-    """Return a task of the Control Suite, whose time limit is a wrapper and no longer its own."""
+    """Return a Control Suite task, with a `TimeLimit` wrapper in place of its built-in limit."""
     from dm_control import suite
 
     tasks = ["-".join(names) for names in suite.ALL_TASKS]

@@ -1,4 +1,4 @@
-"""Linking a task's layers, so that we can record the steps between them or lift a time limit.
+"""Linking a task's layers, so that we can record the steps between them or ignore a time limit.
 
 Gymnasium links each wrapper to the next by its `env` attribute. We do both by linking a wrapper of
 our own in between. No layer is changed in any other way.
@@ -17,7 +17,7 @@ DEFAULT_LIMIT = 10_000  # for tasks that have no time limit, such as MinAtar's
 
 
 class Transparent(gymnasium.Wrapper):
-    """A wrapper through which the next one still reaches every attribute of the layer beneath."""
+    """A wrapper that forwards every attribute that it lacks to the layer beneath."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "env"), name)
@@ -36,7 +36,7 @@ class Recorder(Transparent):
 
 
 class PastTheLimit(Transparent):
-    """Wraps a `TimeLimit`, and hands on each step as it was before the limit could truncate it."""
+    """Wraps a `TimeLimit`, and returns each step's result without that limit's truncation."""
 
     def __init__(self, limit: gymnasium.Wrapper) -> None:
         super().__init__(limit)
@@ -51,7 +51,7 @@ class PastTheLimit(Transparent):
 
 @contextmanager
 def beneath(wrapper: gymnasium.Wrapper, stand_in: Transparent) -> Iterator[None]:
-    """Within the block, let `wrapper` wrap `stand_in`."""
+    """Within the block, make `wrapper` wrap `stand_in` in place of the layer beneath it."""
     inner, wrapper.env = wrapper.env, stand_in
     try:
         yield
@@ -110,7 +110,10 @@ class WrapperChain:
             self.moved_limit = [TimeLimit(layers[0], given)]
 
     def link(self, limited: bool) -> gymnasium.Env:
-        """Link the layers anew, and return the outermost. That may be done within an episode."""
+        """Connect each wrapper to the layer beneath it, and return the outermost layer.
+
+        Time limits end an episode only if `limited`. This may be called within an episode.
+        """
         self.limited = limited
         self._passed: list[PastTheLimit] = []
         inner = self._layers[0]

@@ -1,4 +1,4 @@
-"""Evaluating an agent: what its policy earns, against what it believes that it will earn."""
+"""Evaluating an agent: its return, and its bias, which is its value estimate minus the truth."""
 
 import math
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from acdq.evaluation.rollout import TRUNCATES, Extent, Rollout, roll_out
 from acdq.runs.metrics import Metrics
 from acdq.runs.warnings import START_BIAS, VISITED_BIAS, warn
 
-NEGLIGIBLE = 1e-3  # the discount at which a true return stops
-LONGEST_HORIZON = 100_000  # the steps that this takes at γ = 0.99993
+NEGLIGIBLE = 1e-3  # a true return is summed until γ^t falls below this
+LONGEST_HORIZON = 100_000  # the most steps in that sum, which is reached at γ = 0.99993
 VISITED = 300  # the states of an episode over which bias is measured
 LEAST_SCALE = 10.0  # the least that the normalised bias is divided by, as in REDQ's code
 
@@ -22,7 +22,7 @@ LEAST_SCALE = 10.0  # the least that the normalised bias is divided by, as in RE
 def evaluate(
     agent: Agent, copies: EvalEnvs, seeds: Sequence[int], gamma: float, epsilon: float = 0.0
 ) -> Metrics:
-    """Play an episode for each seed, and return the figures. An unmeasurable bias is left out.
+    """Play an episode per seed, and return the `eval/` metrics, without any unmeasurable bias.
 
     With the chance `epsilon`, a discrete action is random. True values are those of that policy.
     """
@@ -72,7 +72,7 @@ def evaluate(
 
 
 def _withhold(env: Env, reason: str, what: str, figures: tuple[str, ...]) -> None:
-    """Warn that the visited bias and these other figures are withheld, and say what may help."""
+    """Warn that the visited bias and the metrics in `figures` aren't logged, with any remedy."""
     advice = ""
     if reason == TRUNCATES and "dm_control/" in env.id:
         advice = "; env=dmc env.task=DOMAIN-TASK measures them"
@@ -82,7 +82,7 @@ def _withhold(env: Env, reason: str, what: str, figures: tuple[str, ...]) -> Non
 
 
 def _earnings(rollouts: Sequence[Rollout]) -> Metrics:
-    """Return the figures of the ordinary episodes, which end at the time limit."""
+    """Return the metrics of return, length, truncation and success, up to the time limit."""
     returns = [sum(rollout.task_rewards) for rollout in rollouts]
     ended = [not rollout.truncated for rollout in rollouts]
     said = [rollout.success for rollout in rollouts if rollout.success is not None]
@@ -102,7 +102,7 @@ def _true_start_value(rollouts: Sequence[Rollout], gamma: float, horizon: int) -
 
 
 def visited_bias(rollouts: Sequence[Rollout], gamma: float) -> Metrics:
-    """Return the bias, value − G, over all visited states, as in the TD3 and REDQ papers."""
+    """Return metrics of the bias, value − G, over visited states, as in the TD3 and REDQ papers."""
     truths = [rollout.true_values(gamma) for rollout in rollouts]
     by_episode = [rollout.values - true for rollout, true in zip(rollouts, truths, strict=True)]
     errors = np.concatenate(by_episode)

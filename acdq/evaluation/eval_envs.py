@@ -15,8 +15,8 @@ from acdq.runs.warnings import warn
 
 MOST_COPIES = 100  # that play at the same time
 
-# What one copy of a task does to another: nothing, if they are `apart`. `shared` ones drive one
-# simulator. An `unrepeatable` task can't show which it is, and one that is `alone` has no other.
+# Whether copies of a task affect each other. `apart`: they don't. `shared`: they drive one
+# simulator. `unrepeatable`: chance hides the answer. `alone`: no second copy can be made.
 Relation = Literal["apart", "shared", "unrepeatable", "alone"]
 
 
@@ -35,7 +35,7 @@ class EvalEnvs:
         self._spare: list[Env] = []
 
     def take(self) -> Env:
-        """Return a copy that has played no episode, or has forgotten it."""
+        """Return a new or reused copy of the task, with its normalisers frozen to `statistics`."""
         env = self._spare.pop() if self._spare else self._make()
         self._in_use.append(env)
         self._generators = self._generators or only_generators(env.layer_state.read())
@@ -45,7 +45,7 @@ class EvalEnvs:
         return env
 
     def give_back(self, *envs: Env) -> None:
-        """Close these copies, or keep them for `take`."""
+        """Close these copies, or keep them for reuse if they are stock or share a simulator."""
         for env in envs:
             self._in_use.remove(env)
             if env.stock or self.relation == "shared":
@@ -55,7 +55,7 @@ class EvalEnvs:
 
     @contextmanager
     def evaluating(self, episodes: int) -> Iterator[list[Env]]:
-        """Lend the copies for an evaluation: one for each episode, or one that plays them all."""
+        """Yield a copy per episode (at most 100) for an unmodified familiar task, or else one."""
         if self.relation is None:
             self.relation = self._find_relation()
             self.give_back(*self._in_use)

@@ -26,7 +26,7 @@ _CLIPPED_DOUBLE = ClippedDouble(symmetric=False, clip=True)
 
 
 class Lift(NamedTuple):
-    """An estimator's value of each next state, and how it compares. Each field is [batch]."""
+    """An estimator's value of each next state, and its lifts. Each field is [batch]."""
 
     estimate: Tensor
     target_lift: Tensor  # the estimate minus the clipped double estimate
@@ -35,7 +35,7 @@ class Lift(NamedTuple):
 
 
 def not_terminal(batch: Batch) -> Batch:
-    """Return the batch without its terminal transitions, whose next states have no value."""
+    """Drop the terminal transitions, whose next states have no value, unless all are terminal."""
     return Batch._make(field[batch.alive > 0] for field in batch) if batch.alive.any() else batch
 
 
@@ -73,7 +73,7 @@ def measure(estimator: Estimator, after: NextState) -> Lift:
 def of_agent(agent: NetworkAgent, after: NextState, batch: Batch) -> Lift:
     """Return the lift of the agent's estimator at `after`, plus what a subclass's `target` adds.
 
-    `after` shows the next states of `batch`.
+    `after` is the agent's view of the next states of `batch`, as its estimator is given them.
     """
     lift = measure(agent.estimator, after)
     if not defines(agent, "target"):
@@ -104,7 +104,7 @@ def _added_by_target(agent: NetworkAgent, k: int, batch: Batch) -> Tensor:
 
 @contextmanager
 def undisturbed(agent: NetworkAgent, k: int) -> Iterator[None]:
-    """Let a block measure the agent at this K, and keep its estimator and generators unchanged."""
+    """Set the agent's K to `k` within the block, then restore its K, estimator and generators."""
     estimator, own_k, rng_state = agent.estimator, agent.k, agent.rng.bit_generator.state
     try:
         with forked_generators(torch.device(agent.device)), scratch_copy(estimator) as twin:
@@ -116,7 +116,7 @@ def undisturbed(agent: NetworkAgent, k: int) -> Iterator[None]:
 
 @contextmanager
 def scratch_agent(agent: NetworkAgent, k: int) -> Iterator[NetworkAgent]:
-    """Yield a copy of the agent at this K, so that a subclass's methods leave no trace in it."""
+    """Yield a copy of the agent with K = `k`, so that a subclass's methods can't change it."""
     shared = (
         agent.context,
         agent.clock,
@@ -133,9 +133,9 @@ def scratch_agent(agent: NetworkAgent, k: int) -> Iterator[NetworkAgent]:
 
 
 def best_pick_lift(estimator: ActionCandidate, after: ContinuousNextState) -> Tensor:
-    """Return the most that any pick among the candidates could make the candidate lift, [batch].
+    """Return the largest candidate lift that any choice of candidate could give, [batch].
 
-    That pick is the evaluator's own best. The candidates are those that `measure` draws.
+    That choice is the evaluator's own best. The candidates are those that `measure` draws.
     """
     after = replace(after, rng=copy.deepcopy(after.rng))
     with forked_generators(after.state.device):
@@ -153,13 +153,13 @@ def keeps_state(estimator: Estimator, after: NextState) -> bool:
 
 
 def follows_schedule(estimator: Estimator, after: NextState) -> bool:
-    """Return whether the estimator would value the same states otherwise at a run's first step."""
+    """Return whether the estimator would give these states other values at a run's first step."""
     at_first = replace(after, clock=Clock())
     return not torch.equal(_estimate(estimator, after), _estimate(estimator, at_first))
 
 
 def forked_generators(device: torch.device) -> AbstractContextManager[None]:
-    """Return a block after which torch's generators, on the CPU and on `device`, are as before."""
+    """Return a context manager that restores torch's CPU and `device` generators on exit."""
     return torch.random.fork_rng(devices=[device] if device.type == "cuda" else [])
 
 

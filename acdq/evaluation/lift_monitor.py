@@ -31,14 +31,14 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 def sync_interval(agent: Agent) -> int | None:
-    """Return the updates between target syncs, if a sync makes the agent's functions equal."""
+    """Return the updates between target syncs if a sync equalises the functions, or else None."""
     if isinstance(agent, DeepQ) and agent.settings.functions == "online_and_snapshots":
         return agent.settings.target_every
     return None
 
 
 def just_synced(agent: NetworkAgent) -> bool:
-    """Return whether a target sync made its functions equal under a quarter of an interval ago."""
+    """Return whether a sync equalised the agent's functions under a quarter of an interval ago."""
     interval = sync_interval(agent)
     return interval is not None and 4 * (agent.updates % interval) < interval
 
@@ -78,8 +78,9 @@ class LiftMonitor:
             self._between_syncs = _snapshot(agent, agent.networks)
 
     def _is_due(self, updates: int) -> bool:
-        """Choose one update in each block, so that the latest 16 span one evaluation interval.
+        """Return whether to measure at this update, which is so for one update in each block.
 
+        The latest 16 blocks span one evaluation interval.
         Blocks are shorter early in a run. The place within a block moves by the golden ratio,
         which keeps it from falling into step with the syncs. The run's length plays no part, so a
         run that is grown logs what a straight one does.
@@ -108,7 +109,7 @@ class LiftMonitor:
         return {f"eval/{name}": values.mean().item() for name, values in figures.items()}
 
     def for_probe(self) -> dict[str, Any]:
-        """Return what training sees and the weights lack: target networks and replayed states."""
+        """Return what `acdq probe` needs beyond the weights: target networks and replay states."""
         agent = self._agent
         if agent is None:
             return {}
@@ -134,7 +135,7 @@ class LiftMonitor:
 
 
 def _snapshot(agent: NetworkAgent, roles: Iterable[str]) -> dict[str, Any]:
-    """Return a copy of the weights of the networks with these roles, for `restore_snapshot`."""
+    """Copy the networks in the agent's attributes that `roles` names, for `restore_snapshot`."""
     networks = without_optimisers(NetworkAgent.state_dict(agent)["networks"], roles)
     return map_tensors({"networks": networks, "updates": agent.updates}, torch.clone)
 

@@ -1,4 +1,4 @@
-"""Taking what a task's normalisers have learned, and freezing those of another copy to it."""
+"""Copying the statistics of a task's normalisers into another copy, and freezing them there."""
 
 from acdq.envs.gym import Env
 from acdq.envs.layer_state import LayerData, only_generators, without_generators

@@ -1,4 +1,4 @@
-"""Evaluation episodes: first as a plain loop plays them, and then on past their time limit.
+"""Evaluation episodes: first the *ordinary* episode, up to its time limit, and then steps past it.
 
 An agent's values look past the time limit, so its true values must too. Steps past the limit could
 change the episodes that follow, so they are taken in a second copy of the task. That copy repeats
@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Rollout:
-    """One episode, and the steps that followed it."""
+    """The record of one evaluation episode, and of any steps past its time limit."""
 
     rewards: list[float] = field(default_factory=list)  # in the units that the agent learns
     bonuses: list[float] = field(default_factory=list)  # for entropy, in a soft agent's values
@@ -64,8 +64,8 @@ class Rollout:
 class Extent:
     """How far an episode is played."""
 
-    visited: int  # the first so many states get a value, unless the ordinary episode ends sooner
-    horizon: int  # the steps that follow the last of those
+    visited: int  # how many initial states get a value, unless the ordinary episode ends sooner
+    horizon: int  # how many rewards are needed from the last valued state onwards
     whole: bool  # whether the ordinary episode is played to its end in any case
 
 
@@ -102,9 +102,9 @@ class _SecondCopy:
         self._differs = False
 
     def candidates(self) -> Iterator[Env]:
-        """Yield the copy that was used last, and then a new one that has the same past.
+        """Yield the copy that was used last, then a new one that has replayed earlier episodes.
 
-        The first will do for a task that remembers nothing. If even the second won't, we give up.
+        The first suits a task that remembers nothing. If both fail, later calls yield nothing.
         """
         if self._differs:
             return
@@ -147,7 +147,7 @@ class _Player:
         return len(rollout.rewards) >= len(rollout.values) - 1 + extent.horizon
 
     def step(self, action: Any, value: float, bonus: float) -> None:
-        """Take the policy's action, and note its value and its entropy bonus."""
+        """Take the policy's action, and record the state's value and the entropy bonus."""
         rollout = self.rollout
         if self.wants_a_value:
             rollout.values.append(float(value))
@@ -187,7 +187,7 @@ class _Player:
                 self._move_to_the_second_copy()
 
     def _past_the_limit(self, play: Callable[..., str], *arguments: Any) -> None:
-        """Call `play`, and note the reason that it returns if the episode can't go on.
+        """Call `play`, which returns why the episode must stop, or "". Store that in `cut_short`.
 
         An error is such a reason too, since a task's data may run out at its time limit.
         """
@@ -205,7 +205,7 @@ class _Player:
         return DIFFERS
 
     def _repeat_without_the_limit(self, env: Env) -> str:
-        """Repeat the ordinary episode in `env`. Return why it can't go on there, if it can't."""
+        """Repeat the ordinary episode in `env`. Return why it can't go on there, or else ""."""
         rollout = self.rollout
         state = env.reset(rollout.seed, limited=False)
         for t, action in enumerate(rollout.actions):
@@ -225,7 +225,7 @@ class _Player:
         return SEES_TIME if env.traits.sees_time else ""
 
     def _step_on(self, action: Any, bonus: float) -> str:
-        """Take a step past the time limit. Return why the episode can't go on, if it can't."""
+        """Take a step past the time limit. Return why the episode can't go on, or "" if it can."""
         for reason, bounds in self._bounds.items():
             if not _within(bounds, self.state):
                 return reason
@@ -237,7 +237,7 @@ class _Player:
 
 
 def _bounds_kept(env: Env, states: np.ndarray) -> Bounds:
-    """Return the bounds of the observation space, or none if these states have left them."""
+    """Return the observation space's bounds, or infinite ones if these states lie outside them."""
     space = spaces.flatten_space(env.observation_form.space)
     assert isinstance(space, spaces.Box)
     with np.errstate(over="ignore"):
@@ -248,7 +248,7 @@ def _bounds_kept(env: Env, states: np.ndarray) -> Bounds:
 def _clocks(states: np.ndarray) -> Bounds:
     """Return bounds on the entries that ran evenly to 0 or 1 at the limit, as a time feature does.
 
-    Such an entry may have been declared without bounds. All other entries get none.
+    Such an entry may have been declared without bounds. All other entries get infinite ones.
     """
     moves = np.diff(states, axis=0)
     runs_evenly = np.isclose(moves, moves[0], atol=1e-6).all(0) & (np.abs(moves[0]) > 1e-5)

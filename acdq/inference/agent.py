@@ -70,7 +70,7 @@ class TrainedAgent:
         return np.array(self._agent.value(states) if len(states) else [])
 
     def q(self, observations: Any, actions: Any) -> np.ndarray:
-        """Return its estimate of the discounted return after each action, [batch]."""
+        """Return the agent's Q-value for each pair of an observation and an action, [batch]."""
         if not isinstance(self._agent, NetworkAgent):
             raise AcdqError(
                 f"{type(self._agent).__name__} is an agent of your own, which has `act` and "

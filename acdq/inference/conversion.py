@@ -102,14 +102,14 @@ class _Wrappers:
         return self.feed.actions[0]
 
     def convert_each_observation_alone(self) -> bool:
-        """Return whether each observation alone gives the state that it gave in play."""
+        """Return whether each recorded observation, converted alone, gives its state in play."""
         return all(
             np.allclose(self.state(example.observation), example.state, atol=1e-6)
             for example in self._examples
         )
 
     def convert_each_action_alone(self) -> bool:
-        """Return whether each action alone reaches the task as it did in play.
+        """Return whether each recorded action, converted alone, reaches the task as in play.
 
         A sticky action, which repeats the one before, is passed over, as it changes no units.
         """
@@ -142,7 +142,7 @@ class Conversion:
 
     @property
     def applies_wrappers(self) -> bool:
-        """Whether its units may differ from those of the outermost wrapper."""
+        """Whether this conversion applies wrappers, so its units may not be the outermost's."""
         env = self._env
         added = len(env.layers) > env.registered_layers
         return not self._wrapped and (added or bool(self._normalisers))
@@ -150,7 +150,7 @@ class Conversion:
     def _checked(
         self, first: int, check: Callable[[_Wrappers], bool], fault: str
     ) -> _Wrappers | None:
-        """Return the wrappers from `first` on, or warn and return None if they fail the check."""
+        """Return the wrappers from `first` on, if any. If `check` fails, warn and return None."""
         if self._wrapped or first >= len(self._env.layers):
             return None
         with suppress(*FAILURES):
@@ -190,7 +190,7 @@ class Conversion:
         return np.array(states).reshape(-1, *form.shape)
 
     def _flat(self, observation: Any) -> Any:
-        """Flatten a dict of the Control Suite, as its standard wrappers do."""
+        """Flatten a dict observation of the Control Suite, as its standard wrappers do."""
         is_suite = self._env.familiarity.standard_layers > 1
         if is_suite and isinstance(observation, Mapping) and not self._wrapped:
             return gymnasium.spaces.flatten(self._env.layers[0].observation_space, observation)

@@ -18,7 +18,7 @@ from acdq.runs.warnings import RunWarning, listening
 
 
 def play(path: Path, episodes: int, seed: int, video: Path | None, step: str | None = None) -> None:
-    """Print a run's evaluation over these episodes, and with `video` record the first of them."""
+    """Evaluate a run's agent and print the results. With `video`, record the first episode."""
     if not (1 <= episodes <= MAX_EPISODES and seed >= 0):
         raise AcdqError(
             f"--episodes must be 1 or more, up to {MAX_EPISODES:,}, and --seed 0 or more."

@@ -82,7 +82,7 @@ class StoredRun:
         return None
 
     def env(self, render_mode: str | None = None) -> Env:
-        """Return a copy of the task, frozen to the statistics of training. The caller closes it."""
+        """Return a copy of the task with normalisers frozen as trained. The caller closes it."""
         with extra_variables(self.variables):
             statistics = self.statistics  # first, as it closes a copy, which may close this one too
             env = self._new_env(render_mode)

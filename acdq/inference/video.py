@@ -42,7 +42,7 @@ def choose_renderer() -> None:
 
 
 def require_renderer(env: Env) -> None:
-    """Raise, before any episode is played, if what draws the task is not installed."""
+    """Raise if the task's renderer, pygame or MuJoCo's, is missing or doesn't work."""
     drawn_by_pygame = tuple(f"gymnasium.envs.{name}" for name in ("classic", "toy_text", "box2d"))
     if type(env.gym.unwrapped).__module__.startswith(drawn_by_pygame) and not find_spec("pygame"):
         raise AcdqError(f"{env.id} is drawn by pygame. Install it with: pip install pygame-ce")
@@ -55,7 +55,7 @@ def require_renderer(env: Env) -> None:
 
 
 def follow_the_body(env: Env) -> None:
-    """Choose a MuJoCo model's tracking camera, which Gymnasium 1.4 passes over."""
+    """Select a MuJoCo model's tracking camera, which Gymnasium 1.4 doesn't use by default."""
     renderer = getattr(env.gym.unwrapped, "mujoco_renderer", None)
     if renderer and renderer.camera_id == -1:
         with suppress(KeyError):
@@ -81,7 +81,7 @@ def _frames(agent: Agent, env: Env, seed: int) -> Iterator[np.ndarray]:
 
 
 def record_video(agent: Agent, env: Env, seed: int, video: Path) -> None:
-    """Write the greedy agent's episode from `seed`, or its first thousand steps."""
+    """Write a video of the greedy agent's episode from `seed`, up to its first 1,000 steps."""
     import imageio.v2 as imageio
 
     fps = env.gym.metadata.get("render_fps") or 10

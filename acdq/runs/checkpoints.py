@@ -1,4 +1,4 @@
-"""A run's checkpoint, the one before it to fall back on, and those that it keeps on request."""
+"""Saving and loading a run's checkpoint, its fallback, and the weights that it keeps on request."""
 
 import logging
 import zipfile
@@ -22,12 +22,12 @@ def _previous(folder: RunFolder) -> Path:
 
 
 def save(folder: RunFolder, state: Data) -> None:
-    """Write the run's checkpoint, and keep the last one to fall back on."""
+    """Write the run's checkpoint, and keep the previous one to fall back on."""
     write(folder.checkpoint_file, state, keep=_previous(folder))
 
 
 def write(path: Path, state: Data, keep: Path | None = None) -> None:
-    """Write a state atomically, and refuse one that could not be loaded safely."""
+    """Write a state atomically, moving the old file to `keep`. Raise if it is unsafe to load."""
     with replacing(path, keep=keep) as file:
         torch.save({"format": FORMAT} | state, file)
         file.flush()
@@ -44,7 +44,7 @@ def drop_previous(folder: RunFolder) -> None:
 
 
 def read(path: Path) -> Data:
-    """Read and verify a state. Its tensors are mapped from the file, so copy those you keep."""
+    """Load and verify a checkpoint. Its tensors are memory-mapped, so copy those you keep."""
     try:
         state = patiently(lambda: _verified(path))
         newer = state["format"] > FORMAT
@@ -71,7 +71,7 @@ class NewerFormatError(AcdqError):
 
 
 def latest(folder: RunFolder, expected: bool) -> Data | None:
-    """Return the newest sound checkpoint, or None if there is none and none is `expected`."""
+    """Return the newest undamaged checkpoint, or None if none exists and none is `expected`."""
     current, previous = folder.checkpoint_file, _previous(folder)
     if not (expected or current.exists() or previous.exists()):
         return None
@@ -95,7 +95,7 @@ def latest(folder: RunFolder, expected: bool) -> Data | None:
 
 
 def whole_state(folder: RunFolder) -> Data | None:
-    """Return the latest sound state that training can go on from, and change no file."""
+    """Return the latest undamaged state that training can resume from, or None. Change no file."""
     for path in (kept.state_file(folder), folder.checkpoint_file, _previous(folder)):
         with suppress(AcdqError, PermissionError):
             if "task" in (state := read(path)):
@@ -104,7 +104,7 @@ def whole_state(folder: RunFolder) -> Data | None:
 
 
 def at(folder: RunFolder, step: int | str | None) -> Data:
-    """Return the weights that were kept at `step`, or the last checkpoint if it is None."""
+    """Return the checkpoint with the weights of `step`, or the last checkpoint for None."""
     steps = kept.weight_steps(folder)
     wanted = None if step is None else _as_step(step)
     if wanted is not None and wanted in steps:

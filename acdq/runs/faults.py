@@ -25,7 +25,7 @@ _BY_ERRNO: dict[int | None, Failure] = {
 _NO_MEMORY = re.compile("out of memory|allocate memory")  # in torch's RuntimeErrors
 _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGFPE, signal.SIGILL)
 
-# These errors are answers: asking again would give the same.
+# Retrying can't cure these errors.
 LASTING_ERRORS = FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError
 _PAUSES = (0.05, 0.2, 1.0, 3.0)  # seconds between tries
 
@@ -37,7 +37,7 @@ class NoAnswerError(AcdqError):
 
 
 def patiently(action: Callable[[], T]) -> T:
-    """Read or write a file, and try again for a few seconds after an error that may pass."""
+    """Return `action()`, retrying for a few seconds after an `OSError` that may be temporary."""
     for pause in _PAUSES:
         try:
             return action()
@@ -49,7 +49,7 @@ def patiently(action: Callable[[], T]) -> T:
 
 
 def kind_of(error: BaseException | None) -> Failure:
-    """Return the kind of failure that an exception, or the one that led to it, stands for."""
+    """Classify an exception, or the one that caused it, as a `Failure`. The default is "error"."""
     if error is None:
         return "error"
     if isinstance(error, DivergedError):
@@ -66,12 +66,12 @@ def kind_of(error: BaseException | None) -> Failure:
 
 
 def kind_of_signal(number: int) -> Failure:
-    """Return the kind of failure of a process that a signal ended. A crash is its own error."""
+    """Classify the signal that ended a process: "error" for a crash, and otherwise "killed"."""
     return "error" if number in _CRASHES else "killed"
 
 
 def disk_is_full(step: int) -> str:
-    """Return the reason that is given for a run that failed on a full disk."""
+    """Return the error message for a run that failed on a full disk at `step`."""
     return (
         f"the disk is full at step {step}, or your quota is. The last checkpoint is intact: "
         "make room and launch again."

@@ -11,7 +11,7 @@ from acdq.errors import AcdqError
 
 @contextmanager
 def replacing(path: Path, *, keep: Path | None = None, sync: bool = True) -> Iterator[BinaryIO]:
-    """Open a file that takes `path`'s place once it is whole; the old one moves to `keep`."""
+    """Yield a file that atomically replaces `path` on success. The old file moves to `keep`."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:

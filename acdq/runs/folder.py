@@ -50,7 +50,7 @@ class RunFolder:
             self._cancel_mark.unlink(missing_ok=True)
 
     def read(self) -> Record:
-        """Return run.json as a `Record`. That of a copied folder names no process or job."""
+        """Return run.json as a `Record`. If the folder is a copy, drop its process and job."""
         data = self.record()
         with _reading(self.record_file):
             copied = self._is_copy_of(Path(data.pop("path", self.path)))
@@ -73,14 +73,14 @@ class RunFolder:
         return record.to_json() | ({} if record.is_final else {"path": str(self.path.absolute())})
 
     def write(self, record: Record, *, sync: bool = True) -> None:
-        """Write a change of status. It must reach the disk, so a passing error is waited out."""
+        """Write the record to run.json, retrying temporary errors, as a status must not be lost."""
         patiently(lambda: self.write_record(self._located(record), sync=sync))
         if sync:
             self._spare_record.unlink(missing_ok=True)
             self._full_disk_mark.unlink(missing_ok=True)
 
     def write_failure(self, record: Record) -> None:
-        """Write a failed run's record. If the disk has no room for it, an empty file says so."""
+        """Write a failed run's record. On a full disk, create an empty `.disk_full` instead."""
         try:
             self.write(record)
         except OSError as error:
@@ -167,7 +167,7 @@ def _reading(file: Path) -> Iterator[None]:
 
 
 def find_runs(path: Path) -> list[RunFolder]:
-    """Return the runs directly under `path`, or `path` itself if it is one. There must be some."""
+    """Return the runs directly under `path`, or `path` itself if it is one. Raise if none."""
     try:
         if not patiently(path.is_dir):
             raise AcdqError(

@@ -21,7 +21,7 @@ def source_run(given: str) -> RunFolder:
 
 
 def weights_id(folder: RunFolder) -> str:
-    """Return a text that identifies a finished run's weights, as td3-ant-seed0@1a2b3c4d5e6f."""
+    """Return an id for a finished run's weights, such as td3-ant-seed0@1a2b3c4d5e6f."""
     record = folder.read()
     try:
         stat = folder.checkpoint_file.stat()

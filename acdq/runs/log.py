@@ -12,7 +12,7 @@ from acdq.runs.warnings import RunWarning, listening
 
 
 class _RunLog(logging.FileHandler):
-    """Writes each message once, without secrets, and stays quiet on a full disk."""
+    """Writes each distinct message once, with secrets masked, and ignores errors in writing."""
 
     def __init__(self, folder: RunFolder) -> None:
         super().__init__(folder.log_file, encoding="utf-8")

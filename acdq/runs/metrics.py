@@ -1,4 +1,4 @@
-"""A run's lines of metrics, and metrics.jsonl, which shows them."""
+"""A run's logged metrics, held in memory and written to metrics.jsonl."""
 
 import json
 import logging
@@ -19,7 +19,7 @@ class MetricsLog:
     def __init__(self, file: Path, text: str) -> None:
         self._file = file
         self._lines = text.splitlines(keepends=True)
-        self._has_gap = False  # whether a failed write has left the file behind
+        self._has_gap = False  # whether the file lacks lines, after a failed write
         self.sync()
 
     @property

@@ -27,7 +27,7 @@ def found_at(path: str, run: Path) -> str:
 
 
 def relocated(values: Any, run: Path, user_files: Mapping[str, str]) -> Any:
-    """Return a part of a run's config, with each absolute path that is gone leading to its file."""
+    """Return config values with each missing absolute path replaced by its new one, if found."""
 
     def relocate(text: str) -> str:
         found = found_at(text, run)

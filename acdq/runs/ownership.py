@@ -37,7 +37,7 @@ def is_here(process: Process | None) -> bool:
 
 
 def find_process(process: Process | None) -> psutil.Process | None:
-    """Return the process that `this_process` described, if it is alive on this host."""
+    """Return the described process as psutil's, or None unless it is alive on this host."""
     if process is None or not is_here(process):
         return None
     try:
@@ -50,7 +50,7 @@ def find_process(process: Process | None) -> psutil.Process | None:
 
 @contextmanager
 def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
-    """Hold the lock at `path`. Yield a check that raises `BusyError` once it is lost."""
+    """Hold the lock at `path`. Yield a function that raises `BusyError` if the lock is lost."""
     lock = SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=LEASE_SECONDS / 12)
 
     def check() -> None:
@@ -71,7 +71,7 @@ def lease(path: Path, wait: float) -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def amending(folder: RunFolder) -> Iterator[Record]:
-    """Yield the record of a run that nobody is working on, and save what the block changes."""
+    """Lock a run, yield its record, and save any changes. Raise `BusyError` if it is in use."""
     with lease(folder.lock_file, wait=0):
         record = folder.read()
         before = deepcopy(record)
@@ -90,7 +90,7 @@ def mark_interrupted(folder: RunFolder, status: str) -> None:
 def mark_failed(
     folder: RunFolder, pid: int | None, kind: Failure, reason: str, retry: bool = False
 ) -> None:
-    """Mark a run as failed whose worker `pid` could not do so, unless the run has moved on."""
+    """Mark a run as failed on behalf of worker `pid`, unless it has ended or has another worker."""
     with suppress(AcdqError):
         record = folder.read()
         ours = record.status == "running" and record.process and record.process.pid == pid
@@ -107,7 +107,7 @@ def planning(out: Path) -> Iterator[None]:
 
 
 def lease_is_fresh(path: Path) -> bool:
-    """Return whether this lock's holder has lately shown that it is alive, or may have."""
+    """Return whether the lock was touched in the last two minutes, or the disk gave no answer."""
     try:
         return time.time() - path.stat().st_mtime < 2 * LEASE_SECONDS
     except OSError as error:

@@ -26,7 +26,7 @@ Data = dict[str, Any]
 
 @dataclass(frozen=True)
 class Process:
-    """Names a process on any host."""
+    """Identifies a process by its host, pid and start time."""
 
     host: str
     pid: int
@@ -35,7 +35,7 @@ class Process:
 
 @dataclass(frozen=True)
 class JobName:
-    """Names a SLURM job by what is known of it before it is submitted."""
+    """Identifies a SLURM job by its array's name and its index, both known before submission."""
 
     name: str  # of its array, and unique
     index: int
@@ -87,7 +87,7 @@ class Record:
 
     @classmethod
     def from_json(cls, data: Data) -> Self:
-        """Return the record in a run.json of any release."""
+        """Build a record from the parsed run.json of any release of acdq."""
         known = {field.name for field in fields(cls)} - {"others"}
         ours = {key: value for key, value in data.items() if key in known}
         for key, kind in ("process", Process), ("job", JobName):
@@ -122,12 +122,12 @@ class Record:
 
     @property
     def is_final(self) -> bool:
-        """Whether it has finished or failed, so that only a new launch can take it up again."""
+        """Whether the run has finished or failed, so that only a new launch can start it again."""
         return self.status in FINAL
 
     @property
     def started(self) -> bool:
-        """Whether a worker has ever taken it up."""
+        """Whether a worker has ever started training the run."""
         return self.hardware is not None or self.step > self.grown_at
 
     def queue(self, launcher: Process) -> None:
@@ -144,7 +144,7 @@ class Record:
         self.resubmits += 1
 
     def start(self, worker: Process) -> None:
-        """Record that this worker has taken the run up."""
+        """Record that this worker has started or resumed the run."""
         self.status = "running"
         self.process = worker
         self.error = self.failure = None
@@ -160,7 +160,7 @@ class Record:
         self.process = self.job = self.job_owner = self.retry = None
 
     def expect_another_job(self, timed_out: bool) -> None:
-        """Record that its job was stopped by the site, and that the run should go on."""
+        """Record that the cluster stopped the run's job, and that the run should be resubmitted."""
         self.retry = True
         if timed_out:
             self.timeouts += 1

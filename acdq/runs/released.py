@@ -10,7 +10,7 @@ from typing import Any
 from acdq.runs.setting import digest
 from acdq.runs.warnings import START_BIAS, VISITED_BIAS, RunWarning
 
-# A part of the note's text, the kind of warning that it stands for, and the figures it spoils.
+# A part of a note's text, the kind of warning that it becomes, and the metrics that it spoils.
 _NOTES = (
     ("cut short and eval/bias off", "no_true_value", START_BIAS),
     ("both biases are off", "no_true_value", START_BIAS + VISITED_BIAS),
@@ -23,7 +23,7 @@ _DIVERGED = re.compile(
 
 
 def warning_from_note(text: str) -> RunWarning:
-    """Return the warning that a note stands for."""
+    """Convert a note, which is how earlier releases stored a warning, to a `RunWarning`."""
     for part, kind, figures in _NOTES:
         if part in text:
             return RunWarning(kind, text, figures)
@@ -31,7 +31,7 @@ def warning_from_note(text: str) -> RunWarning:
 
 
 def says_it_diverged(error: str) -> bool:
-    """Return whether this is the error of a run whose numbers stopped being finite."""
+    """Return whether this error message says that a run's numbers became NaN or infinite."""
     return _DIVERGED.fullmatch(error) is not None
 
 

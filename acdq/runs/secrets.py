@@ -37,7 +37,7 @@ def secret_variables() -> list[str]:
 
 
 def possible_secrets() -> list[str]:
-    """Return the secret variables, and all others whose values mix letters and digits at length.
+    """Return the names of secret variables, and of all with a long value of letters and digits.
 
     Most of these are harmless, so a run's settings and its command are never rewritten for them.
     """
@@ -52,7 +52,7 @@ def possible_secrets() -> list[str]:
 
 
 def variable_held(pickled: bytes, texts: Collection[str], spelt_out: str) -> str | None:
-    """Return a variable whose value a pickled class holds, and which may be a secret.
+    """Return the name of a possibly secret variable whose value a pickled class holds, or None.
 
     A value that is only a possible secret counts if it is among the class's `texts`, unless it is
     `spelt_out` in the source, or is part of a path, as the name of a user or a host often is.
@@ -69,13 +69,13 @@ def variable_held(pickled: bytes, texts: Collection[str], spelt_out: str) -> str
 
 
 def conceal(data: Any, variables: Iterable[str] | None = None) -> Any:
-    """Return `data` with references in place of these variables' values, by default the secrets."""
+    """Return `data` with `${oc.env:NAME}` for the values of `variables`, by default the secrets."""
     names = secret_variables() if variables is None else variables
     return _replacing_values(data, names, lambda name: f"${{oc.env:{name}}}")
 
 
 def reveal(data: Any) -> Any:
-    """Return `data` with this environment's values in place of the references."""
+    """Return `data` with each `${oc.env:NAME}` replaced by its value. Raise if one is unset."""
 
     def value(reference: re.Match[str]) -> str:
         if reference[1] not in os.environ:

@@ -18,7 +18,7 @@ _FOLDER = ".series"
 
 @dataclass(frozen=True)
 class Variant:
-    """One step of a series."""
+    """One entry in a series: its label, and the groups of the runs that were launched for it."""
 
     label: str
     groups: frozenset[str]  # the `group` in run.json of its runs, on every task that was launched

@@ -1,4 +1,4 @@
-"""Signals that ask for a stop, held until a safe point."""
+"""Deferring the signals that ask a process to stop, until it reaches a safe point."""
 
 import signal
 import threading
@@ -14,7 +14,7 @@ class _Abandoned(BaseException):
 
 
 class StopRequest:
-    """While entered, Ctrl-C, SIGTERM, SIGUSR2 and a closed terminal only add to `signals`."""
+    """Within its block, records SIGINT, SIGTERM, SIGUSR2 and SIGHUP in `signals`, and goes on."""
 
     def __init__(self) -> None:
         self.signals: list[signal.Signals] = []
@@ -30,7 +30,7 @@ class StopRequest:
             raise _Abandoned
 
     def unless_stopped(self, work: Callable[[], T]) -> T | None:
-        """Return what `work` returns, or None if a stop is asked for, which ends it at once."""
+        """Return `work()`. If a stop signal has come or comes, abort it at once and return None."""
         try:
             try:
                 self._abandons = True

@@ -27,7 +27,7 @@ def is_late(step: float, steps: int) -> bool:
 
 
 def summarise(lines: Sequence[Metrics], steps: int) -> Metrics:
-    """Return the summary of a run that ends at `steps`. Later lines are left out."""
+    """Return each summary metric's mean over the last 30% of `steps`, ignoring later lines."""
     lines = with_unreported_failures([line for line in lines if line["step"] <= steps])
     late = [line for line in lines if is_late(line["step"], steps)]
     evaluations = sum("eval/value_estimate" in line for line in late)
@@ -42,7 +42,7 @@ def summarise(lines: Sequence[Metrics], steps: int) -> Metrics:
 
 
 def with_unreported_failures(lines: Sequence[Metrics]) -> list[Metrics]:
-    """Give each evaluation a success rate, 0 by default, if any of them has one.
+    """Return the lines with a missing `eval/success` set to 0, if any evaluation has one.
 
     Some tasks mention success only when it happens.
     """

@@ -1,4 +1,4 @@
-"""`acdq trim`: drop what finished runs have kept for later."""
+"""`acdq trim`: delete the training states, and optionally weights, that finished runs have kept."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -45,7 +45,7 @@ def _kept_files(folder: RunFolder, weights: bool) -> list[Path]:
 
 
 def _records(folders: Iterable[RunFolder]) -> Iterator[tuple[RunFolder, Record]]:
-    """Yield each run with its record, unless that is damaged."""
+    """Yield each run with its record, and skip the runs whose record is damaged."""
     for folder in folders:
         try:
             yield folder, folder.read()

@@ -62,7 +62,7 @@ def _for_people(name: str) -> str:
 
 
 def locate(name: str) -> Path:
-    """Return the file that a name in `user_files` stands for here. It may not exist."""
+    """Return the path on this machine for a name in `user_files`. The file may not exist."""
     module = dotted(name)
     if name.endswith(".py") and re.fullmatch(r"[\w-]+(\.[\w-]+)*", module):
         return find_source(module) or absolute(name)
@@ -70,7 +70,7 @@ def locate(name: str) -> Path:
 
 
 def current_digest(name: str) -> str | None:
-    """Return the digest that a file of this name has now, or None if it is gone or forbidden."""
+    """Return the current digest of a file in `user_files`, or None if it is gone or unreadable."""
     with suppress(*LASTING_ERRORS):
         return patiently(lambda: _digest_of(name))
     return None

@@ -51,7 +51,7 @@ def _commit() -> str | None:
 
 @cache
 def versions(plugins: tuple[str, ...]) -> dict[str, str | None]:
-    """Return `versions` for the run.json of a run with these plugins."""
+    """Return run.json's `versions`: the code's hash, git commit, and Python's and libraries'."""
     found = {"code": code_digest(plugins), "git": _commit(), "python": platform.python_version()}
     for library in _LIBRARIES + _EXTRAS:
         with suppress(metadata.PackageNotFoundError):
@@ -60,7 +60,7 @@ def versions(plugins: tuple[str, ...]) -> dict[str, str | None]:
 
 
 def differing_versions(before: Versions, now: Versions) -> list[str]:
-    """Return the names that both have recorded, and whose versions differ.
+    """Return the names, such as "torch", that have different versions in `before` and `now`.
 
     The commit is left out: `code` already covers it, and a job's frozen copy of acdq has none.
     """

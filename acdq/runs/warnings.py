@@ -28,7 +28,7 @@ _listeners: list[Listener] = []
 
 
 def warn(kind: str, text: str, figures: Iterable[str] = ()) -> None:
-    """Give a warning to the innermost `listening` block, or else raise a Python warning.
+    """Pass a warning to the innermost `listening` block, or else issue a Python warning.
 
     It bypasses `logging`, because a user's task may reconfigure that.
     """

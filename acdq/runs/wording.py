@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from acdq.runs.warnings import RunWarning
 
-# A text may name a step, so that no two runs share it. Beyond so many, a kind's texts are counted.
+# Texts that name a step may differ in every run, so only this many of each kind are shown.
 _TEXTS_PER_KIND = 3
 
 

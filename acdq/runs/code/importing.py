@@ -22,7 +22,7 @@ _opened_runs: set[Path] = set()
 
 @contextmanager
 def importing(copies: Mapping[str, Path], originals: Mapping[str, str]) -> Iterator[None]:
-    """Within the block, import these copies in place of the modules of their names."""
+    """Within the block, import these stored copies in place of the modules with the same names."""
     _install_finder()
     COPIES.update({dotted(name): Copy(copies[name], Path(originals[name])) for name in copies})
     try:
@@ -35,7 +35,7 @@ def importing(copies: Mapping[str, Path], originals: Mapping[str, str]) -> Itera
 def opening(folder: RunFolder, user_files: dict[str, str]) -> Iterator[None]:
     """Refuse from now on to import anything out of this run's folder.
 
-    An error within the block is given the commands that copy the run's missing modules out of its
+    An `AcdqError` within the block gains the commands that copy the run's missing modules from its
     sweep, so that it is the user who decides to trust them.
     """
     _install_finder()
@@ -65,7 +65,7 @@ def _install_finder() -> None:
 
 @dataclass(frozen=True)
 class _Finder:
-    """Answers an import with a copy, refuses it, or leaves it to Python."""
+    """An import hook that loads stored copies, and refuses modules in an opened run's folder."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: object = None
@@ -90,7 +90,7 @@ class _Finder:
 
 
 class _CopyLoader(SourceFileLoader):
-    """Loads a module as its original, but with the code of its copy."""
+    """Loads a module from its stored copy's source, but with its original's `__file__`."""
 
     def get_code(self, fullname: str) -> CodeType:
         file = COPIES[fullname].file

@@ -72,7 +72,7 @@ def dotted(name: str) -> str:
 
 
 def find_source(module: str) -> Path | None:
-    """Return the source file that importing this dotted name would read."""
+    """Return the source file that importing this dotted name would read, or None."""
     if module in COPIES:
         return COPIES[module].file
     top, *rest = module.split(".")

@@ -1,4 +1,4 @@
-"""Finding the launch of a run of acdq 0.3, in which launches listed runs and runs named none."""
+"""Finding the launch of a run of acdq 0.3, whose run.json doesn't hold the id of its launch."""
 
 import json
 import time
@@ -9,7 +9,7 @@ from acdq.runs.folder import RunFolder
 
 
 def launch_id(folder: RunFolder) -> str | None:
-    """Return the last launch of this run's name that came before the run was last written."""
+    """Return the id of the last launch that listed this run before its last write, or None."""
     written = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(folder.read().updated))
     launches = []
     for found_id, file in Store.of(folder).launch_files().items():

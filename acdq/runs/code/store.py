@@ -42,7 +42,7 @@ class Store:
 
     @classmethod
     def of(cls, folder: RunFolder) -> "Store":
-        """Return the store of a run's sweep, also if the run has been replaced."""
+        """Return the store of a run's sweep, even if the run has been moved to `.replaced`."""
         out = folder.path.resolve().parent
         return cls(out.parents[1] if out.parent.name == REPLACED else out)
 
@@ -68,11 +68,11 @@ class Store:
         return file.parent.name
 
     def module(self, name: str, module_digest: str) -> Path:
-        """Return where this version of a module is stored, if it is."""
+        """Return the path at which this version of a module is stored. The file may not exist."""
         return self.out / ".source/modules" / Path(module_digest).name / Path(name).name
 
     def modules(self, digests: dict[str, str]) -> dict[str, Path]:
-        """Return the stored copies of those of a run's `user_files` that it imported by name."""
+        """Return the stored file, by name, of each importable module in a run's `user_files`."""
         files = {name: self.module(name, each) for name, each in digests.items()}
         importable = (name for name in files if all(dotted(name).split(".")))
         return {name: files[name] for name in importable if files[name].is_file()}
@@ -96,7 +96,7 @@ class Store:
 
 
 def _importable_modules(plugins: Collection[str]) -> Iterator[tuple[str, Path]]:
-    """Yield the user's modules with the whole of their packages, since a run may compute a name."""
+    """Yield (name, file) for the user's modules and whole packages, as imports may be dynamic."""
     watch = current_watch()
     for name, file in users_modules(plugins, watch.executed if watch else ()).items():
         yield name, file
