@@ -257,7 +257,7 @@ def _stacked(values: Tensor) -> Tensor:
 
 
 def _column(name: str, values: Tensor, batch: int) -> Tensor:
-    """Return one number for each row as [batch], so that no sum broadcasts to a square."""
+    """Check that `values` is [batch] or [batch, 1]. Return [batch], so that no sum broadcasts."""
     fits = _tensor(name, values).shape in ((batch,), (batch, 1))
     _require(fits, f"{name} has the shape {_shape(values)}, not [{batch}] or [{batch}, 1].")
     return values.reshape(batch)

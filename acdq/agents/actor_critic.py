@@ -29,7 +29,7 @@ class ActorCritic(ContinuousAgent):
         super().__init__(settings, context, actors, context.actions)
         self.target_actors = [actor.frozen_copy() for actor in self.actors]
         pairs = [slice(i, i + 1) for i in range(actors)]
-        self._groups = pairs if settings.separate_pairs else [slice(None)]  # of the lists above
+        self._groups = pairs if settings.separate_pairs else [slice(None)]  # of actors, critics
 
     def act(self, states: np.ndarray) -> np.ndarray:
         actions = [np.tanh(self.actors[group][0].predict(states)) for group in self._groups]

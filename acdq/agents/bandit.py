@@ -15,7 +15,7 @@ def estimate_best_rate(
     rng: np.random.Generator,
     clock: Clock,
 ) -> np.ndarray:
-    """Return one estimate for each trial.
+    """Return each trial's estimate of the best ad's click rate, [trials].
 
     `clicks` is [functions, trials, ads] and `visitors` is [functions, 1, ads], since each of the
     estimator's functions has its own share of an ad's visitors.

@@ -46,7 +46,7 @@ class TrackedBatch(Batch):
         return tracked
 
     def _replace(self, **fields: Any) -> TrackedBatch:
-        """Return a copy with other fields, whose TD errors still reach the original."""
+        """Return a copy with these fields replaced. It shares `weights` and `td_errors`."""
         changed = super()._replace(**fields)
         vars(changed).update(vars(self))
         return changed

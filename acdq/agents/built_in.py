@@ -1,4 +1,4 @@
-"""The built-in agents by name, and the settings of those that are subclasses, as a user's are."""
+"""The built-in agents by name, and the settings of DARC and CrossQ, which subclass other agents."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class DarcSettings(settings.ActorCriticSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class CrossQSettings(settings.SacSettings):
-    """The `algo` keys of CrossQ. Its `hidden` is the critics'."""
+    """The `algo` keys of CrossQ. `hidden` sizes the critics, and `actor_hidden` the actor."""
 
     _refusal = "Its update asks the critics itself, so it needs a rule on values that takes no k."
 

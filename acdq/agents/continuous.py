@@ -41,7 +41,7 @@ class ContinuousAgent(NetworkAgent):
 
     @fast_unless_overridden
     def critic_loss(self, critic: Network, q: Tensor, y: Tensor, batch: Batch) -> Tensor:
-        """Return each squared error, or the quantile loss if q is [batch, quantiles]."""
+        """Return each transition's squared error, or quantile loss if q is [batch, quantiles]."""
         if q.ndim == 1:
             return (q - y).square()
         return quantile_losses(q, y.reshape(-1, len(q)).T).mean((1, 2))

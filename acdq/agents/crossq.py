@@ -39,7 +39,10 @@ class CrossQ(Sac):
         return RenormMlp([*inputs, *hidden, outputs], settings.renorm_warmup)
 
     def next_state(self, state: Tensor, rng: Generator, selector: int = 0) -> SoftNextState:
-        """Let the lifts ask the critics themselves, which then use their running statistics."""
+        """Return SAC's next state, with the online critics in place of target critics.
+
+        Measurements of the lift call these critics, which then use their running statistics.
+        """
         return replace(super().next_state(state, rng, selector), critics=self.critics)
 
     def update(self, sample: Callable[[], Batch]) -> dict[str, float | Tensor]:

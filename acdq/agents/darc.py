@@ -26,7 +26,7 @@ class Darc(ActorCritic):
     settings: DarcSettings
 
     def next_state(self, state: Tensor, rng: Generator, selector: int = 0) -> ContinuousNextState:
-        """Show the estimator the other pair's action as well."""
+        """Return the next state, with the other pair's target action added to its `actions`."""
         after = super().next_state(state, rng, selector)
         other = self.target_actors[1 - selector](state).tanh()
         return replace(after, actions=[*after.actions, other])

@@ -92,7 +92,7 @@ class DeepQ(NetworkAgent):
         return self.q(states)[np.arange(len(states)), actions]
 
     def _values(self, state: Tensor, selector: int) -> Tensor:
-        """Return each function's action values, starting with the selector's."""
+        """Return the action values, [functions, batch, actions], with the selector's first."""
         functions = self.functions
         return stacked_outputs(functions[selector:] + functions[:selector], state)
 

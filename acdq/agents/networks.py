@@ -52,7 +52,7 @@ class NetworkAgent(NetworkOwner):
     # Networks
 
     def make_module(self, role: Role, inputs: tuple[int, ...], outputs: int) -> nn.Module:
-        """Return a new actor's or critic's module: the user's if they name one, or else acdq's."""
+        """Return a new actor's or critic's module, from the user's factory if one is named."""
         settings = self.settings
         if factory := settings.factory(role):
             module = pkgutil.resolve_name(factory)(inputs, outputs)
@@ -65,7 +65,7 @@ class NetworkAgent(NetworkOwner):
         return Mlp([*inputs, *settings.hidden, outputs], *extras)
 
     def make_network(self, module: nn.Module) -> Network:
-        """Return the module with the run's optimiser, on the run's device."""
+        """Return a `Network` that trains the module with the run's optimiser, on its device."""
         optimiser = replace(
             self._optimiser(),
             weight_decay=applied(self.settings, "weight_decay"),
@@ -95,7 +95,7 @@ class NetworkAgent(NetworkOwner):
     def next_state(
         self, state: Tensor, rng: np.random.Generator, selector: int = 0
     ) -> DiscreteNextState | ContinuousNextState:
-        """Return what the estimator is shown of these states to update critic `selector`."""
+        """Return the estimator's input for these next states, to update critic `selector`."""
 
     @abstractmethod
     def target(self, batch: Batch, selector: int = 0) -> Tensor:
@@ -143,7 +143,7 @@ class NetworkAgent(NetworkOwner):
 
     @abstractmethod
     def _critic_input(self, batch: Batch) -> Tensor:
-        """Return what a critic is given in order to value the batch's states and actions."""
+        """Return a critic's input: the batch's states, with its actions if they are continuous."""
 
     @abstractmethod
     def _taken(self, outputs: Tensor, batch: Batch) -> Tensor:
@@ -153,13 +153,13 @@ class NetworkAgent(NetworkOwner):
     def _fit(
         self, critics: Sequence[Network], x: Tensor, batch: Batch, y: Tensor, weights: Tensor | None
     ) -> list[Figure]:
-        """Step each critic on the built-in loss, which the kernels do without autograd."""
+        """Step each critic on the built-in loss, and return the losses. Kernels skip autograd."""
 
     # Measuring
 
     @abstractmethod
     def action_values(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """Return Q(s, a), [batch], as the agent acts on it and reports it."""
+        """Return Q(s, a), [batch], with the critics' values joined by the estimator's `combine`."""
 
     def _combined(self, values: list[np.ndarray]) -> np.ndarray:
         """Join the functions' values, each [batch, actions], by the estimator's `combine`."""

@@ -20,7 +20,7 @@ from acdq.networks import Network
 class NetworkOwner(Agent):
     """An agent whose whole state is its `networks`, its `run_state` and a count of its updates."""
 
-    _ROLES: ClassVar[dict[str, str]] = {}  # for attributes that are saved under another name
+    _ROLES: ClassVar[dict[str, str]] = {}  # an attribute's role, where that is not its name
     # Each role of target networks, with the role of the networks that they follow.
     _TARGETS: ClassVar = {"target_actors": "actors", "target_critics": "critics"}
 
@@ -34,7 +34,11 @@ class NetworkOwner(Agent):
 
     @property
     def networks(self) -> Mapping[str, list[Network]]:
-        """The networks in its attributes, by role. One that has two names counts once."""
+        """The agent's networks, in lists keyed by the name of the attribute that holds them.
+
+        A key is called a *role*, and `_ROLES` may give an attribute another key than its name. A
+        network that is in two attributes is listed only under the one that was set first.
+        """
         found: dict[str, list[Network]] = {}
         seen = set()
         for name, value in vars(self).items():
@@ -91,14 +95,17 @@ class NetworkOwner(Agent):
                 network.load_state_dict(state)
 
     def weights(self) -> dict[str, Any]:
-        """Return the state without optimisers, and without targets unless it may act on them."""
+        """Return the state without optimisers or target networks.
+
+        The targets are kept if a user's subclass overrides a method that might act on them.
+        """
         state = self.state_dict()
         keeps_targets = any(defines(self, name) for name in ("act", "value", "q", "action_values"))
         roles = self.networks if keeps_targets else self._trained_networks()
         return state | {"networks": without_optimisers(state["networks"], roles)}
 
     def unsaved_attributes(self) -> dict[str, str]:
-        """Describe each attribute that a resume would reset, so that a change can be noticed."""
+        """Map each attribute that a resume would reset to its `repr`, to detect changes."""
         if defines(self, "state_dict"):
             return {}
         saved = "k", "updates", "context", "run_state"
@@ -109,7 +116,7 @@ class NetworkOwner(Agent):
         }
 
     def start_from(self, weights: dict[str, Any]) -> None:
-        """Give the networks the weights of another run's agent, and keep all else new."""
+        """Load another run's weights into the networks and targets, with fresh optimisers."""
         for role, group in self._trained_networks().items():
             theirs = [saved["weights"] for saved in weights.get("networks", {}).get(role, [])]
             ours = [network.state_dict()["weights"] for network in group]
@@ -125,7 +132,7 @@ class NetworkOwner(Agent):
 
 
 def _networks_in(value: Any) -> Iterable[Network]:
-    """Return the networks in an attribute that is one, or a list, tuple or dictionary of them."""
+    """Return the networks in a value: one network, or a list, tuple or dict of only networks."""
     if not isinstance(value, (list, tuple, dict)):
         return [value] if hasattr(value, "polyak_update") else ()
     items = value.values() if isinstance(value, dict) else value

@@ -25,7 +25,7 @@ from acdq.schema import (
 Role = Literal["actor", "critic"]  # a deep Q agent's networks are critics
 
 # The keys that acdq applies on an agent's behalf, each with the value at which it does nothing.
-# But for `utd`, no YAML file sets them, since that would replace the default of a user's own key.
+# YAML files set only `utd`, since a value there would replace the default of a user's own key.
 _APPLIED_KEYS: dict[str, Any] = {
     "utd": 1,
     "n_step": 1,
@@ -42,13 +42,13 @@ _APPLIED_KEYS: dict[str, Any] = {
 
 
 def own_keys(settings: "Algorithm") -> list[str]:
-    """Return the keys of acdq's that a user's settings declare anew, and so apply themselves."""
+    """Return the `_APPLIED_KEYS` that a user's settings redeclare, and so must apply themselves."""
     inherited = {field.name for field in fields(settings) if "before" in field.metadata}
     return [key for key in _APPLIED_KEYS if hasattr(settings, key) and key not in inherited]
 
 
 def applied(settings: "Algorithm", key: str) -> Any:
-    """Return the value of a key that acdq is to apply: off, if the agent lacks it or owns it."""
+    """Return the value that acdq applies for a key: a no-op if the agent lacks or redeclares it."""
     off = _APPLIED_KEYS[key]
     return off if key in own_keys(settings) else getattr(settings, key, off)
 
@@ -150,7 +150,7 @@ class NetworkSettings(AgentSettings):
         return pkgutil.resolve_name(self._agent_class)(self, context)
 
     def factory(self, role: Role) -> str | None:
-        """Return the name of the user's function that makes this role's networks, if any."""
+        """Return the name of the user's function that makes this role's networks, or None."""
         return self.network
 
     def suits_kernels(self) -> bool:
@@ -261,7 +261,7 @@ class SacSettings(ContinuousSettings):
 
     initial_temperature: Positive
     entropy_per_dimension: float
-    target_entropy: float | None = added(None)  # if set, it replaces the line above
+    target_entropy: float | None = added(None)  # if set, `entropy_per_dimension` is ignored
     policy_delay: Count = added(1)
     actor_climbs: Literal["min", "mean"] = added("min")
 
@@ -286,5 +286,5 @@ class SacSettings(ContinuousSettings):
 
 
 def refusal(settings: Algorithm, estimator: Estimator) -> str:
-    """Return a sentence on why an agent refuses an estimator, or "" if their kinds just differ."""
+    """Return why an agent refuses an estimator, as a sentence, or "" unless both are continuous."""
     return settings._refusal if settings.continuous and estimator.continuous else ""

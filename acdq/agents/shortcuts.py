@@ -1,4 +1,4 @@
-"""The agents' fast paths: when one may stand in for a method, and the twins of estimators.
+"""The agents' fast paths: when one may replace a method, and fast twins of the estimators.
 
 The twins are for the built-in estimators among discrete actions, and are used with the kernels.
 A deep Q step is so short that dispatching the estimator's tensor operations would take a third of
@@ -38,7 +38,7 @@ _BUILT_IN_METHODS: set[Callable[..., Any]] = set()
 
 
 def fast_unless_overridden(method: Method) -> Method:
-    """Mark a method that a fast path stands in for, as long as it is not `overridden`."""
+    """Mark a method that a fast path may replace, as long as it is not `overridden`."""
     _BUILT_IN_METHODS.add(method)
     return method
 
@@ -49,7 +49,7 @@ def overridden(method: Callable[..., Any]) -> bool:
 
 
 def combine(estimator: Estimator, values: Sequence[np.ndarray]) -> np.ndarray | None:
-    """Return what `estimator.combine` would, or None if there is no faster way to it."""
+    """Return `estimator.combine(values)` by NumPy if it is the mean or Maxmin's, or else None."""
     rule = type(estimator).combine
     if rule is Estimator.combine:
         return sum(values[1:], values[0]) / len(values) if len(values) > 1 else values[0]
@@ -61,7 +61,7 @@ def _array(values: Tensor) -> np.ndarray:
 
 
 def _ties(values: np.ndarray, rng: Rng) -> tuple[np.ndarray, np.ndarray]:
-    """Return each value's priority from `tie_orders`, as drawn numbers or as a stream of them."""
+    """Return `tie_orders`' priorities as (drawn numbers, a `draws` stream). One is empty."""
     if rng is None or values.shape[-1] == 1:
         return _array(tie_orders(torch.from_numpy(values), 1, None)).ravel(), _NO_STREAM
     if values.size < _FEWEST_STREAMED or type(rng.bit_generator) is not np.random.PCG64:

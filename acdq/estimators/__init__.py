@@ -1,7 +1,7 @@
 """Estimators: the rules for the value of the next state, which every agent's target uses.
 
 `rules` has the equations. `paper` and `rivals` have the estimators that are made of them. `base`
-says what an estimator may define, and `next_state` what it is shown. Only `next_state` imports
+says what an estimator may define, and `next_state` what its input is. Only `next_state` imports
 torch, so that the checks before launch start quickly.
 """
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from acdq.estimators.next_state import ContinuousNextState, DiscreteNextState
 
-# The optional methods by which an estimator follows its run.
+# The optional *feedback* methods, which acdq calls on an estimator as its run trains.
 FEEDBACK = ("choose_k", "after_update", "after_episode", "after_evaluation")
 
 
@@ -41,7 +41,7 @@ class Estimator:
 
     @property
     def critic_outputs(self) -> int:
-        """The number of each critic's outputs. Several are learned as quantiles of the return."""
+        """The number of each critic's outputs. If above 1, they are quantiles of the return."""
         return 1
 
     @property
@@ -79,16 +79,16 @@ class Estimator:
         return k
 
     def after_update(self, td_errors: Tensor) -> None:
-        """Hear of an update's errors y − Q(s, a), as [functions that were updated, batch].
+        """Receive an update's TD errors y − Q(s, a), as [functions that were updated, batch].
 
         With tables the last axis has one entry for each trial.
         """
 
     def after_episode(self, rewards: list[float]) -> None:
-        """Hear of a training episode that has ended, by the rewards that the agent learns from."""
+        """Receive a finished training episode's rewards, which are those the agent learns from."""
 
     def after_evaluation(self, metrics: dict[str, float]) -> None:
-        """Hear of an evaluation: its `step` and its figures, named as in metrics.jsonl."""
+        """Receive an evaluation's `step` and its figures, named as in metrics.jsonl."""
 
     @cached_property
     def run_state(self) -> dict[str, Any]:

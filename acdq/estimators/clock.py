@@ -2,7 +2,7 @@
 
 
 class Clock:
-    """Tells the step that a run is taking, and notes whether anyone asks how long it is."""
+    """Holds a run's current step, and records whether `progress`, and so its length, was read."""
 
     def __init__(self, steps: int = 1) -> None:
         self._steps = steps

@@ -1,6 +1,6 @@
 """Copies of an estimator or an agent, which can be asked for a value without changing the original.
 
-Measurements call them between updates. If they count their calls, those must not be counted.
+Measurements call these copies, so that an estimator or agent that counts its calls is unaffected.
 """
 
 import copy
@@ -16,7 +16,7 @@ _COUNTERS = int, float, list, dict, set, deque
 
 
 def user_classes(instance: object) -> list[type]:
-    """Return the class of an estimator or an agent and its bases, other than acdq's own."""
+    """Return the instance's class and its bases, leaving out `object` and acdq's own classes."""
     kinds = type(instance).__mro__[:-1]
     return [kind for kind in kinds if kind.__module__.partition(".")[0] != "acdq"]
 
@@ -52,7 +52,7 @@ def scratch_copy(original: E, shared: Iterable[object] = ()) -> Iterator[E]:
 
 
 def copy_of(original: E, shared: Iterable[object] = ()) -> E:
-    """Copy all but the `shared` parts if that is possible, and otherwise at least `run_state`."""
+    """Deep-copy all but the `shared` parts. If that fails, deep-copy only `run_state`."""
     try:
         return copy.deepcopy(original, {id(part): part for part in shared})
     except (TypeError, RuntimeError):  # it holds an open file, say, or a tensor with a grad_fn

@@ -1,4 +1,4 @@
-"""What an estimator is shown of a batch of next states."""
+"""An estimator's input: a batch of next states, with the value functions or their values."""
 
 import math
 from collections.abc import Sequence
@@ -62,11 +62,11 @@ class ContinuousNextState(_NextState):
     tuned: bool = False  # whether the kernels may draw the noise
     # Only measurements of the lift change these two.
     clips: bool = True  # False removes the ceiling
-    drawn: int = 0  # draw this many candidates and use the first k, so that all k share their noise
+    drawn: int = 0  # draw this many candidates and use the first k, so every k gets the same noise
 
     @cached_property
     def smoothed(self) -> Tensor:
-        """The action ã: the last actor's, with the run's smoothing noise."""
+        """The action ã: the last of `actions`, with this batch's smoothing noise."""
         return self.smooth(self.actions[-1])
 
     def smooth(self, action: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ class ContinuousNextState(_NextState):
         return torch.cat([self.state, action], dim=1)
 
     def q(self, critic: int, action: Tensor) -> Tensor:
-        """Return one critic's Q(s′, action), [batch]. Of quantiles, it is their mean."""
+        """Return one critic's Q(s′, action), [batch], averaged over its quantiles if it has any."""
         return _mean_output(self.critics[critic](self._with_state(action)))[:, 0]
 
     def q_each(self, actions: Sequence[Tensor]) -> Tensor:
@@ -125,5 +125,5 @@ class ContinuousNextState(_NextState):
         return offsets.take_along_dim(scores.argmax(1)[:, None, None], 2)[..., 0]
 
     def clip(self, estimate: Tensor, ceiling: Tensor) -> Tensor:
-        """Return the smaller of the two. `eval/clip_rate` counts how often that is the ceiling."""
+        """Return min(estimate, ceiling). `eval/clip_rate` counts how often that is the ceiling."""
         return estimate.minimum(ceiling if self.clips else ceiling + math.inf)

@@ -65,7 +65,7 @@ class Double(Estimator):
         return not self.symmetric
 
     def one_way(self, selector: Tensor, evaluator: Tensor, k: int, ties: Tensor) -> Tensor:
-        """Return the estimate for one assignment of the roles, before any clipping."""
+        """Return the estimate with this selector and this evaluator, before any clipping."""
         return double(selector, evaluator, ties)
 
     def __call__(self, values: Tensor, ceiling: Tensor, k: int, rng: Generator | None) -> Tensor:
@@ -91,10 +91,11 @@ class ClippedDouble(Double):
 
 @dataclass(frozen=True, kw_only=True)
 class ActionCandidate(ClippedDouble):
-    """The paper's estimator: A picks among k candidates, and B's value of the pick is clipped.
+    """The paper's estimator: evaluator B's value of selector A's best of k candidates, clipped.
 
-    Among continuous actions this is min(B(s′, a*_K), A(s′, μ₁(s′))) (Eq. 14), whose two terms
-    `rules.candidate_values` computes.
+    Among continuous actions this is min(B(s′, a*_K), A(s′, μ₁(s′))) (Eq. 14), as in AC-TD3. Since
+    `takes_k` is set, `Estimator.continuous_value` gets both terms from `rules.candidate_values`,
+    which calls `rules.best_candidate` for a*_K.
     """
 
     takes_k: ClassVar[bool] = True

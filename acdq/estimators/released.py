@@ -32,7 +32,7 @@ def _is_method(estimator: object, name: str) -> bool:
 
 
 def why_a_helper(estimator: object, name: str, feedback: Collection[str]) -> str | None:
-    """Return why a method of this name is taken for the estimator's own helper, if it is."""
+    """Return why a method of this name counts as the estimator's own helper, or else None."""
     if not _is_method(estimator, name):
         return None
     try:
@@ -57,7 +57,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 def is_called_in_module_of(kind: type, method: str) -> bool:
-    """Return whether the module of a user's agent calls a method of this name, as it had to."""
+    """Return whether the source of the module that defines `kind` calls a method of this name."""
     try:
         return f".{method}(" in inspect.getsource(sys.modules[kind.__module__])
     except (KeyError, OSError, TypeError):

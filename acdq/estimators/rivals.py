@@ -31,7 +31,7 @@ def _check_m(m: int, n: int) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class ActionIntersection(Double):
-    """The largest B among A's k best actions, with no clip (AIDQ, Li et al.)."""
+    """The evaluator's largest value in the selector's top k actions, no clip (AIDQ, Li et al.)."""
 
     takes_k: ClassVar[bool] = True
 
@@ -45,7 +45,7 @@ class ActionIntersection(Double):
 
 @dataclass(frozen=True, kw_only=True)
 class EnsembleDouble(Estimator):
-    """The mean of the other n − 1 functions at A's best action (EBQL, Peer et al. 2021)."""
+    """The other n − 1 functions' mean at the selector's best action (EBQL, Peer et al. 2021)."""
 
     n: Count
 
@@ -116,7 +116,7 @@ class RandomSubset(Averaged):
         return single(values[subsets, range(values.shape[1])].amin(0))
 
     def continuous_value(self, after: ContinuousNextState) -> Tensor:
-        """Return the minimum at ã. Only the critics that were drawn are evaluated."""
+        """Return the minimum of m random critics at ã. The other critics are not evaluated."""
         least, *others = (after.q(critic, after.smoothed) for critic in self._subset(after.rng))
         for value in others:
             least = least.minimum(value)

@@ -99,7 +99,7 @@ def mth_smallest(values: Tensor, m: int) -> Tensor:
 
 
 def tie_orders(like: Tensor, count: int, rng: Generator | None) -> Tensor:
-    """Draw `count` priorities for each value of `like`. Without `rng` the lowest index wins."""
+    """Return tie-breaking priorities, [count, *like.shape]. Without `rng` the lowest index wins."""
     if like.shape[-1] == 1:  # no ties, as when an actor has chosen the action
         return like.new_zeros(count, *like.shape)
     if rng is None:

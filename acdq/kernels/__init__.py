@@ -2,7 +2,7 @@
 
 Start at `tuned`, which has the class. `stack` holds a network's arrays, and `passes` takes a batch
 through them. `layout` and `products` explain how weights and batches lie in memory. Everything here
-has a plain twin in torch, which the tests hold it to.
+has a plain twin in torch, which it is tested against.
 """
 
 import importlib

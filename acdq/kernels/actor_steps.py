@@ -1,4 +1,4 @@
-"""The tuned twins of the agents' `improve_actor`, which apply the chain rule by hand.
+"""The tuned twins of the agents' `update_actor`, which apply the chain rule by hand.
 
 Autograd's bookkeeping would take a tenth of a training step. By hand, a critic's backward pass can
 also leave out the state's gradient, and the rows where another critic gave the minimum.
@@ -44,7 +44,7 @@ def soft(
 ) -> tuple[float, float]:
     """Take one step on the mean of α·log π − Q, and return that loss and the policy's entropy.
 
-    Q is the critics' minimum, or else their mean.
+    Q is the critics' minimum if `by_minimum`, and otherwise their mean.
     """
     actor, rows = _tuned(actor), len(state)
     acted = actor.forward(state)
@@ -72,7 +72,7 @@ def soft(
 
 
 def shift(scalar: Network, gradient: float) -> None:
-    """Take one step of a number that is kept as the bias of a one-unit network."""
+    """Take one optimiser step on a scalar that is kept as the bias of a one-unit network."""
     scalar = _tuned(scalar)
     work = scalar.forward(np.zeros((1, 1), np.float32))
     work.set_gradient(gradient)

@@ -52,7 +52,7 @@ def cache_folder() -> Path | None:
 
 
 class _Locator(caching.UserProvidedCacheLocator):
-    """Finds a kernel by the folder's name alone, so that all copies of the code share it.
+    """Locates cached kernels by `cache_folder()` alone, so that all copies of the code share them.
 
     numba's own locator also goes by the source file's path and, in some versions, by its time.
     """

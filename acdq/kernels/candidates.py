@@ -2,8 +2,8 @@
 
 Near the centre nearly every ReLU stays on or stays off. The first layer's steady units collapse
 into one Jacobian of the second layer's inputs per state, and each unit that does flip adds one
-feature, its departure from linear. The same bound then sorts the second layer: its steady units are
-linear, and only the rest are evaluated per candidate.
+feature, its departure from linear. The second layer is split in the same way: its steady units are
+linear, and only those that may flip are evaluated per candidate.
 """
 
 import numpy as np
@@ -32,7 +32,7 @@ DENSE_ADVANTAGE = 2  # a term here costs about as much as two of a dense layer t
 
 @inline
 def _tour(on: Array, states: int) -> Array:
-    """Order the states so that each has much the same units on as the one before it."""
+    """Return an order of the states in which each has much the same units on as the one before."""
     order = np.arange(states)
     for done in range(1, states):
         last, nearest = order[done - 1] * on.shape[1], 2**62

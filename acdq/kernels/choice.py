@@ -46,7 +46,7 @@ def _largest(keys: Array) -> int32:
 
 @inline
 def _write_priorities(ties: Ties, first: int, priorities: Array) -> None:
-    """Write the priorities from place `first` on, as multiples of 2⁻²⁴."""
+    """Fill `priorities` with those of `ties` from index `first` on, as multiples of 2⁻²⁴."""
     drawn, stream = ties
     if len(stream):
         draws.read(stream, first, priorities)
@@ -57,7 +57,7 @@ def _write_priorities(ties: Ties, first: int, priorities: Array) -> None:
 
 @inline
 def _best(keys: Array, priorities: Array) -> int:
-    """Return the action with the largest key. Among equals, it has the highest priority."""
+    """Return the action with the largest key. Ties go to the highest priority."""
     largest, highest = _largest(keys), _LOWEST
     for a in range(len(keys)):
         highest = max(highest, priorities[a] if keys[a] == largest else _LOWEST)
@@ -69,7 +69,7 @@ def _best(keys: Array, priorities: Array) -> int:
 
 @inline
 def _prepare_ties(keys: Array, ties: Ties, first: int, priorities: Array) -> bool:
-    """Read the priorities from place `first` if the largest key is tied. Return whether it is."""
+    """Return whether the largest key is tied. If so, fill `priorities` from index `first`."""
     tied = _count_from(keys, _largest(keys)) > 1
     if tied:
         _write_priorities(ties, first, priorities)
@@ -81,7 +81,7 @@ def _prepare_ties(keys: Array, ties: Ties, first: int, priorities: Array) -> boo
 
 @inline
 def _rank_ties(ranks: Array, tied: int32, ties: Ties, first: int, spare: Array) -> None:
-    """Rank by priority the actions whose rank is `tied`, between those above and those below."""
+    """Replace each rank equal to `tied` by its priority, and the others by the extreme keys."""
     _write_priorities(ties, first, spare)
     for a in range(len(ranks)):
         ranks[a] = spare[a] if ranks[a] == tied else _HIGHEST if ranks[a] > tied else _LOWEST

@@ -75,7 +75,7 @@ def descend_vector(
 
 @inline
 def gather_vector(gradient: Array, start: int, gathered: Array, at: int) -> None:
-    """Add one vector of a gradient to what has been gathered."""
+    """Add one vector of a gradient to the accumulated gradient, `gathered`."""
     store(gathered, at, load(gathered, at, WIDTH) + load(gradient, start, WIDTH))
 
 
@@ -93,7 +93,7 @@ def descend(gradient: Array, values: Array, moments: Array, rule: Array) -> None
 def descend_gathered(
     gradient: Array, values: Array, moments: Array, rule: Array, max_norm: float, kept: float
 ) -> None:
-    """Clip a gathered gradient, decay the values to the share `kept`, and take the step.
+    """Clip a gathered gradient, multiply the values by `kept` (weight decay), and take the step.
 
     The gradient is left as zero.
     """
@@ -128,7 +128,7 @@ def train_bias(dy: Array, bias: Array, moments: Array, rule: Array, rows: int) -
 
 @helper
 def by_column(bits: Array, rows: int) -> Array:
-    """Transpose bits to `[block of 64 rows][column]`, by swapping ever smaller corners."""
+    """Return the bits as `[block of 64 rows][column]`, by swapping ever smaller sub-blocks."""
     columns = np.zeros((-(-rows // WIDTH), bits.shape[1] * WIDTH), np.uint64)
     for row in range(rows):
         for p in range(bits.shape[1]):

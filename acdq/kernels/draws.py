@@ -1,9 +1,9 @@
-"""Quicker ways to the very numbers that two methods of NumPy's `Generator` give.
+"""Faster versions of NumPy's `Generator.integers` and `.random`, which give identical numbers.
 
 `integers` is for the rows of a batch. NumPy takes far longer to check its arguments than to draw.
 
 `reserve` and `read` compute `rng.random(count, float32)` only where it is read.
-A rule draws a priority for every action, and reads those of the few rows with a tie. NumPy's PCG64
+Tie-breaking draws a priority for every action, but reads only those of rows with a tie. PCG64
 (O'Neill 2014) is a 128-bit congruential generator, so it can jump over the others. Each of its
 64-bit words makes two draws, the low half first.
 
@@ -55,7 +55,7 @@ def _draw_below(function: uint64, state: uint64, bound: uint64, drawn: Array) ->
 
 
 def reserve(rng: np.random.Generator, count: int) -> Array:
-    """Return the stream of the next `count` draws, at least two, and move `rng` past them."""
+    """Return a stream of the next `count` draws, where count ≥ 2, and move `rng` past them."""
     generator: Any = rng.bit_generator
     before = generator.state
     spare = before["has_uint32"]  # whether the high half of an earlier word comes first

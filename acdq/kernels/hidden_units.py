@@ -34,7 +34,7 @@ LANES = 32
 def evaluate(
     centre: Array, slopes: Array, features: Array, n: int, units: Array, count: int, inputs: Array
 ) -> None:
-    """Write the inputs of the first `count` of `units`, two at a time, from n features."""
+    """Write to `inputs` the pre-activations of `units[:count]`, two at a time, from n features."""
     k, stride = features.shape[1], slopes.shape[1]
     for u in range(0, count, 2):
         i, j = units[u], units[min(u + 1, count - 1)]
@@ -52,7 +52,7 @@ def evaluate(
 def find_unsure(
     centre: Array, slopes: Array, features: Array, actions: int, n: int, units: Array, room: Array
 ) -> int:
-    """List the units whose input might change sign, and return how many there are.
+    """Write to `units` those whose input might change sign, and return how many there are.
 
     The first `actions` features lie within a ball, and each of the others within a range.
     """

@@ -53,7 +53,7 @@ def named_tuple(fields: str) -> Callable[[Class], Class]:
 
 @cache
 def _announce_compiling() -> None:
-    """Explain the wait to the user, once in a process."""
+    """Print a notice that the kernels are being compiled, once in a process."""
     print("Compiling acdq's kernels for this CPU, which can take a minute.", file=sys.stderr)
 
 

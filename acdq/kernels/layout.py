@@ -16,12 +16,12 @@ def zeros(*shape: int) -> Array:
 
 
 def padded(size: int, multiple: int = WIDTH) -> int:
-    """Round `size` up to a multiple."""
+    """Return `size` rounded up to a multiple of `multiple`."""
     return -(-size // multiple) * multiple
 
 
 class Layout:
-    """The `places` of a module's parameters, by their names and in their shapes, among `size`.
+    """Maps each parameter's name, in `places`, to its indices in a flat array of `size` values.
 
     A hidden layer keeps a row of weights for each input, so that it can skip those that are off.
     The padding has rows too, since a NaN in the layer before spreads to its padding's bits. The
@@ -50,12 +50,12 @@ class Layout:
                 self._name(f"{prefix}norms.{i}", self._reserve(outputs), self._reserve(outputs))
 
     def _reserve(self, count: int) -> Array:
-        """Return the next `count` places, and pad them to a whole number of vectors."""
+        """Reserve `count` indices, padded to a whole number of vectors, and return the `count`."""
         start, self.size = self.size, self.size + padded(count)
         return np.arange(start, start + count, dtype=np.int32)
 
     def _matrix(self, rows: int, columns: int) -> Array:
-        """Return the next places for a matrix that lies in panels, as [row, column]."""
+        """Reserve the indices of a matrix that lies in panels, and return them as [row, column]."""
         panels = self._reserve(rows * padded(columns)).reshape(-1, rows, WIDTH)
         return panels.swapaxes(0, 1).reshape(rows, -1)[:, :columns]
 

@@ -96,7 +96,7 @@ def backward(
 
 @kernel("(D, f8, i8)")
 def places(uniform: Array, rate: float, size: int) -> Array:
-    """Turn uniform draws into the places to drop, as `acdq.networks.noise.places` does."""
+    """Turn uniform draws into the indices that dropout zeroes, as `networks.noise.places` does."""
     found, place, step = np.empty(len(uniform), np.int64), -1, math.log1p(-rate)
     for i, draw in enumerate(uniform):
         found[i] = place = place + 1 + int(min(math.log(1 - draw) / step, size))

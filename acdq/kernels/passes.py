@@ -37,7 +37,7 @@ class Parameters(NamedTuple):
 
 @named_tuple("(F, U, I3, F3, I2, B2, U2, U2, F, F)")
 class Buffers(NamedTuple):
-    """The room for one pass of a batch."""
+    """The working arrays for one pass of a batch."""
 
     values: Array  # of all batches, one after the other
     bits: Array
@@ -85,7 +85,7 @@ def _part(values: Array, start: int, size: int) -> Array:
 
 @inline
 def _moments(net: Parameters, start: int, rule: Array) -> Array:
-    """Return what the rule writes to, beside the values from `start` on."""
+    """Return the moments of the values from `start` on, or their gradient if the rule gathers."""
     return net.gradient[start:] if descent.gathers(rule) else net.moments[2 * start :]
 
 
@@ -165,7 +165,7 @@ def _train_layer(
 
 @helper
 def _backward_by_odd_units(net: Parameters, work: Buffers, rows: int, rule: Array) -> bool:
-    """Go back through the last two layers by `last_hidden` where it applies, and say if so."""
+    """Backpropagate the last two layers by `last_hidden`, or return False if it doesn't apply."""
     last = len(net.layers) - 1
     if last < 2 or len(net.real) or net.dropout:
         return False
@@ -198,7 +198,7 @@ def _backward_by_odd_units(net: Parameters, work: Buffers, rows: int, rule: Arra
 
 @helper
 def _backward_through_norm(net: Parameters, work: Buffers, i: int, rows: int, rule: Array) -> None:
-    """Go back through the norm after layer i, and take its step if there is a rule."""
+    """Backpropagate through the norm after layer i, and train it unless given `NO_TRAINING`."""
     start, units = net.layers[i, NORM], net.layers[i, OUTPUTS]
     z, dy = _batch(work, Z, i + 1)[0], _batch(work, DX, i + 1)[0]
     values, real = _part(net.values, start, 2 * _padded(units)), _part(net.real[i], 0, units)

@@ -195,7 +195,7 @@ def column_sums(x: Array, panel: int, rows: int) -> Any:
 
 @kernel("(F2, U2, i8)")
 def append_sum(x: Array, bits: Array, rows: int) -> None:
-    """Make row `rows` the sum of those before it."""
+    """Write the sum of the first `rows` rows of x to the row after them, and set its bits."""
     for p in range(bits.shape[1]):
         sums = column_sums(x, p, rows)
         store(x, rows * x.shape[1] + p * WIDTH, sums)

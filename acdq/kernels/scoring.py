@@ -48,7 +48,7 @@ def _centred(matrix: Array, norm: Array, units: int) -> Array:
 
 
 def _score(stack: Stack, pairs: Array, offsets: Array, scores: Array) -> bool:
-    """Run the centres through both hidden layers, and lay out the kernel's arguments."""
+    """Run the centres through both hidden layers, then fill `scores`. Return False on giving up."""
     rows, actions, _ = offsets.shape
     net, (inputs, units1, units2, _) = stack.net, stack.widths
     (w1, bias1, norm1), (w2, bias2, norm2), (w3, _, _) = (_layer(net, i) for i in range(3))

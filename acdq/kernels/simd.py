@@ -21,7 +21,7 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class Vector(types.Type):
-    """numba's type for a vector of so many lanes."""
+    """numba's type for a vector of `lanes` float32 values."""
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes

@@ -1,4 +1,4 @@
-"""A built-in module's layers in the kernels' arrays, and the room for a batch's pass."""
+"""A built-in module's layers in the kernels' arrays, and the buffers (a *room*) for a pass."""
 
 import math
 from collections import defaultdict
@@ -74,7 +74,7 @@ _FREE_ROOMS: dict[str, list[Room]] = defaultdict(list)
 
 
 class Pass:
-    """A batch on its way through a stack. It has a room to itself for as long as it exists."""
+    """One batch's pass through a `Stack`. It holds a `Room` of buffers for as long as it exists."""
 
     output: Array  # [rows, outputs], once `Stack.forward` has made it
 
@@ -128,14 +128,14 @@ class Stack:
         )
 
     def forward(self, x: Array, dropout: bool, keep: bool) -> Pass:
-        """Return the pass of a batch. With `keep`, it has all that `backward` needs."""
+        """Run a batch forward and return its `Pass`. With `keep`, that has all `backward` needs."""
         work = Pass(self, x)
         work.output = np.empty((work.rows, self.widths[-1]), np.float32)
         self.run(work, work.output, dropout, keep)
         return work
 
     def run(self, work: Pass, output: Array, dropout: bool, keep: bool) -> None:
-        """Write the output for a batch that is already in a pass of this kind of stack."""
+        """Write to `output` the result for the batch in `work`, a pass of this kind of stack."""
         buffers, drops = work.room.buffers, dropout and self.net.dropout > 0
         if drops:
             for row, units in zip(buffers.dropped, self.widths[1:-1], strict=False):

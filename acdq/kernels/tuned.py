@@ -21,7 +21,7 @@ from acdq.networks.plain import score_densely
 
 
 class _Trace(torch.autograd.Function):
-    """Joins a pass to autograd. The network's `anchor` stands there for all its weights."""
+    """Connects a kernel pass to autograd, where the scalar `anchor` represents all the weights."""
 
     @staticmethod
     def forward(context: Any, x: Tensor, anchor: Tensor, network: "TunedNetwork") -> Tensor:
@@ -78,11 +78,11 @@ class TunedNetwork:
         self._errors: Array
 
     def forward(self, x: Array) -> Pass:
-        """Return the pass of a batch, with all that going back through it needs."""
+        """Run a batch forward, and return its `Pass` with all that a backward pass needs."""
         return self._stack.forward(x, dropout=True, keep=True)
 
     def input_gradient(self, work: Pass, first: int = 0) -> Array:
-        """Return the gradient at the inputs from `first` on, once it is set at the outputs."""
+        """Return the gradient at the inputs from `first` on. Call `work.set_gradient` before."""
         if len(self._stack.shape) > 1:
             raise RuntimeError("the kernels give frames no gradient. Use kernels=false.")
         self._stack.backward(work, descent.NO_TRAINING, first)
@@ -110,7 +110,7 @@ class TunedNetwork:
         return torch.from_numpy(self._stack.forward(x.numpy(), dropout=True, keep=False).output)
 
     def with_twins(self, twins: Sequence[Network], x: Tensor) -> Tensor | None:
-        """Return the stacked outputs of this network and others of its kind, or else None."""
+        """Stack this network's output and the twins', or return None if one is of another kind."""
         stacks = [self._stack]
         for twin in twins:
             if not (isinstance(twin, TunedNetwork) and twin._stack.kind == self._stack.kind):

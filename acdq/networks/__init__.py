@@ -45,7 +45,7 @@ _ZERO = np.zeros((1, 1), np.float32)
 
 
 def build(module: nn.Module, optimiser: Adam | RmsProp, device: str, kernels: bool) -> Network:
-    """Make `module` trainable: by the kernels where they apply, otherwise by autograd."""
+    """Return a `Network` that trains `module`: by the kernels if they apply, else by autograd."""
     if kernels and device == "cpu" and has_kernels(module):
         return acdq.kernels.tuned.TunedNetwork(module, optimiser)
     return PlainNetwork(module.to(device), optimiser)
@@ -57,7 +57,7 @@ def is_tuned(network: Network) -> bool:
 
 
 def stacked_outputs(networks: Sequence[Network], x: Tensor) -> Tensor:
-    """Return each network's output, [networks, batch, outputs]. Tuned twins share the batch."""
+    """Return each network's output, [networks, batch, outputs]. Kernels copy x only once."""
     together = getattr(networks[0], "with_twins", None)
     stacked = together(networks[1:], x) if together and not x.requires_grad else None
     return torch.stack([network(x) for network in networks]) if stacked is None else stacked

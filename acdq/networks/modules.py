@@ -1,4 +1,4 @@
-"""acdq's architectures. The kernels know the first two, and the others run by autograd."""
+"""acdq's architectures. The kernels can run `Mlp` and `FrameNet`, and the others use autograd."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -161,5 +161,5 @@ def has_kernels(module: nn.Module) -> TypeGuard[Mlp | FrameNet]:
 
 
 def always_drops(module: nn.Module) -> bool:
-    """Return whether `module` has `algo.dropout`, which also applies in targets, as in DroQ."""
+    """Return whether `module`'s class takes `algo.dropout`, which applies in targets too (DroQ)."""
     return type(module) in (Mlp, FrameNet, NatureCnn)

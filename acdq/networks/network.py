@@ -83,7 +83,7 @@ class Network(Protocol):
     def trace(self, x: Tensor) -> Tensor:
         """Return the output with a gradient to the weights, to make a loss for `minimise`.
 
-        If x has a gradient, this is part of another network's update, so the mode is as in a call.
+        If x requires a gradient, this is another network's update, so the mode is as in `__call__`.
         """
 
     def minimise(self, loss: Tensor) -> Figure:
@@ -93,7 +93,7 @@ class Network(Protocol):
         """
 
     def restart(self, weights: dict[str, Tensor]) -> None:
-        """Take these weights, which are a module's `state_dict`, and start the optimiser afresh."""
+        """Load these weights, which are a module's `state_dict`, and start the optimiser afresh."""
 
     def module(self) -> nn.Module:
         """Return a copy of the torch module, with the present weights and in evaluation mode."""
@@ -111,7 +111,7 @@ class Network(Protocol):
         """
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore what `state_dict` returned. What it lacks of the optimiser stays as it is."""
+        """Restore what `state_dict` returned. Optimiser state that `state` lacks is unchanged."""
 
 
 FROZEN = "a target network has no optimiser, so it can't be trained"
@@ -119,7 +119,7 @@ UNTRACED = "this loss doesn't depend on the network's weights. Make it from netw
 
 
 def check_shape(tensor: Tensor | np.ndarray, shape: tuple[int, ...]) -> None:
-    """Refuse a target of another shape, which torch would broadcast and a kernel would misread."""
+    """Raise unless `tensor` has `shape`. torch would broadcast another, and a kernel misread it."""
     if tensor.shape != shape:
         raise ValueError(
             f"a tensor of shape {tuple(tensor.shape)} doesn't fit the batch, which needs {shape}"

@@ -1,4 +1,4 @@
-"""Gaussian noise and dropout, drawn so that the kernels can draw the very same."""
+"""Gaussian noise and dropout, drawn in a way that the kernels can reproduce."""
 
 import math
 from collections.abc import Callable

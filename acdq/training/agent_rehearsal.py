@@ -27,7 +27,7 @@ _UPDATES = 10  # an agent that starts at zero has no value to discount in its fi
 
 
 def check_before_launch(config: Config, env: Env) -> None:
-    """Raise if the agent doesn't fit its first weights, or can't give what the run asks of it."""
+    """Raise if the agent doesn't fit `algo.init_from`, or mishandles `n_step` or TD errors."""
     config = replace(config, kernels=False)  # which compiles nothing
     as_notes = listening(lambda warning: print(f"Note: {warning.text}."))
     with OwnGenerators(0), as_notes:
@@ -42,7 +42,7 @@ def check_before_launch(config: Config, env: Env) -> None:
 
 
 def _new_agent(config: Config, env: Env, device: str) -> tuple[Agent, np.random.Generator]:
-    """Return the same new agent each time, with its generator. This reseeds the global ones."""
+    """Return a new agent from seed 0, with its generator. This reseeds the global generators."""
     torch.manual_seed(0)
     seed_globals(0)
     rng = np.random.default_rng(0)
@@ -52,7 +52,7 @@ def _new_agent(config: Config, env: Env, device: str) -> tuple[Agent, np.random.
 def _check_td_errors(
     config: Config, agent: Agent, replay: Replay, rng: np.random.Generator
 ) -> None:
-    """Refuse an agent whose update ignores importance weights, and reports no TD errors."""
+    """Raise if a trial update of the agent doesn't report a TD error for each transition."""
     assert isinstance(config.algo, AgentSettings)
     priorities = Priorities.of(config, _TRANSITIONS)
     if priorities:
@@ -80,7 +80,7 @@ def check_n_step(config: Config, env: Env, device: str) -> None:
         return
 
     def learned(alive: float) -> str:
-        """Describe all that a new agent reports, and then estimates, with this `alive`."""
+        """Return, as text, a new agent's figures and values from training with this `alive`."""
         agent, rng = _new_agent(config, env, device)
         sample = partial(_made_up_replay(env, alive, device, rng).sample, algo.batch_size, rng)
         updates = [dict(agent.update(sample)).values() for _ in range(_UPDATES)]

@@ -38,7 +38,7 @@ def in_job_with_gpu() -> bool:
 
 
 def device_note(config: Config, job_has_gpu: bool) -> str | None:
-    """Return what to tell the user of `device=auto`, for a launch that has a GPU to choose."""
+    """Return a note on what `device=auto` picks, given a GPU, or None if `auto` doesn't apply."""
     if not config.family.has_networks or config.device != "auto":
         return None
     if reason := reason_for_gpu(config, job_has_gpu or in_job_with_gpu()):

@@ -24,7 +24,7 @@ _NEED_A_BUILT_IN_AGENT = ("choose_k", "after_update")
 
 
 def check_learning(config: Config, task: object) -> None:
-    """Refuse feedback that the agent can't give, and keys that it can't honour."""
+    """Raise if the agent can't serve the estimator's feedback methods, or honour an `algo` key."""
     _check_feedback(config)
     algo = config.algo
     asks_more = (

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def with_device(config: Config, folder: RunFolder, record: Record) -> Config:
-    """Return the config with a device in place of `auto`. A resumed run keeps its device."""
+    """Return the config with `device=auto` resolved if a GPU exists. A resume keeps its device."""
     if not (config.family.has_networks and config.device == "auto" and torch.cuda.is_available()):
         return config
     saved = checkpoints.whole_state(folder)

@@ -30,23 +30,23 @@ class EstimatorState:
         self._at_first = self._unsaved()
 
     def _unsaved(self) -> str:
-        """Describe the attributes that a resume would reset, so that a change can be noticed."""
+        """Return the `repr` of the attributes that a resume would reset, to detect changes."""
         if overrides(self.estimator, "state_dict"):
             return ""
         own = {name: value for name, value in vars(self.estimator).items() if name != "run_state"}
         return repr([own, counters(user_classes(self.estimator))])
 
     def hears(self, method: str) -> bool:
-        """Return whether the estimator has this one of the feedback methods."""
+        """Return whether the estimator defines this feedback method, such as `after_update`."""
         return method in self._feedback
 
     def facts(self) -> dict[str, Any]:
-        """Return what the tools that read a run need to know of its estimator."""
+        """Return the estimator's `facts` for run.json: whether it chooses k or uses evaluations."""
         methods = {"chooses_k": "choose_k", "listens_to_evaluations": "after_evaluation"}
         return {fact: True for fact, method in methods.items() if self.hears(method)}
 
     def choose_k(self, actions: int, estimator: Estimator | None = None) -> int:
-        """Ask the estimator, or a copy of it, for the K of the update that is about to be made."""
+        """Return the next update's K: the run's `k`, or what the estimator or this copy chooses."""
         k = self._config.candidates(actions)
         if not self.hears("choose_k"):
             return k
@@ -64,19 +64,19 @@ class EstimatorState:
             return self.choose_k(actions, twin)
 
     def after_evaluation(self, metrics: Metrics) -> None:
-        """Pass the figures of an evaluation to the estimator, if it listens."""
+        """Pass an evaluation's figures to the estimator's `after_evaluation`, if it defines one."""
         if self.hears("after_evaluation"):
             self.estimator.after_evaluation(metrics)
 
     def metrics(self, k: int | None = None) -> Metrics:
-        """Return the estimator's own figures under `estimator/`, with `k` if it has chosen that."""
+        """Return the estimator's figures under `estimator/`, and `k` if it defines `choose_k`."""
         with scratch_copy(self.estimator) as twin:
             figures: Metrics = {"k": k} if k and self.hears("choose_k") else {}
             figures.update(twin.logged_figures())
             return {f"estimator/{name}": float(value) for name, value in figures.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the estimator's state. `whole` says whether that is all that has changed in it."""
+        """Return the estimator's state. Its `whole` is False if an unsaved attribute changed."""
         state = self.estimator.state_dict()
         saved = {
             "state": state,

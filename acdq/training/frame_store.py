@@ -3,7 +3,7 @@
 A state is a stack of frames, oldest first, and the next state drops the oldest and adds one. So a
 step needs only its newest frame. A stack that doesn't follow from the one before it, such as an
 episode's first, is an *opening*. It is kept whole, and compressed, which leaves little of the
-copies that pad it. That is decided by comparing the stacks, so every state comes back exactly.
+copies that pad it. Openings are found by comparing stacks, so every state comes back exactly.
 """
 
 import zlib

@@ -54,7 +54,7 @@ def inherited_state(config: Config, source: RunFolder) -> Data:
 
 
 def inherit_the_rest(config: Config, source: RunFolder, folder: RunFolder, record: Record) -> None:
-    """Take over the shorter run's kept weights, warnings and user's files."""
+    """Give a grown run the shorter run's kept weights, warnings and list of user's files."""
     steps = record.grown_at
     if every := config.checkpoint.weights_every:
         shared = [s for s in kept.weight_steps(source) if s <= steps and s % every == 0]

@@ -39,7 +39,7 @@ _TAKEN_NAMES = re.compile(
 
 
 def warn_of_unsaved_attributes(saved: dict[str, Any]) -> None:
-    """Warn if a learner's saved state or weights lack attributes that its agent had changed."""
+    """Warn if the agent had changed attributes that its saved state or weights don't include."""
     if names := saved.get("unsaved"):
         warn(
             "inexact_resume",
@@ -89,10 +89,10 @@ class Learner:
             self.agent, self.replay.sample, self._seeds, updates_per_evaluation
         )
         self._recent = RecentFigures()
-        self._rewards: list[float] = []  # of this episode, if the estimator listens
+        self._rewards: list[float] = []  # of this episode, for the estimator's `after_episode`
 
     def facts(self) -> dict[str, Any]:
-        """Return what the tools that read a run need to know of its agent and its estimator."""
+        """Return the agent's and the estimator's entries for `facts` in run.json."""
         facts = self._estimator_state.facts() | {
             "values_include_entropy": type(self.agent).soft_policy is not Agent.soft_policy,
             "unselected_k": 1 if self._env.continuous else "all",
@@ -123,7 +123,7 @@ class Learner:
         return action
 
     def _restart_networks(self, agent: NetworkAgent, step: int) -> None:
-        """Load the first weights, or reset the networks, if this step begins with that.
+        """Load `algo.init_from` at step 1, and reset the networks every `algo.reset_every` steps.
 
         A reset comes at the start of a step, so an evaluation or a run never ends on one.
         """
@@ -162,7 +162,7 @@ class Learner:
             self._estimator_state.estimator.after_episode(self._rewards)
 
     def after_evaluation(self, metrics: Metrics) -> None:
-        """Pass the figures of a completed evaluation to the estimator, if it listens."""
+        """Pass an evaluation's figures to the estimator's `after_evaluation`, if it defines one."""
         self._estimator_state.after_evaluation(metrics)
 
     def training_metrics(self) -> Metrics:
@@ -196,7 +196,7 @@ class Learner:
         return state | self._unsaved() | self._estimation_state()
 
     def _unsaved(self) -> dict[str, list[str]]:
-        """Name, under `unsaved`, any attributes of the agent that have changed and aren't saved."""
+        """Return {"unsaved": names} of the agent's changed, unsaved attributes, or {} if none."""
         changed = self._unsaved_attributes().items() - self._attributes_at_first.items()
         return {"unsaved": sorted(name for name, _ in changed)} if changed else {}
 
@@ -232,6 +232,6 @@ class Learner:
         return self._lifts.for_probe()
 
     def weights(self) -> dict[str, Any]:
-        """Return what it takes to play the agent, though not to train it further."""
+        """Return the weights and estimator state needed to play the agent, but not to train it."""
         state = self._estimator_state.estimator.state_dict()
         return self.agent.weights() | self._unsaved() | ({ESTIMATOR_STATE: state} if state else {})

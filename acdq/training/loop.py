@@ -60,7 +60,7 @@ class Loop:
         self._check = check
         self._stop = stop
         self._throughput = Throughput(config)
-        self._trainers = ExitStack()  # closes each one that is made
+        self._trainers = ExitStack()  # closes every trainer that is made
 
     def load(self) -> None:
         """Make the trainer, and give it the run's checkpoint or the state that it grows from."""
@@ -91,7 +91,7 @@ class Loop:
         self._record.facts = self._trainer.facts()
 
     def _resume(self, saved: Data) -> None:
-        """Give the trainer its state. A stop abandons that, as playing a task again can be slow."""
+        """Load the trainer's state. A stop request aborts this, as replaying a task can be slow."""
         inexact = self._stop.unless_stopped(partial(self._trainer.load_state_dict, saved["task"]))
         if self._stop:
             raise InterruptedError("the checkpoint was still being loaded")
@@ -99,7 +99,7 @@ class Loop:
             warn("inexact_resume", f"resumed at step {saved['step']}: {inexact}")
 
     def _start(self) -> Data:
-        """Start a run that has no checkpoint. Return the shorter run's state if it grows."""
+        """Start a run without a checkpoint. Return the state that it grows from, or else {}."""
         config, record = self._config, self._record
         if record.step > record.grown_at:
             log.warning("stopped at step %d, before any checkpoint: starting again", record.step)
@@ -109,7 +109,7 @@ class Loop:
                 saved = growing.inherited_state(config, source)
                 self._make_trainer(saved)
             except CannotGrowError as reason:
-                if record.grown_at:  # otherwise the launch only hoped that it would be ready
+                if record.grown_at:  # otherwise the shorter run was not ready at launch
                     warn(
                         "not_grown",
                         f"it started from nothing, and not from {source.name}: {reason}",
@@ -165,7 +165,7 @@ class Loop:
         self._record.steps_per_second = 1 / pace["learning"] if pace.get("learning") else None
 
     def _keep_for_later(self) -> None:
-        """Write what `checkpoint.weights_every` and `checkpoint.keep_state` ask of this step."""
+        """Save the weights or final state, if `checkpoint.weights_every` or `keep_state` is due."""
         step = self._step
         keep = self._config.checkpoint
         every = keep.weights_every
@@ -191,8 +191,8 @@ class Loop:
     def _log(self) -> None:
         """Add this step's line of metrics, if it has one.
 
-        Playing episodes can outlast a site's grace time, and changes nothing in training. So a stop
-        abandons it and saves the state from before, and the resumed run begins by doing it again.
+        An evaluation can outlast a cluster's grace time, and changes nothing in training. So a stop
+        aborts it and saves the state from before it, and the resumed run begins by evaluating.
         """
         config, step = self._config, self._step
         self._unlogged = False
@@ -226,7 +226,7 @@ class Loop:
         return {"step": self._step, "metrics": self._metrics.text}
 
     def _save(self, **state: Data) -> None:
-        """Write the checkpoint. The record goes first, so that a kill never leaves it behind."""
+        """Write the record and then the checkpoint, so a kill never leaves the record older."""
         self._report()
         checkpoints.save(self._folder, self._position() | state)
         self._record.checkpoint_step = self._step

@@ -78,7 +78,7 @@ class Priorities:
         self._set(self._tree, rows, priorities)
 
     def state_dict(self, filled: int) -> dict[str, Any]:
-        """Return the priorities of the rows that are `filled`."""
+        """Return the priorities of the first `filled` rows, and the largest priority so far."""
         return {"leaves": torch.from_numpy(self._leaves[:filled]), "largest": self._largest}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

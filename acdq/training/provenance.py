@@ -1,4 +1,4 @@
-"""Recording what a run is made with, and noticing when its earlier steps were made otherwise."""
+"""Recording a run's versions, hardware and user's files, and warning if they change as it runs."""
 
 import logging
 import sys
@@ -78,7 +78,7 @@ def warn_of_changed_files(names: list[str]) -> None:
 
 @contextmanager
 def launched_code(folder: RunFolder) -> Iterator[Activity]:
-    """Within the block, import the user's code as the run's launch stored it, and watch it run."""
+    """Import the user's code as stored at launch, and yield a log of files executed and written."""
     if activity := current_watch():  # the launcher trains its one run, with the code it has checked
         yield activity
         return

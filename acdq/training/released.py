@@ -6,12 +6,12 @@ from acdq.training.trainers.final_rewards import window_start
 
 
 def completed(saved: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Return a trainer's saved state, in which each part that it lacks is that of a `new` run."""
+    """Return a trainer's saved state, with any missing key taken from a `new` run's state."""
     return new | saved
 
 
 def with_final_window(saved: dict[str, Any], step: int, steps: int) -> dict[str, Any]:
-    """Return a table's state of acdq 0.1 with the window over which it summed its last rewards.
+    """Return a tabular state from acdq 0.1, adding the window over which it summed final rewards.
 
     It was saved at `step` of a run of `steps`. Any other state is returned as it is.
     """

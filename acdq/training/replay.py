@@ -43,7 +43,7 @@ class Replay:
     record always looks as far ahead as is known, and sampling is the same for any n. `Batch` says
     what the fields then mean.
 
-    With `images`, each state is a stack of so many images. They are kept in a `FrameStore`, and a
+    With `images`, each state is a stack of that many images. They are kept in a `FrameStore`, and a
     record holds their addresses.
     """
 
@@ -94,7 +94,7 @@ class Replay:
         records["alive"][earlier] = discounts * step["alive"]
 
     def start_episode(self) -> None:
-        """Keep later steps out of the stored records, however the last episode ended."""
+        """Stop extending the stored n-step records, whether or not the last episode terminated."""
         self._incomplete = 0
 
     def sample(self, size: int, rng: np.random.Generator) -> Batch:
@@ -139,7 +139,7 @@ class Replay:
 
     @classmethod
     def in_place(cls, state: dict[str, Any], dtype: np.dtype, images: int) -> Self:
-        """Return a saved buffer that is read where it lies. It can be sampled, but not added to."""
+        """Return a buffer that samples a saved state without copying it. It can't be added to."""
         replay = cls(dtype, 1, "cpu", images=images)
         replay._bytes = state["bytes"].numpy()
         replay._records = replay._bytes.view(replay._records.dtype)[:, 0]

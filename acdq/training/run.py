@@ -1,4 +1,4 @@
-"""One attempt at a run: take its folder, train, and leave a true record however that ends."""
+"""One attempt at a run: lock its folder, train, and record the outcome however the attempt ends."""
 
 import logging
 import os
@@ -56,7 +56,7 @@ def train(
 
 
 class _Attempt:
-    """Trains a run whose lease this process holds, and keeps its run.json true."""
+    """Trains a run whose lease this process holds, and keeps its run.json up to date."""
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ class _Attempt:
             except FAILURES as error:
                 if not stop:
                     raise
-                # The signal also kills what a library has just started, so this proves no fault.
+                # The signal also kills a library's new subprocesses, so the run is not at fault.
                 log.info("stopped while starting up, with %s", describe(error))
                 record.interrupt()
                 self._write_status()

@@ -1,4 +1,4 @@
-"""Drawing an update's batches so that their TD errors come back, for those who want them."""
+"""Drawing batches that collect their TD errors, for prioritised replay or for the estimator."""
 
 import numpy as np
 from torch import Tensor
@@ -10,7 +10,7 @@ from acdq.training.replay import Replay
 
 
 class TrackingSampler:
-    """Draws batches by their `priorities`, or uniformly, and gathers the errors made on them."""
+    """Draws batches by their `priorities`, or uniformly, and gathers the critics' TD errors."""
 
     def __init__(
         self, replay: Replay, priorities: Priorities | None, size: int, rng: np.random.Generator
@@ -35,7 +35,7 @@ class TrackingSampler:
     def end_update(self) -> list[Tensor]:
         """Update the priorities, and return the TD errors [batch] of each critic that was trained.
 
-        An update that drew no batch has none.
+        The list is empty if the update drew no batch.
         """
         drawn, self._drawn = self._drawn, []
         errors = [each for _, batch in drawn for each in batch.td_errors]

@@ -21,5 +21,5 @@ def seed_sequence(seed: int, stream: Stream, *key: int) -> np.random.SeedSequenc
 
 
 def seeds(count: int, seed: int, stream: Stream, *key: int) -> list[int]:
-    """Return the first `count` numbers of that stream, for whatever takes an integer as a seed."""
+    """Return `count` integer seeds from `seed_sequence(seed, stream, *key)`."""
     return seed_sequence(seed, stream, *key).generate_state(count).tolist()

@@ -16,7 +16,7 @@ class Throughput:
     began      when the first step was taken, by the wall clock
     startup    seconds that are spent once: making the task, and loading code
     warmup     seconds a step before learning starts, with its share of the evaluations
-    learning   the same afterwards, lately
+    learning   seconds a recent step once learning has started, with the same share
     """
 
     def __init__(self, config: Config) -> None:
@@ -53,7 +53,7 @@ class Throughput:
         self._evaluations.append(seconds)
 
     def steps_per_second(self) -> float:
-        """Return the speed of training alone since the last call."""
+        """Return the training steps per second since the last call, leaving out evaluations."""
         steps, seconds = self.since_line
         self.since_line = [0, 0.0]
         return steps / max(seconds, 1e-9)

@@ -10,7 +10,7 @@ from acdq.runs.metrics import Metrics
 
 
 class CannotGrowError(AcdqError):
-    """A shorter run's state is not what the longer one would have had at that step."""
+    """Raised when a shorter run's state is missing, or isn't what the longer run would have had."""
 
 
 class Trainer(Protocol):
@@ -23,20 +23,20 @@ class Trainer(Protocol):
     plays_to_evaluate: ClassVar[bool] = False
 
     def facts(self) -> dict[str, Any]:
-        """Return what the agent and the task declare of themselves, for `facts` in run.json."""
+        """Return the properties of the agent and the task that run.json keeps under `facts`."""
 
     def step(self, step: int) -> None:
         """Take the run's `step`-th step, counting from 1."""
 
     def training_metrics(self) -> Metrics:
-        """Return the means of what has happened in training since the last call."""
+        """Return the mean of each `train/` figure since the last call."""
         return {}
 
     def evaluate(self, step: int) -> Metrics:
-        """Measure the agent as it is after `step`."""
+        """Evaluate the agent as it is after `step`, and return the figures to log."""
 
     def after_evaluation(self, metrics: Metrics) -> None:
-        """Pass the figures of a completed evaluation to the estimator, if it listens."""
+        """Pass an evaluation's figures to the estimator's `after_evaluation`, if it defines one."""
         return
 
     def summary(self, lines: list[Metrics]) -> Metrics:
@@ -47,7 +47,7 @@ class Trainer(Protocol):
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> str | None:
-        """Restore a state. If that could not be done exactly, return what differs."""
+        """Restore a state. Return None if that was exact, or else a phrase on what differs."""
         return None
 
     def weights(self) -> dict[str, Any]:
@@ -55,7 +55,7 @@ class Trainer(Protocol):
         return {}
 
     def for_probe(self) -> dict[str, Any]:
-        """Return what `acdq probe` needs beside the weights, which is nothing without a lift."""
+        """Return what `acdq probe` needs beside the weights, or {} if the run measures no lift."""
         return {}
 
     def close(self) -> None:

@@ -151,7 +151,7 @@ class DeepTrainer(Trainer):
         return LayerState([shared_by_copies(self._env.layers)]).read()
 
     def _undo_evaluation(self, history: dict[str, Any], shared: LayerData) -> None:
-        """Put back what evaluation has changed in the training copy, or warn that we can't."""
+        """Undo evaluation's changes to the task's training copy, or warn if that is impossible."""
         if self._copies.relation == "shared":
             how = "played again" if self._restore_task(history) else "given up"
             self._history.saves_layers = True  # so that next time one episode is enough
@@ -186,7 +186,7 @@ class DeepTrainer(Trainer):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> str | None:
-        """Go on from a checkpoint. Return why that is not exact, if it isn't."""
+        """Restore a checkpoint. Return None if that was exact, or else why it was not."""
         if self._env.observation_form.stacked and not state.get(STACKED_FRAMES):
             self.close()
             self._build(replace(self._env.traits, stacks_frames=False))
@@ -213,7 +213,7 @@ class DeepTrainer(Trainer):
         return self.learner.for_probe()
 
     def weights(self) -> dict[str, Any]:
-        """Return what it takes to play the agent, though not to train it further."""
+        """Return the weights and normaliser statistics: enough to play the agent, not train it."""
         others = {
             STATISTICS: statistics_of(self._env),
             STACKED_FRAMES: self._env.observation_form.stacked,

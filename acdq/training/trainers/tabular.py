@@ -104,7 +104,7 @@ class TabularTrainer(Trainer):
         self._final.add(step, batch.reward)
 
     def _restart(self, alive: np.ndarray, limit: int) -> None:
-        """Start new episodes where they have ended. The update has bootstrapped through a limit."""
+        """Restart the episodes that terminated or reached `limit`. Updates bootstrap at a limit."""
         age, state = self._age.numpy(), self._state.numpy()
         age += 1
         (over,) = (~alive | (age >= limit)).nonzero()
