@@ -88,9 +88,6 @@ def _play_briefly(env: Env) -> tuple[list[Any], list[Any]]:
     return outcomes, observations
 
 
-compare_with_a_plain_loop = notes_on_task
-
-
 def _about_flat_images(env: Env) -> str:
     (size,) = env.observation_shape
     advice = "For a convolutional network and a compact replay, give uint8 with env.images=true"

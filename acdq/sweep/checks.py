@@ -25,7 +25,7 @@ from acdq.compose.sources import BUILT_IN, user_options
 from acdq.compose.variables import variables_in
 from acdq.compose.yaml_text import read_yaml
 from acdq.config import Config
-from acdq.envs.check import compare_with_a_plain_loop, try_out
+from acdq.envs.check import notes_on_task, try_out
 from acdq.envs.finite import TableWorld, has_table, world_of
 from acdq.envs.gym import Env
 from acdq.envs.settings import Ads, Gym
@@ -118,7 +118,7 @@ def _tried_task(config: Config, say: Callable[[str], None]) -> Simulator:
         return None if isinstance(settings, Ads) else world_of(settings)
     env = try_out(settings, copies=config.family.has_networks)
     if config.family.has_networks and env.continuous == algo.continuous:
-        for note in compare_with_a_plain_loop(settings):
+        for note in notes_on_task(settings):
             say(note)
         return env
     needs_table = isinstance(algo, TabularSettings)

@@ -47,7 +47,7 @@ class FamilyPanels:
 FAMILIES = {
     "deep": FamilyPanels(
         scores={
-            key: f"{(_LEARNING | _ESTIMATOR | _NETWORKS).get(metric, metric)}, last 30%"
+            key: f"{(_LEARNING | _ESTIMATOR).get(metric, metric)}, last 30%"
             for metric, key in SUMMARY_KEYS.items()
         },
         expected=frozenset(SUMMARY_KEYS) - {"eval/success"} | {"eval/value_estimate"},

@@ -58,7 +58,7 @@ def sweeps_of_tasks(family: str, tasks: Sequence[Task]) -> Iterator[Section]:
 
 def ranked_by_bias(task: Task, bias: Quantity) -> list[Setting]:
     """Return the settings with a comparable bias, one discount and estimates no longer climbing."""
-    return _of_one_discount(_settled(task, bias))
+    return _of_one_discount(_past_climbing(task, bias))
 
 
 def _judge_performance(task: Task, section: Section) -> None:
@@ -84,14 +84,14 @@ def _judge_performance(task: Task, section: Section) -> None:
 def _judge_bias(task: Task, section: Section) -> None:
     """Add to the section the verdict on which setting is the least biased, with its tables."""
     bias = quantities.bias(task.family, task.scored)
-    settled = _settled(task, bias)
-    ranked = _of_one_discount(settled)
+    steady = _past_climbing(task, bias)
+    ranked = _of_one_discount(steady)
     other_discount = naming(
         "Values and their bias grow with the discount, so this sets aside {}."
         if len(ranked) > 1
         else "Values and their bias grow with the discount, so biases under different discounts "
         "are not ranked.",
-        [setting.label for setting in settled if setting not in ranked],
+        [setting.label for setting in steady if setting not in ranked],
     )
     spoiled = caveats.not_ranked(task.scored, bias)
     if len(samples := bias.samples(filter(bias.is_comparable, task.scored))) > 1:
@@ -101,7 +101,7 @@ def _judge_bias(task: Task, section: Section) -> None:
     measures = (bias, *CRITERIA[task.family].biases)
     biases = {each.noun: each.samples(filter(each.is_comparable, ranked)) for each in measures}
     if verdict := verdicts.least_biased(biases, algorithms_of(ranked)):
-        aside = [s.label for s in task.scored if s not in settled and bias.key not in s.spoiled]
+        aside = [s.label for s in task.scored if s not in steady and bias.key not in s.spoiled]
         paragraph = sentences(
             caveats.with_failures(verdict.claim, task.settings),
             caveats.changed_files(ranked),
@@ -121,7 +121,7 @@ def _judge_bias(task: Task, section: Section) -> None:
         section.verdict.append(sentences(spoiled, other_discount))
 
 
-def _settled(task: Task, bias: Quantity) -> list[Setting]:
+def _past_climbing(task: Task, bias: Quantity) -> list[Setting]:
     """Return the settings that have a comparable bias, and whose estimates no longer climb."""
     climbing = quantities.climbing(task)
     return [s for s in task.scored if bias.is_comparable(s) and s not in climbing]
