@@ -36,9 +36,10 @@ def connections(height: int, width: int, depth: int) -> Array:
 
 @inline
 def _changes(words: Array, row: int, usual: int, feeds: Array, found: Array) -> int:
-    """List (position, weight row, ±1) for each way in which a frame differs from the usual one.
+    """Fill `found` with the differences between two frames, and return how many there are.
 
-    The usual frame itself is compared with the empty one. Return the length of the list.
+    Each pixel in which frame `row` differs from frame `usual` adds (position, weight row, ±1) for
+    each output that it feeds. The usual frame itself is compared with an empty one.
     """
     n = 0
     for w in range(words.shape[1]):

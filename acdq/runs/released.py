@@ -38,10 +38,10 @@ def says_it_diverged(error: str) -> bool:
 def known_ignored(
     runs: Iterable[tuple[Mapping[str, Any], Collection[str]]],
 ) -> Callable[[Mapping[str, Any]], frozenset[str]]:
-    """Given some runs' `settings` and `ignored`, return a lookup from settings to ignored keys.
+    """Return a function that gives the keys that runs with given settings are known to ignore.
 
-    Runs of acdq 0.1 don't record which keys they ignored, so all their keys count. Such a run
-    joins a later one only if their settings are identical, which makes them the same experiment.
+    `runs` holds (settings, ignored keys) pairs. acdq 0.1 recorded no ignored keys, so its runs
+    borrow those of a later run with identical settings. Without such a run, no key is ignored.
     """
     known = {digest(settings): frozenset(ignored) for settings, ignored in runs if ignored}
     return lambda settings: known.get(digest(settings), frozenset())

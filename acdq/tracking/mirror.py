@@ -33,7 +33,10 @@ GRACE_SECONDS_WHEN_STOPPED = 10.0  # SLURM kills a job 30 s after its SIGTERM
 
 @contextmanager
 def mirrored(folder: RunFolder, stop: StopRequest | None = None) -> Iterator[None]:
-    """Mirror the run's metrics to W&B during the block, and its status in run.json at the end."""
+    """Send the run's metrics to W&B during the block, and then the status that run.json records.
+
+    Leaving the block waits a while for the upload, and less long if `stop` has caught a signal.
+    """
     mode = _resolve(folder.config()["wandb"]["mode"])
     uploader = None
     if mode != "disabled":

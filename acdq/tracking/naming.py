@@ -44,7 +44,7 @@ def varying_keys(records: Sequence[Record]) -> list[str]:
 
 
 def _peers(key: str, record: Record) -> tuple[str, ...]:
-    """Return the algorithm and estimator, or fewer, within which values of `key` are compared.
+    """Return a label for the group of runs among which this run's value of `key` is compared.
 
     Two algorithms differ in their own keys anyway, and their names already tell them apart.
     """

@@ -31,7 +31,7 @@ _MOST_DELETIONS = 20
 
 
 class Upload:
-    """Uploads whatever W&B lacks of a run, and then each new line of metrics until `ended`."""
+    """Sends W&B the metrics that it lacks, and then new ones until the event `ended` is set."""
 
     def __init__(
         self,

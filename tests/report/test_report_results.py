@@ -90,7 +90,7 @@ def test_the_table_of_bias_favours_zero_and_ends_with_the_normalised_form(report
 
 def test_a_style_chooses_the_spread(report, tmp_path):
     errors = scipy.stats.sem(RETURNS, axis=2)
-    table = with_file(report, tmp_path, "style", "spread: se").csv("results")
+    table = with_file(report, tmp_path, "style", "spread: SEM").csv("results")
     assert part(table[:3], " ±") == approx(errors)
     table = with_file(report, tmp_path, "style", "spread: interval").csv("results")
     assert part(table[:3], " high") == approx(

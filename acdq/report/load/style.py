@@ -43,6 +43,12 @@ def _smoothing(value: Any) -> Any:
     return max(1, int(text))
 
 
+def _spread(value: Any) -> str:
+    """Return our name for a kind of spread, which may have been given by another common one."""
+    text = str(value).lower()
+    return {"std": "sd", "sem": "se", "ci": "interval"}.get(text, text)
+
+
 _End = Annotated[float, Field(allow_inf_nan=False)] | None
 _Ends = Annotated[tuple[_End, _End], AfterValidator(_rising)]
 _Texts = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
@@ -79,7 +85,7 @@ class Style(_Strict):
     size: Size = Size()
     limits: dict[str, Limits] = {}
     smoothing: Annotated[Literal["auto"] | int, BeforeValidator(_smoothing)] = "auto"
-    spread: Literal["sd", "se", "interval"] = "sd"
+    spread: Annotated[Literal["sd", "se", "interval"], BeforeValidator(_spread)] = "sd"
     figures: _Texts = ["*"]
 
     def draws(self, figure: str) -> bool:

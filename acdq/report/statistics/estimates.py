@@ -165,7 +165,10 @@ def probability_of_beating(ours: Strata, theirs: Strata) -> Interval:
 
 @lru_cache(1024)  # with few seeds, the same arguments recur often
 def _lowest_chance(observed: float, sizes: tuple[tuple[int, ...], ...]) -> float:
-    """Return the lower end of Newcombe's interval. `sizes` has both sample sizes, by stratum."""
+    """Return the lower end of Newcombe's 95% interval for the chance of beating the other side.
+
+    `sizes` holds the two sides' numbers of seeds on each task.
+    """
     m, n = np.transpose(sizes)
     observed -= 0.5 / np.sum(m * n)
 
