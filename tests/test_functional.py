@@ -119,8 +119,11 @@ def plain_networks(modules, low=-1.0, high=1.0):
     ids=["defaults", "wide"],
 )
 def test_the_ac_td3_target_is_the_agents_in_any_units(line, options, monkeypatch):
+    def normal(rng, shape, device, kernels, std):
+        return std * torch.randn(shape)
+
     for module in actor_critic, next_state:
-        monkeypatch.setattr(module, "normal", lambda rng, shape, *_: torch.randn(shape))
+        monkeypatch.setattr(module, "normal", normal)
     (agent, modules), batch = make(f"algo=ac_td3 {line}", kernels=False), transitions()
     torch.manual_seed(5)
     expected = agent.target(batch).double()
