@@ -60,7 +60,6 @@ class Replay:
         self._store = FrameStore(dtype["state"].shape, images, capacity) if images else None
         self._records = np.zeros(capacity, record_dtype(dtype, images))
         self._bytes = self._records.view(np.uint8).reshape(capacity, -1)
-        self._fields = [self._records[name] for name in Batch._fields]
         self._tuned = tuned  # whether a kernel may draw the rows
         self._device = device
         self._n_step = n_step
@@ -109,7 +108,8 @@ class Replay:
 
     def batch(self, rows: np.ndarray) -> Batch:
         """Return the transitions in these rows, on the run's device."""
-        fields = [field[rows] for field in self._fields]
+        records = self._bytes.take(rows, axis=0).view(self._records.dtype)[:, 0]
+        fields = [records[name].copy() for name in Batch._fields]
         if self._store:
             for i in Batch._fields.index("state"), Batch._fields.index("next_state"):
                 fields[i] = self._store.read(fields[i])
@@ -143,7 +143,6 @@ class Replay:
         replay = cls(dtype, 1, "cpu", images=images)
         replay._bytes = state["bytes"].numpy()
         replay._records = replay._bytes.view(replay._records.dtype)[:, 0]
-        replay._fields = [replay._records[name] for name in Batch._fields]
         replay._added = state["added"]
         if replay._store:
             replay._store.frames = state["images"]["frames"].numpy()
