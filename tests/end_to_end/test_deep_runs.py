@@ -74,7 +74,8 @@ ASTERIX = {"env": "asterix", "steps": "1000000"}
         ("K on Ant", "AC-TD3, K=128", ANT | {"k": "128"}),
         ("Asterix", "DQN", ASTERIX | {"algo": "dqn"}),
         ("Asterix", "CDDQN", ASTERIX | {"algo": "cddqn"}),
-        ("Asterix", "AC-CDDQN, K=2", ASTERIX | {"algo": "ac_cddqn"}),
+        ("Asterix", "AC-CDDQN, K=2", ASTERIX | {"k": "2"}),
+        ("Asterix", "AC-CDDQN, K=3", ASTERIX | {"k": "3"}),
     ],
 )
 def test_the_results_page_gives_the_return_and_bias_of_every_recorded_seed(heading, label, which):
