@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from acdq.compose.blowups import limiting_interpolations
-from acdq.compose.overrides import other_sweeper
+from acdq.compose.overrides import key_of, other_sweeper
 from acdq.errors import AcdqError
 from acdq.runs.folder import Data
 
@@ -111,7 +111,7 @@ def unused_keys(section: Data, preset: DictConfig, multirun: bool) -> Iterator[s
         yield "hydra/launcher has no effect without -m."
     if multirun and section["mode"] == RunMode.RUN:
         yield "hydra.mode=RUN has no effect with -m."
-    typed = [text.lstrip("+~").partition("=")[0] for text in section["overrides"]["hydra"]]
+    typed = [key_of(text) for text in section["overrides"]["hydra"]]
     fixed = [key for key in typed if key.startswith((*_SET_BY_HYDRA, "hydra.job.config_name"))]
     for key in fixed + [f"hydra.job.{key}" for key in ("id", "num") if job[key] != "???"]:
         yield f"{key} is filled in at launch, so setting it has no effect."

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from acdq.compose.overrides import key_of
 from acdq.compose.resolve import Resolver
 from acdq.compose.variables import variables_read
 from acdq.errors import AcdqError
@@ -30,7 +31,7 @@ def known_before_naming(hydra: Data, overrides: Sequence[str]) -> Data:
     job = hydra["job"]
     form = job["config"]["override_dirname"]
     texts = [text.replace("${", "\\${") for text in [*hydra["overrides"]["task"], *overrides]]
-    shown = (t for t in texts if t.lstrip("+~").partition("=")[0] not in form["exclude_keys"])
+    shown = (t for t in texts if key_of(t) not in form["exclude_keys"])
     dirname = form["item_sep"].join(text.replace("=", form["kv_sep"]) for text in sorted(shown))
     runtime = "cwd", "choices", "version", "version_base", "config_sources"
     return {

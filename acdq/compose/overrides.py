@@ -212,3 +212,8 @@ def read_axis(text: str) -> Axis:
     if not (texts := _listed(_seeds(choices) if key == "seed" else choices)):
         raise AcdqError(f"{text} has no values in it.")
     return Axis(prefix, key, texts)
+
+
+def key_of(override: str) -> str:
+    """Return the key that an override sets, such as `algo.lr` for `+algo.lr=1e-3`."""
+    return override.lstrip("+~").partition("=")[0]

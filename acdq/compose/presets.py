@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from acdq.compose.blowups import limiting_interpolations
 from acdq.compose.composition import compose, split
-from acdq.compose.overrides import GROUPS, Axis, read_axis, without_replaced
+from acdq.compose.overrides import GROUPS, Axis, key_of, read_axis, without_replaced
 from acdq.compose.resolve import explaining
 from acdq.compose.sources import files_read
 from acdq.errors import AcdqError
@@ -55,14 +55,14 @@ def grids(composer: Composer, given: Sequence[Axis]) -> Iterator[Grid]:
     typed_keys = {axis.key for axis in typed if axis.is_group or axis.key not in GROUPS}
     for chosen, preset in _presets(composer, typed):
         # The experiment's value of an overridden key is not parsed: it may be a search's interval.
-        kept = [text for text in _params(preset) if _key_of(text) not in typed_keys]
+        kept = [text for text in _params(preset) if key_of(text) not in typed_keys]
         axes = [*map(read_axis, kept), *typed, *chosen]
         series = _series(preset)
         if not series:
             yield Grid(list(without_replaced(axes)), preset)
         for label, overrides in series.items():
             name = chosen[0].texts[0].rpartition("/")[2] if chosen else "series"
-            for key in typed_keys.intersection(map(_key_of, overrides)):
+            for key in typed_keys.intersection(map(key_of, overrides)):
                 raise AcdqError(f"the settings of {name} differ in {key}, so it can't be given.")
             own = [*axes, *map(read_axis, overrides)]
             yield Grid(list(without_replaced(own)), preset, (name, label))
@@ -95,10 +95,6 @@ def _presets(composer: Composer, typed: list[Axis]) -> Iterator[tuple[list[Axis]
     experiments = [text for axis in typed if axis.key == "experiment" for text in axis.texts]
     for chosen in [[Axis("", "experiment", [name])] for name in experiments] or [[]]:
         yield chosen, composer.first(chosen + fixed)
-
-
-def _key_of(override: str) -> str:
-    return override.lstrip("+~").partition("=")[0]
 
 
 def _params(preset: DictConfig) -> list[str]:
